@@ -1,0 +1,9 @@
+"""The two ways in which akmlib declines to give a number."""
+
+
+class InputError(ValueError):
+    """The data or the options cannot be used. The message gives the cause and the remedy."""
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration stopped short of its tolerance, so its result was thrown away."""
