@@ -1,0 +1,117 @@
+"""Write figures as PNG and PDF and tables as CSV and LaTeX, the same bytes on every run."""
+
+import html
+import io
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from akmlib.errors import InputError
+from akmlib.exhibits.text import escaped, for_latex, for_plot, for_spreadsheet
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """Cells already turned into text, as a notebook and a LaTeX document show them."""
+
+    cells: pd.DataFrame
+    caption: str
+
+    def __repr__(self) -> str:
+        return f"{self.caption}\n{self.cells.to_string()}"
+
+    def _repr_html_(self) -> str:
+        caption = f"<p><em>{html.escape(self.caption)}</em></p>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{caption}{self.cells.to_html()}</div>'
+
+    def to_latex(self) -> str:
+        """A `table` environment, which needs the booktabs package."""
+        columns = "l" * self.cells.index.nlevels + "r" * self.cells.shape[1]
+        body = escaped(self.cells, for_latex).style.to_latex(
+            column_format=columns, hrules=True, multirow_align="naive", multicol_align="c"
+        )
+        caption = f"\\caption{{{for_latex(self.caption)}}}"
+        return f"\\begin{{table}}\n\\centering\\small\n{caption}\n{body}\\end{{table}}\n"
+
+
+@dataclass(frozen=True)
+class Exhibits:
+    """Writes under `output_dir`. A `note`, such as "Synthetic data", goes on every exhibit."""
+
+    output_dir: str | Path
+    note: str = ""
+
+    def figure(self, name: str, figure: "Figure") -> None:
+        """Write figures/`name`.png and .pdf, and show the figure."""
+        from IPython.display import Image, display
+        from matplotlib import pyplot
+
+        if self.note:
+            figure.text(0, -0.01, for_plot(self.note), va="top", size=8, style="italic")
+
+        def render(kind: str, dpi: int, **metadata: None) -> bytes:
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format=kind, dpi=dpi, metadata=metadata, bbox_inches="tight")
+            return buffer.getvalue()
+
+        png = render("png", 200, Software=None)
+        self._write(f"figures/{name}.png", png)
+        self._write(f"figures/{name}.pdf", render("pdf", 300, CreationDate=None))
+        pyplot.close(figure)  # or a notebook would show a pyplot figure a second time
+        display(Image(png, width=760, alt=name.replace("_", " ")))
+
+    def table(
+        self, name: str, frame: pd.DataFrame | pd.Series, caption: str = "", digits: int = 4
+    ) -> Table:
+        """Write tables/`name`.csv to 8 significant digits and .tex to `digits` decimals."""
+        frame = pd.DataFrame(frame)
+        cells = frame.astype(object).map(lambda value: format_cell(value, digits))
+        table = Table(cells, f"{caption} {self.note}".strip())
+        flat = frame.set_axis([_joined(label) for label in frame.columns], axis="columns")
+        csv = escaped(flat.assign(note=self.note) if self.note else flat, for_spreadsheet).to_csv(
+            index=not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None,
+            float_format="%.8g",
+            lineterminator="\n",
+        )
+        self._write(f"tables/{name}.csv", csv.encode("utf-8"))
+        self._write(f"tables/{name}.tex", table.to_latex().encode("utf-8"))
+        return table
+
+    def _write(self, name: str, content: bytes) -> None:
+        path = Path(self.output_dir, name)
+        draft = path.with_name(path.name + ".part")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(content)
+            draft.replace(path)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write {path}: {error.strerror}. Choose a folder that you can write to."
+            ) from error
+
+
+def format_cell(value: Any, digits: int = 4) -> str:
+    """Counts with separators, other numbers to `digits` decimals, a blank for what is missing."""
+    if pd.isna(value):
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, Real):
+        return str(value)
+    number = float(value)
+    if number and not 10**-digits <= abs(number) < 1e10:
+        text = f"{number:.1e}"
+    else:
+        text = f"{number:,.{0 if number.is_integer() or abs(number) >= 1000 else digits}f}"
+    return text.replace("-", "−")
+
+
+def _joined(label: Any) -> Any:
+    """One header row, so that any program reads the CSV."""
+    return " ".join(map(str, label)).strip() if isinstance(label, tuple) else label

@@ -1,0 +1,77 @@
+"""One look for every figure. Colours are Okabe and Ito's; dashes and markers survive greyscale."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+WIDTH = 7.0  # inches: the text width of a journal page
+
+RC: dict[Any, Any] = {
+    "font.family": "STIXGeneral",  # ships with matplotlib, so every machine draws the same page
+    "mathtext.fontset": "stix",
+    "font.size": 10,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "lines.linewidth": 1.4,
+    "lines.markersize": 4.5,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "legend.handlelength": 3,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+}
+
+
+@dataclass(frozen=True)
+class Style:
+    """How one method is drawn: `ax.plot(x, y, **style.line)`, or `.marked`, or `.points`."""
+
+    label: str
+    color: str
+    linestyle: Any
+    marker: str
+
+    @property
+    def line(self) -> dict[str, Any]:
+        return {"label": self.label, "color": self.color, "linestyle": self.linestyle}
+
+    @property
+    def marked(self) -> dict[str, Any]:
+        return self.line | {"marker": self.marker}
+
+    @property
+    def points(self) -> dict[str, Any]:
+        return self.marked | {"linestyle": "none"}
+
+
+STYLES = {
+    "truth": Style("True", "#000000", "-", "*"),
+    "ols": Style("OLS", "#D55E00", (0, (4, 2)), "s"),
+    "ols_debiased": Style("OLS debiased", "#E69F00", (0, (1, 1.2)), "D"),
+    "ridge": Style("Ridge", "#0072B2", (0, (6, 1.5, 1, 1.5)), "o"),
+    "kss": Style("KSS, match out", "#009E73", (0, (2, 1.2)), "^"),
+    "kss_observation": Style("KSS, observation out", "#56B4E9", (0, (3, 1, 1, 1, 1, 1)), "v"),
+    "correlated_ridge": Style("Correlated ridge (extension)", "#CC79A7", (0, (9, 1.5)), "P"),
+}
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, height: float = 2.7, **sharing: Any
+) -> tuple[Figure, np.ndarray]:
+    """A page-wide figure, `height` inches a row, and its axes as a flat array."""
+    matplotlib.rcParams.update(RC)
+    figure = Figure(figsize=(WIDTH, height * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
+
+
+def add_legend(figure: Figure, columns: int = 4) -> None:
+    """One legend above all panels, with each label once."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
