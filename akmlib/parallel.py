@@ -1,6 +1,8 @@
 """Run independent tasks through joblib: on this machine's cores, or on a Dask cluster."""
 
+import os
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -65,7 +67,8 @@ def run_all(
 
     backend = "dask" if _on_cluster.get() else "threading" if threads else "loky"
     jobs = -1 if _on_cluster.get() else _jobs.get()
-    with parallel_config(backend=backend):
+    options = {"initializer": _end_with, "initargs": (os.getpid(),)} if backend == "loky" else {}
+    with parallel_config(backend=backend, **options):
         results = Parallel(jobs, return_as="generator", batch_size=1)(
             delayed(_run_one)(task, item, threads) for item in items
         )
@@ -84,3 +87,14 @@ def _run_one(task: Callable[[Item], Result], item: Item, threads: bool) -> Resul
             return task(item)
     finally:
         _inside_task.reset(before)
+
+
+def _end_with(parent: int) -> None:
+    """Make this worker end with its parent, which cannot see to that when it is killed."""
+    import psutil
+
+    def watch() -> None:
+        psutil.wait_procs([psutil.Process(parent)])
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,72 @@
+"""An executed notebook as one HTML page that needs no network and runs no script."""
+
+import html
+import re
+
+from latex2mathml.converter import convert
+from nbconvert import HTMLExporter
+from nbconvert.filters.markdown_mistune import IPythonRenderer, MarkdownWithMath
+from nbformat import NotebookNode
+from pygments.formatters import HtmlFormatter
+
+_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>{style}</style>
+</head>
+<body>{body}</body>
+</html>
+"""
+
+_STYLE = """
+body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem; color: #1a1a1a; background: white;
+       font: 1rem/1.55 system-ui, sans-serif; }
+h1, h2, h3 { line-height: 1.25; margin-top: 1.8em; }
+pre, code { font: 0.85rem/1.4 ui-monospace, Consolas, monospace; }
+pre { margin: 0.6rem 0; padding: 0.6rem; white-space: pre-wrap; }
+img { display: block; max-width: 100%; height: auto; margin: 1rem auto; }
+table { margin: 1rem 0; border-collapse: collapse; border: solid #333; border-width: 2px 0;
+        font-size: 0.875rem; font-variant-numeric: tabular-nums; }
+caption { padding-bottom: 0.4rem; text-align: left; }
+thead { border-bottom: 1px solid #333; }
+th, td { padding: 0.2rem 0.6rem; border: 0; text-align: left; vertical-align: top; }
+.output_html td, .output_html thead th { text-align: right; }
+.output_subarea, math[display=block] { overflow-x: auto; }
+math[display=block] { margin: 0.8rem 0; padding: 0.2rem 0; }
+.prompt { display: none; }
+"""
+
+
+class _Renderer(IPythonRenderer):
+    """Formulas become MathML, which browsers draw themselves; MathJax would need the network."""
+
+    def inline_math(self, body: str) -> str:
+        return convert(body)
+
+    def block_math(self, body: str) -> str:
+        return convert(body.replace("{aligned}", "{align*}"), display="block")
+
+    def latex_environment(self, name: str, body: str) -> str:
+        return self.block_math(rf"\begin{{{name}}}{body}\end{{{name}}}")
+
+    def link(self, text: str, url: str, title: str | None = None) -> str:
+        return super().link(text, re.sub(r"^(\w+)\.ipynb", r"\1.html", url), title)
+
+
+def to_html(notebook: NotebookNode, title: str, *, show_code: bool = True) -> str:
+    """The whole page, with its figures and formulas inside it."""
+    markdown = MarkdownWithMath(renderer=_Renderer(escape=False, exclude_anchor_links=True))
+    exporter = HTMLExporter(
+        template_name="basic",
+        exclude_input=not show_code,
+        filters={"markdown2html": markdown.render},
+    )
+    exporter.log.disabled = True  # It would warn of every figure without alternative text.
+    body, _ = exporter.from_notebook_node(notebook)
+    style = _STYLE + HtmlFormatter().get_style_defs(".highlight")
+    return _PAGE.format(title=html.escape(title), style=style, body=body)
