@@ -6,13 +6,13 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 import pyarrow as pa
 
 from akmlib.errors import InputError
-from akmlib.reading import binary, delimited, values
+from akmlib.reading import binary, delimited, layout, values
 
 if TYPE_CHECKING:
     from akmlib.panel import Panel
@@ -112,7 +112,7 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal cannot be {decimal!r}. Give . or ,")
     given = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
-    options: dict[str, object] = {name: value for name, value in given.items() if value}
+    options: dict[str, Any] = {name: value for name, value in given.items() if value}
     options |= {} if header else {"header": False}
     try:
         with path.open("rb") as file:
@@ -132,24 +132,19 @@ def read_table(
             raise InputError(f"--decimal has no effect: {path.name} stores numbers. Leave it out.")
         frame = {}
         for name, kind in columns.items():
-
-            def where(row: int, name: str = name) -> str:
-                return f"{place(row)} of {path.name}, in column {name!r},"
-
+            where = layout.in_column(place, name, path)
             frame[name] = to_series(values.convert(cells.pop(name), kind, decimal, where), kind)
             pa.default_memory_pool().release_unused()
     except (InputError, ImportError):
         raise
-    except (UnicodeError, LookupError) if encoding else () as error:
-        raise InputError(
-            f"{path.name} cannot be read as {encoding!r} ({error}). Give another --encoding, "
-            "such as cp1252, or leave it out."
-        ) from error
     except PermissionError as error:
         raise InputError(f"{path.name} is locked. Close it, or ask for read access.") from error
     except MemoryError as error:
         raise InputError(f"{path.name} does not fit in memory. Keep fewer years.") from error
     except Exception as error:  # each parser has exceptions of its own for a damaged file
+        if encoding and re.search("(?i)codec|encoding|character set", str(error)):
+            remedy = "Give another --encoding, such as cp1252, or leave it out."
+            raise InputError(f"{path.name} cannot be read as {encoding!r}. {remedy}") from error
         raise InputError(
             f"{path.name} cannot be read: {str(error).rstrip('.')}. If it is truncated or damaged, "
             "copy or export it again."
@@ -158,7 +153,7 @@ def read_table(
 
 
 def to_series(column: values.Column, kind: str) -> pd.Series:
-    """Copied out of Arrow's pool unless it is text. Missing IDs must not turn the rest to floats."""
+    """Integer IDs with gaps stay integers, since floats would round the long ones."""
     nullable = kind == "label" and column.null_count and column.type == pa.int64()
     series: pd.Series = column.to_pandas(
         types_mapper=(lambda _: pd.Int64Dtype()) if nullable else None

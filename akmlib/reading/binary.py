@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -41,7 +42,8 @@ def stata(path: Path, wanted: Mapping[str, str]) -> Cells:
         own = choose(names, rows, wanted, path)
         options = {"columns": sorted(set(own)), "convert_categoricals": False}
         step = 4_000_000 // len(names) + 1
-        frames = (reader.read(step, **options) for _ in range(0, max(rows, 1), step))
+        read = partial(reader.read, step, **options)  # type: ignore[attr-defined]
+        frames = (read() for _ in range(0, max(rows, 1), step))
         tables = [pa.Table.from_pandas(frame, preserve_index=False) for frame in frames]
     table = pa.concat_tables(tables, promote_options="permissive")
     if len(table) < rows:
@@ -54,6 +56,8 @@ def readstat(
 ) -> Cells:
     import pyreadstat
 
+    if form == "xport" and path.stat().st_size % 80:  # the format records no number of rows
+        raise EOFError("it ends within a record")
     read = getattr(pyreadstat, f"read_{form}")
     _, about = read(str(path), metadataonly=True, encoding=encoding)
     own = choose(about.column_names, about.number_rows or 0, wanted, path)

@@ -14,6 +14,7 @@ import lzma
 import re
 import statistics
 import zipfile
+from array import array
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -177,7 +178,7 @@ class Dialect:
         columns = (
             pa.array([row[i] for row in rows], pa.string()) for i in range(len(self.positions))
         )
-        return dict(zip(self.positions, columns, strict=True)), np.array(lines, int)
+        return dict(zip(self.positions, columns, strict=True)), array("q", lines)
 
 
 def read(
@@ -222,12 +223,11 @@ def read(
             (quick, range(first, first + count)) if quick else dialect.carefully(block, first)
         )
         for name, text in cells.items():
-            where = f"of {path.name}, in column {name!r},"
-            cells[name] = (
-                values.numbers(text, marks[name], lambda row, w=where: f"Line {at[row]} {w}")
-                if marks.get(name)
-                else values.integers_if_canonical(text)
-            )
+            if marks.get(name):
+                place = layout.in_column(lambda row: f"Line {at[row]}", name, path)
+                cells[name] = values.numbers(text, marks[name], place)
+            else:
+                cells[name] = values.integers_if_canonical(text)
         return cells, at
 
     threads, line = min(pa.cpu_count(), 8), skipped + 1

@@ -9,6 +9,7 @@ from pathlib import Path
 import psutil
 
 from akmlib.errors import InputError
+from akmlib.reading.values import Place
 
 MAXIMUM_ROWS = 2_000_000_000
 HEADER_ROWS = 200  # how far down the column names may be
@@ -40,6 +41,10 @@ def match_names(names: Sequence[str], wanted: Collection[str], path: Path) -> di
             raise InputError(f"{path.name} has no column {name!r}.{hint} Its columns are {listed}.")
         positions[name] = found[0]
     return positions
+
+
+def in_column(place: Place, name: str, path: Path) -> Place:
+    return lambda row: f"{place(row)} of {path.name}, in column {name!r},"
 
 
 def filled(row: Sequence[object]) -> int:

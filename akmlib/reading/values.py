@@ -4,21 +4,22 @@ import logging
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from akmlib.errors import InputError
 
-Column = pa.Array | pa.ChunkedArray
+Column: TypeAlias = pa.Array | pa.ChunkedArray
 Place = Callable[[int], str]  # says where a row is, as in "Line 12 of wages.csv"
 
 STATA_MISSING = r"(\.[a-z]?)?"
 MISSING = rf"(?i)^({STATA_MISSING}|\._|-|n/?a|<na>|na[nt]|null|none|\\n|#n/a|#[a-z/0]+[!?])$"
 YEAR = r"(?:^|\D)(?P<year>(?:1[89]|2[01])\d\d)(?:\D|$)"
 NUMBER = {
-    decimal: rf"(?i)^[+-]?(inf|infinity|((\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)([{decimal}]\d*)?"
-    rf"|[{decimal}]\d+)(e[+-]?\d+)?)$"
+    decimal: rf"(?i)^[+-]?(inf|infinity|((\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)"
+    rf"([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?)$"
     for decimal, group in (".,", ",.")
 }
 
