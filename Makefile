@@ -1,0 +1,39 @@
+# make         run every notebook: figures/, tables/, html/ and the notebooks' own outputs
+# make quick   the same at small sizes, into build/quick
+# make test    lint, types and tests
+# make lab     open the notebooks in JupyterLab
+#
+# Each first creates .venv if need be. Choose its Python with: make PYTHON=python3.13
+
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+BIN := .venv/Scripts
+else
+PYTHON ?= python3
+BIN := .venv/bin
+endif
+
+.PHONY: all quick test lab
+
+all: .venv/installed
+	$(BIN)/akmlib reproduce
+
+quick: .venv/installed
+	$(BIN)/akmlib reproduce --profile quick
+
+test: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest
+
+lab: .venv/installed
+	$(BIN)/jupyter-lab notebooks
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/activate
+	$(BIN)/python -m pip install --only-binary :all: -c constraints.txt -e ".[dask,test]"
+	touch $@
+
+$(BIN)/activate:
+	@$(PYTHON) -c "import sys; sys.exit(0 if sys.version_info >= (3, 11) else 'akmlib needs Python 3.11 or later. Name one: make PYTHON=python3.13')"
+	$(PYTHON) -m venv .venv
