@@ -1,20 +1,22 @@
-"""Run independent tasks through joblib: on this machine's cores, or on a Dask cluster."""
+"""Run independent tasks on this machine's cores, or on a Dask cluster, with the same results."""
 
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
+from akmlib import cluster
 from akmlib.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _jobs = ContextVar("jobs", default=-1)
-_on_cluster = ContextVar("on_cluster", default=False)
+_client: ContextVar[Any] = ContextVar("client", default=None)
 _inside_task = ContextVar("inside_task", default=False)
 
 
@@ -23,70 +25,73 @@ def compute_on(jobs: int = -1, scheduler: str | None = None) -> Iterator[None]:
     """Inside this block, tasks use `jobs` cores (-1: all), or the Dask cluster at `scheduler`."""
     if jobs < 1 and jobs != -1:
         raise InputError(f"The number of jobs is {jobs}. Give 1 or more, or -1 for every core.")
-    jobs_before, cluster_before = _jobs.set(jobs), _on_cluster.set(bool(scheduler))
-    try:
-        if scheduler:
-            with _cluster(scheduler):
-                yield
-        else:
-            yield
-    finally:
-        _jobs.reset(jobs_before)
-        _on_cluster.reset(cluster_before)
-
-
-@contextmanager
-def _cluster(scheduler: str) -> Iterator[None]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("A scheduler needs Dask. Install akmlib with its `dask` extra.") from None
-    try:
-        client = Client(scheduler, timeout=10)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {scheduler}. Start one, or correct the address."
-        ) from error
-    with client:
+    with ExitStack() as stack:
+        client = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
+        stack.callback(_jobs.reset, _jobs.set(jobs))
+        stack.callback(_client.reset, _client.set(client))
         yield
+
+
+def compute_here() -> AbstractContextManager[None]:
+    """Inside this block, tasks stay on this machine, so that threads can fill a shared array."""
+    return compute_on(_jobs.get())
 
 
 def run_all(
     task: Callable[[Item], Result], items: Sequence[Item], label: str, *, threads: bool = False
 ) -> list[Result]:
-    """`task` of each item, in order, with a progress bar on standard error once it runs long.
+    """`task` of each item, in order, with a progress bar.
 
     Each task carries its own seed, so the results do not depend on where it ran. `threads` suits
-    tasks that share large arrays and release the GIL; the others get a process each.
+    tasks that share large arrays and release the GIL; the others get a process each. Put what the
+    items share in `task`, which goes to a cluster only once.
     """
-    if _inside_task.get() or len(items) == 1:
+    if _inside_task.get() or len(items) <= 1:
         return [task(item) for item in items]
 
-    from joblib import Parallel, delayed, parallel_config
+    run = partial(_run_one, task)
+    if client := _client.get():
+        results = cluster.run_on(client, run, items)
+    else:
+        results = _on_threads(run, items) if threads else _on_processes(run, items)
+    with closing(results):
+        return list(progress(results, label, len(items)))
+
+
+def progress(steps: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
+    """`steps`, with a bar on standard error once they run long. A task's own steps show none."""
+    if _inside_task.get():
+        return steps
+
     from tqdm import tqdm
 
-    backend = "dask" if _on_cluster.get() else "threading" if threads else "loky"
-    jobs = -1 if _on_cluster.get() else _jobs.get()
-    options = {"initializer": _end_with, "initargs": (os.getpid(),)} if backend == "loky" else {}
-    with parallel_config(backend=backend, **options):
-        results = Parallel(jobs, return_as="generator", batch_size=1)(
-            delayed(_run_one)(task, item, threads) for item in items
-        )
-        return list(tqdm(results, label, len(items), leave=False, delay=2, file=sys.stderr))
+    return tqdm(steps, label, total, leave=False, delay=2, file=sys.stderr)
 
 
-def _run_one(task: Callable[[Item], Result], item: Item, threads: bool) -> Result:
+def _run_one(task: Callable[[Item], Result], item: Item) -> Result:
     before = _inside_task.set(True)
     try:
-        if threads:
-            return task(item)
-        from threadpoolctl import threadpool_limits
-
-        # BLAS rounds differently with each thread count, which would tie results to `jobs`.
-        with threadpool_limits(1):
-            return task(item)
+        return task(item)
     finally:
         _inside_task.reset(before)
+
+
+def _on_threads(run: Callable, items: Sequence) -> Generator:
+    # Importing joblib would take as long as a small panel's leverages.
+    from multiprocessing.pool import ThreadPool
+
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    with ThreadPool(min(len(items), cores if _jobs.get() == -1 else _jobs.get())) as pool:
+        yield from pool.imap(run, items)
+
+
+def _on_processes(run: Callable, items: Sequence) -> Generator:
+    from joblib import Parallel, delayed, parallel_config
+
+    options = {"inner_max_num_threads": 1, "initializer": _end_with, "initargs": (os.getpid(),)}
+    with cluster.one_blas_thread(), parallel_config("loky", **options):
+        pool = Parallel(_jobs.get(), return_as="generator", batch_size=1, max_nbytes=None)
+        yield from pool(map(delayed(run), items))
 
 
 def _end_with(parent: int) -> None:

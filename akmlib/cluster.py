@@ -1,0 +1,82 @@
+"""Send tasks to a Dask cluster, and turn its failures into messages.
+
+This talks to Dask directly. joblib's Dask back end hangs for ever once the scheduler gives up on
+a task, and leaves a cluster of one worker idle.
+"""
+
+import pickle
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from typing import Any
+
+from akmlib.errors import InputError
+
+SECONDS_TO_CONNECT = 10
+SECONDS_WITHOUT_WORKERS = 300
+
+
+def connect(scheduler: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A scheduler needs Dask. Install akmlib with its `dask` extra.") from None
+    try:
+        return Client(scheduler, timeout=SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {scheduler}. Start one, or correct the address."
+        ) from error
+
+
+def run_on(client: Any, task: Callable, items: Sequence) -> Generator:
+    """`task` of each item, in order. The scheduler reruns the work of a worker that dies."""
+    import cloudpickle
+    import dask
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    # Submitted, not scattered: the scheduler keeps a copy, so no worker's death can lose it.
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+        shared = client.submit(bytes, cloudpickle.dumps(task), pure=False)
+    futures = client.map(_run, [cloudpickle.dumps(item) for item in items], task=shared, pure=False)
+    try:
+        for future in futures:
+            yield _result(client, future)
+    except KilledWorker as error:
+        raise InputError(
+            "Every worker that took one of the tasks died. Give the workers more memory."
+        ) from error
+    except (CancelledError, CommClosedError) as error:
+        raise InputError(
+            "The Dask scheduler went away. Restart it, or leave out --scheduler."
+        ) from error
+    finally:
+        for future in (shared, *futures):
+            future.release()
+
+
+def _result(client: Any, future: Any) -> Any:
+    while not future.done():
+        try:
+            client.wait_for_workers(1, timeout=SECONDS_WITHOUT_WORKERS)
+        except TimeoutError as error:
+            raise InputError(
+                "The Dask cluster has no worker. Start some, or leave out --scheduler."
+            ) from error
+        with suppress(TimeoutError):
+            future.exception(timeout=1)
+    return future.result()
+
+
+def _run(item: bytes, task: bytes) -> Any:
+    one_blas_thread()  # Never restored: the worker's other threads may be running tasks too.
+    return pickle.loads(task)(pickle.loads(item))
+
+
+def one_blas_thread() -> Any:
+    """BLAS rounds differently with each thread count, which would tie results to the machine."""
+    import scipy.linalg  # noqa: F401  (only a library that is already loaded can be limited)
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1)
