@@ -1,12 +1,13 @@
-"""The degree-corrected block model of the paper's §3, its random effects (§5), its design (§6.1)."""
+"""The degree-corrected block model of §3, its random effects (§5) and the design of §6.1."""
 
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError
 from akmlib.network import Network
 
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Seed = int | np.random.Generator | np.random.SeedSequence
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,8 +25,8 @@ class BlockModel:
     `affinity` is C: the expected number of links between each worker type and each firm type.
     """
 
-    worker_types: NDArray[np.int64]
-    firm_types: NDArray[np.int64]
+    worker_types: Integers
+    firm_types: Integers
     theta: Floats
     affinity: Floats
 
@@ -181,7 +181,7 @@ def paper_design(
 
 
 def simulate(model: BlockModel, effects: EffectModel, seed: Seed = 0) -> "pd.DataFrame":
-    """y = μ_i + φ_j + u on one draw of the network: a row for each link, with node numbers as IDs."""
+    """y = μ_i + φ_j + u on one draw of the network: a row per link, with node numbers as IDs."""
     import pandas as pd
 
     rng = np.random.default_rng(seed)
@@ -213,7 +213,7 @@ def _numbers(values: ArrayLike, name: str, dimensions: int) -> Floats:
     return array
 
 
-def _types(values: ArrayLike, side: str, count: int) -> NDArray[np.int64]:
+def _types(values: ArrayLike, side: str, count: int) -> Integers:
     numbers = _numbers(values, f"{side}_types", 1)
     known = np.isin(numbers, np.arange(count))
     if not known.all():
