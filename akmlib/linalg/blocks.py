@@ -1,0 +1,74 @@
+"""Compiled arithmetic on a vector, or on a block of vectors stored row by row.
+
+One pass over a sparse matrix then serves the whole block, and the inner loops use SIMD.
+"""
+
+import numpy as np
+from numba import njit
+
+from akmlib.arrays import Floats, Integers
+
+
+@njit(cache=True, nogil=True, fastmath=True, forceinline=True)
+def add_row(target: Floats, i: int, factor: float, source: Floats, j: int) -> None:
+    """target[i] += factor · source[j]. Unsigned indices spare the test for negative ones."""
+    if target.ndim == 1:
+        target[np.uint32(i)] += factor * source[np.uint32(j)]
+    else:
+        for column in range(target.shape[1]):
+            target[np.uint32(i), column] += factor * source[np.uint32(j), column]
+
+
+@njit(cache=True, nogil=True, fastmath=True, forceinline=True)
+def scale_row(target: Floats, i: int, factor: float) -> None:
+    if target.ndim == 1:
+        target[i] *= factor
+    else:
+        for column in range(target.shape[1]):
+            target[i, column] *= factor
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def sparse_product(
+    start: Integers, column: Integers, value: Floats, x: Floats, out: Floats
+) -> None:
+    """out = A x, for A in compressed rows."""
+    out[:] = 0
+    for i in range(len(out)):
+        for entry in range(start[i], start[i + 1]):
+            add_row(out, i, value[entry], x, column[entry])
+
+
+@njit(cache=True, nogil=True)
+def column_products(a: Floats, b: Floats) -> Floats:
+    total = np.zeros(a.shape[1])
+    for i in range(len(a)):
+        for column in range(a.shape[1]):
+            total[column] += a[i, column] * b[i, column]
+    return total
+
+
+@njit(cache=True, nogil=True)
+def combine(target: Floats, keep: Floats, source: Floats, add: Floats) -> None:
+    """target = keep · target + add · source, with one pair of factors per column."""
+    for i in range(len(target)):
+        for column in range(target.shape[1]):
+            target[i, column] = keep[column] * target[i, column] + add[column] * source[i, column]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def whiten(start: Integers, weight: Floats, shared: float, x: Floats) -> Floats:
+    """R⁻¹x, where R is diag(1 / weight) plus the variance `shared` within each run of rows."""
+    out, mean = np.empty(x.shape), np.empty(x.shape[1])
+    for run in range(len(start) - 1):
+        total = 0.0
+        mean[:] = 0
+        for i in range(np.uint32(start[run]), np.uint32(start[run + 1])):
+            total += weight[i]
+            for column in range(x.shape[1]):
+                mean[column] += weight[i] * x[i, column]
+        shrink = shared / (1 + shared * total)
+        for i in range(np.uint32(start[run]), np.uint32(start[run + 1])):
+            for column in range(x.shape[1]):
+                out[i, column] = weight[i] * (x[i, column] - shrink * mean[column])
+    return out

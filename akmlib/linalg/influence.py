@@ -1,0 +1,97 @@
+"""How noise in one observation moves the OLS variance components.
+
+Let G invert the firm Laplacian, b_i be worker i's shares of time by firm, and z = e_j − b_i for
+the match (i, j). One more unit of outcome there moves the firm effects by Gz, and three numbers
+say all that the bias corrections need:
+
+    leverage   h = zᵀGz                      P_ii = 1/d_i + h
+    own        c = (Gz)_j − mean(Gz)         N · B_cov = c − f
+    spread     f = Σ_k d_k (Gz − mean)_k²    N · B_firm = f,   N · B_worker = P_ii − 1/N − 2c + f
+
+Means are over observations. For a stayer z = 0, so only the movers' matches need any work.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from akmlib.arrays import Floats
+from akmlib.errors import InputError
+from akmlib.linalg.dense import exact_influence, require_memory
+from akmlib.linalg.probes import GROUPS, randomised_influence
+from akmlib.linalg.system import FirmSystem
+from akmlib.network import Network
+
+DEFAULT_DRAWS = 96
+FEWEST_DRAWS, MOST_DRAWS = 16, 100_000
+# About a second of dense algebra on two cores.
+EXACT_OPERATIONS = 1.5e11
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Exact or randomised algebra. With neither `exact` nor `draws`, the problem's size decides."""
+
+    exact: bool | None = None
+    draws: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.exact and self.draws is not None:
+            raise InputError("An exact result uses no draws. Ask for one or the other.")
+        if self.draws is not None and not FEWEST_DRAWS <= self.draws <= MOST_DRAWS:
+            raise InputError(
+                f"{self.draws} draws cannot be used. Give {FEWEST_DRAWS} to {MOST_DRAWS:,}."
+            )
+        if self.seed < 0:
+            raise InputError(f"The seed is {self.seed}. Give a whole number, 0 or more.")
+
+    def is_exact(self, cheap: bool) -> bool:
+        return cheap and self.draws is None if self.exact is None else self.exact
+
+
+@dataclass(frozen=True)
+class Influence:
+    """Per mover's match, times its d rows: d·h, d·(1 − P_ii) − (d − 1) = 1 − d·P_ii, d·c, d·f.
+
+    `groups` has one such 4 × matches array for each independent group of probes, or a single one
+    when exact. `draws` is the number of leverage probes, and None when exact.
+    """
+
+    groups: list[Floats]
+    draws: int | None
+
+    def estimate(self, statistic: Callable[[Floats], Floats]) -> tuple[Floats, Floats | None]:
+        """A statistic of the influences, with its Monte Carlo covariance if they are random.
+
+        1/(1 − P) is convex, so estimated leverages would bias it by O(1/draws). The jackknife
+        over groups removes that term and measures the noise in the same step.
+        """
+        if self.draws is None:
+            return statistic(self.groups[0]), None
+        count, total = len(self.groups), np.zeros(self.groups[0].shape)
+        for group in self.groups:
+            total += group
+        without = np.array([statistic((total - group) / (count - 1)) for group in self.groups])
+        pseudo_values = count * statistic(total / count) - (count - 1) * without
+        return pseudo_values.mean(axis=0), np.cov(pseudo_values.T) / count
+
+
+@lru_cache(maxsize=1)
+def ols_system(network: Network) -> FirmSystem:
+    """Kept for the last network, as is `influence`: its methods and redrawn outcomes share both."""
+    return FirmSystem(network)
+
+
+@lru_cache(maxsize=1)
+def influence(network: Network, accuracy: Accuracy) -> Influence:
+    """The influences on a connected network, exact or from random probes."""
+    firms, matches = network.firms, network.movers.matches
+    if accuracy.is_exact(cheap=firms**3 + 40 * firms * matches <= EXACT_OPERATIONS):
+        require_memory(firms, copies=1)
+        return Influence([exact_influence(ols_system(network))], None)
+    per_group = -(-(accuracy.draws or DEFAULT_DRAWS) // GROUPS)
+    groups = randomised_influence(ols_system(network), per_group, accuracy.seed)
+    return Influence(groups, per_group * GROUPS)
