@@ -1,0 +1,177 @@
+"""Controls: the X of  y = Xγ + μ_i + φ_j + u,  from a formula, and the least-squares γ."""
+
+import ast
+import re
+import warnings
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from akmlib.arrays import Floats, Integers
+from akmlib.errors import InputError
+from akmlib.linalg import FirmSystem
+from akmlib.network import Network
+
+MOST_CONTROLS = 500
+CELLS_PER_CHUNK = 4_000_000
+# A control is dropped when less than this share of its variation is its own.
+COLLINEAR = 1e-10
+
+
+def formula_columns(formula: str) -> list[str]:
+    """The names of the columns that a formula reads."""
+    from formulaic import Formula
+
+    if re.search(
+        r"\^|(?<![\w)])\w+\s*\*\*(?![^()]*\))(?![^{}]*\})", re.sub("`[^`]*`", "", formula)
+    ):
+        raise InputError(f"In a formula, write a power as I(age**2). Correct {formula!r}.")
+    if "~" in formula or "|" in formula:
+        raise InputError(f"Give the controls alone, with no ~ or |. Correct {formula!r}.")
+    try:
+        factors = [factor for term in Formula(formula) for factor in term.factors]
+        names = [name for factor in factors for name in _names_in(factor)]
+    except Exception as error:
+        raise _unusable(formula, error) from None
+    if not names:
+        raise InputError(f"The controls {formula!r} name no column. Add one, or leave them out.")
+    return list(dict.fromkeys(names))
+
+
+def _names_in(factor: Any) -> list[str]:
+    if factor.eval_method.value != "python":
+        return [factor.expr] if factor.eval_method.value == "lookup" else []
+    quoted = re.findall(r"`([^`]*)`", factor.expr) + re.findall(r"\bQ\('([^']*)'\)", factor.expr)
+    nodes = list(ast.walk(ast.parse(re.sub("`[^`]*`", "0", factor.expr))))
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    modules = [node.value for node in nodes if isinstance(node, ast.Attribute)]
+    modules = [node for node in modules if getattr(node, "id", "") in ("np", "contr")]
+    return quoted + [n.id for n in nodes if isinstance(n, ast.Name) and n not in called + modules]
+
+
+def _unusable(formula: str, error: Exception) -> InputError:
+    cause = (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
+    return InputError(
+        f"The controls {formula!r} cannot be used: {cause}. "
+        "Write them like 'C(year) + I(age**2)', with `backticks` round a name that has spaces."
+    )
+
+
+@dataclass(frozen=True)
+class ControlFit:
+    coefficients: pd.Series
+    dropped: dict[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """The design matrix, stored once and sparse. Samples find their rows in it by position."""
+
+    matrix: sparse.csr_array
+    row_at: Integers
+    spec: Any
+
+    @classmethod
+    def build(cls, formula: str, frame: pd.DataFrame, position: Integers) -> Self:
+        """From the rows of the source frame that stand at `position`."""
+        from formulaic import model_matrix
+
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                design = model_matrix(
+                    f"{formula} + 1",
+                    _widened(frame),
+                    output="sparse",
+                    na_action="ignore",
+                    context={},
+                )
+        except Exception as error:
+            raise _unusable(formula, error) from None
+        if design.shape[1] - 1 > MOST_CONTROLS:
+            raise InputError(
+                f"The controls make {design.shape[1] - 1:,} columns; the limit is {MOST_CONTROLS}. "
+                "Use coarser categories, and check that no numeric column holds text."
+            )
+        row_at = np.zeros(position.max() + 1, np.int32)
+        row_at[position] = np.arange(len(position))
+        return cls(sparse.csr_array(design[:, 1:]), row_at, design.model_spec)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.spec.column_names[1:])
+
+    def part(self, fit: ControlFit, position: Integers) -> Floats:
+        """Xγ for the rows at `position`."""
+        return (self.matrix @ self._all_coefficients(fit))[self.row_at[position]]
+
+    def predict(self, fit: ControlFit, frame: pd.DataFrame) -> Floats:
+        """Xγ for new rows. A category never seen before counts as the reference one."""
+        with warnings.catch_warnings(action="ignore"):
+            design = self.spec.get_model_matrix(_widened(frame))
+        return design[:, 1:] @ self._all_coefficients(fit)
+
+    def _all_coefficients(self, fit: ControlFit) -> Floats:
+        return fit.coefficients.reindex(self.names, fill_value=0.0).to_numpy()
+
+    def fit(self, network: Network, position: Integers, outcome: Floats, joint: bool) -> ControlFit:
+        """γ with both sets of effects in the model (`joint`), or with an intercept alone.
+
+        By Frisch, Waugh and Lovell, Z = (X, y) need only be cleared of the effects:
+        Zᵀ M Z = Z̃ᵀZ̃ − RᵀL⁻¹R, where Z̃ is net of worker means and R holds its firm totals.
+        """
+        width = self.matrix.shape[1] + 1
+        used = np.bincount(self.row_at[position], minlength=self.matrix.shape[0])
+        mean = np.append(used @ self.matrix / len(position), outcome.mean())
+        products, variation = np.zeros((width, width)), np.zeros(width)
+        firm_totals = np.zeros((network.firms, width))
+        firm = np.repeat(network.firm, network.count)
+        first_row = np.concatenate([[0], np.cumsum(network.worker_degree)]).astype(int)
+        cuts = np.searchsorted(first_row, np.arange(0, len(position), CELLS_PER_CHUNK // width))
+        for low, high in pairwise(np.unique([*cuts, network.workers])):
+            starts, rows = first_row[low : high + 1], slice(first_row[low], first_row[high])
+            design = self.matrix[self.row_at[position[rows]]].toarray()
+            block = np.column_stack([design, outcome[rows]]) - mean
+            variation += np.einsum("ij,ij->j", block, block)
+            if joint:
+                totals, sizes = np.add.reduceat(block, starts[:-1] - starts[0]), np.diff(starts)
+                block -= np.repeat(totals / sizes[:, None], sizes, axis=0)
+                dummies = np.ones(len(block)), firm[rows], np.arange(len(block) + 1)
+                firm_totals += sparse.csc_array(dummies, (network.firms, len(block))) @ block
+            products += block.T @ block
+        if joint:
+            system = FirmSystem(network)
+            for columns in np.array_split(np.arange(width), -(-width // 16)):
+                products[:, columns] -= firm_totals.T @ system.solve(firm_totals[:, columns])
+        rounding = 1e-14 * len(position) * mean**2
+        absorbed = "absorbed by the worker and firm effects" if joint else "constant"
+        return _regress(products, COLLINEAR * (variation + rounding), self.names, absorbed)
+
+
+def _widened(frame: pd.DataFrame) -> pd.DataFrame:
+    """Stata stores age in one byte, where age**2 would overflow without a word."""
+    kinds = {name: dtype.kind for name, dtype in frame.dtypes.items()}
+    wide = {
+        name: float if kind == "f" else np.int64 for name, kind in kinds.items() if kind in "iuf"
+    }
+    return frame.astype(wide)
+
+
+def _regress(products: Floats, floor: Floats, names: list[str], absorbed: str) -> ControlFit:
+    """Sweep the controls in order, so that of two collinear ones the later is dropped."""
+    left, kept, dropped = products.copy(), [], {}
+    for k, name in enumerate(names):
+        if products[k, k] <= floor[k]:
+            dropped[name] = absorbed
+        elif left[k, k] <= floor[k]:
+            dropped[name] = "collinear with earlier controls"
+        else:
+            kept.append(k)
+            left -= np.outer(left[k], left[k] / left[k, k])
+    scale = np.sqrt(products.diagonal()[kept])
+    correlations = products[np.ix_(kept, kept)] / np.outer(scale, scale)
+    values = np.linalg.solve(correlations, products[kept, -1] / scale) / scale
+    return ControlFit(pd.Series(values, [names[k] for k in kept], name="coefficient"), dropped)

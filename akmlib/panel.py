@@ -1,0 +1,304 @@
+"""A checked worker-firm panel, and its samples."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from akmlib.arrays import Floats, Integers, Mask
+from akmlib.columns import encode, is_missing, numbers, periods, require_columns
+from akmlib.controls import ControlFit, Controls, formula_columns
+from akmlib.errors import InputError
+from akmlib.network import Network
+from akmlib.network.kernels import canonical_order
+
+MOST_ROWS = 1_000_000_000
+
+
+@dataclass(frozen=True)
+class MatchOutcomes:
+    """All that the estimators need of y: each match's mean of y − ȳ, and its sum of squares."""
+
+    level: float
+    mean: Floats
+    within: Floats
+    variance: float
+
+    @classmethod
+    def of(cls, network: Network, outcome: Floats) -> Self:
+        level = float(outcome.mean())
+        deviation = outcome - level
+        mean = network.sum_by_match(deviation) / network.count
+        deviation -= np.repeat(mean, network.count)
+        within = network.sum_by_match(np.square(deviation, out=deviation))
+        variance = (within.sum() + (network.count * mean**2).sum()) / network.observations
+        return cls(level, mean, within, float(variance))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """Rows sorted by worker, firm and time. Build one with `from_frame` or `read_panel`.
+
+    `position` is each row's place in the source, and `dropped` counts the rows lost, by reason.
+    """
+
+    network: Network
+    worker_ids: pd.Index
+    firm_ids: pd.Index
+    position: Integers
+    dropped: dict[str, int]
+    _raw_outcome: Floats
+    _period: Integers
+    _period_labels: pd.Index | None
+    _controls: Controls | None = None
+    _first_step: ControlFit | None = None
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        worker: Hashable,
+        firm: Hashable,
+        outcome: Hashable,
+        time: Hashable | None = None,
+        log: bool = False,
+        controls: str | None = None,
+        control_fit: str = "joint",
+    ) -> Self:
+        """Check and encode the named columns of `frame`, which is left as it was.
+
+        `controls` is a formula such as "C(year) + I(age**2)". With `control_fit="joint"` each
+        sample fits it together with both sets of effects; with "first-step" it is fitted once,
+        without them. Either way, every estimator then works on y − Xγ.
+        """
+        roles = [worker, firm, outcome] if time is None else [worker, firm, outcome, time]
+        needed = [] if controls is None else formula_columns(controls)
+        require_columns(frame, roles + needed)
+        _check_request(len(frame), roles, needed, control_fit)
+
+        y, when = numbers(frame[outcome]), None if time is None else periods(frame[time])
+        faults = {
+            "missing worker": is_missing(frame[worker]),
+            "missing firm": is_missing(frame[firm]),
+            "missing outcome": np.isnan(y),
+            "infinite outcome": np.isinf(y),
+        }
+        if log:
+            faults["outcome not positive"] = y <= 0
+        if when is not None:
+            faults["missing time"] = is_missing(when)
+        if needed:
+            faults["missing control"] = np.any([is_missing(frame[name]) for name in needed], axis=0)
+        position, dropped = _usable_rows(faults)
+        rows = position if dropped else slice(None)
+
+        y = np.log(y[rows]) if log else np.require(y[rows], requirements=["C", "W"])
+        worker_code, worker_ids = encode(frame[worker].iloc[rows])
+        firm_code, firm_ids = encode(frame[firm].iloc[rows])
+        period, labels = (
+            (np.zeros(len(y), np.int32), None) if when is None else encode(when.iloc[rows])
+        )
+        order = canonical_order(worker_code, firm_code, period, y, len(worker_ids))
+        network = Network.from_sorted_links(
+            worker_code[order], firm_code[order], len(worker_ids), len(firm_ids)
+        )
+        panel = cls(
+            network, worker_ids, firm_ids, position[order], dropped, y[order], period[order], labels
+        )
+        if controls is not None:
+            design = Controls.build(controls, frame[needed].iloc[rows], position)
+            panel = panel._with_controls(design, control_fit)
+        _check_variation(panel._raw_outcome, f"The outcome {outcome!r}")
+        return panel
+
+    def _with_controls(self, controls: Controls, control_fit: str) -> Self:
+        finite = np.isfinite(controls.matrix.sum(axis=1))[controls.row_at[self.position]]
+        panel = replace(self, _controls=controls).select(finite, "infinite or undefined control")
+        controls.matrix.data[~np.isfinite(controls.matrix.data)] = 0
+        if control_fit == "joint":
+            return panel
+        first_step = controls.fit(panel.network, panel.position, panel._raw_outcome, joint=False)
+        return replace(panel, _first_step=first_step)
+
+    def __repr__(self) -> str:
+        return f"Panel({self.observations:,} rows, {self.workers:,} workers, {self.firms:,} firms)"
+
+    @property
+    def observations(self) -> int:
+        return self.network.observations
+
+    @property
+    def workers(self) -> int:
+        return self.network.workers
+
+    @property
+    def firms(self) -> int:
+        return self.network.firms
+
+    @cached_property
+    def _control_fit(self) -> ControlFit:
+        if self._controls is None:
+            return ControlFit(pd.Series(dtype=float, name="coefficient"), {})
+        return self._first_step or self._controls.fit(
+            self.network, self.position, self._raw_outcome, joint=True
+        )
+
+    @property
+    def coefficients(self) -> pd.Series:
+        """γ, for the controls that could be fitted."""
+        return self._control_fit.coefficients
+
+    @property
+    def dropped_controls(self) -> dict[str, str]:
+        """The other controls, each with the reason."""
+        return self._control_fit.dropped
+
+    @cached_property
+    def outcome(self) -> Floats:
+        """y, or y − Xγ if there are controls."""
+        if self._controls is None:
+            return self._raw_outcome
+        return self._raw_outcome - self._controls.part(self._control_fit, self.position)
+
+    @cached_property
+    def _by_match(self) -> MatchOutcomes:
+        _check_variation(self.outcome, "In this sample, net of any controls, the outcome")
+        return MatchOutcomes.of(self.network, self.outcome)
+
+    def largest_component(self) -> Self:
+        """The connected component with most firms, or on a tie most observations."""
+        return self._select_workers(
+            self.network.largest_component(), "outside the largest component"
+        )
+
+    def leave_out_set(self) -> Self:
+        """The sample that KSS needs: it stays connected when any one worker is left out."""
+        largest = self.network.largest_component()
+        kept = self.network.leave_out_set()
+        if not (kept & self.network.is_mover).any():
+            raise InputError(
+                "There is no leave-out set: no two firms stay linked once any one worker is "
+                "removed. Add years to see more movers, or use ridge or correlated_ridge."
+            )
+        sample = self._select_workers(kept, "outside the leave-out set")
+        # Counted in two steps, so that both routes to this sample tell the same story.
+        outside = int(self.network.worker_degree[~largest].sum())
+        inside = self.observations - outside - sample.observations
+        counts = {"outside the largest component": outside, "outside the leave-out set": inside}
+        return replace(sample, dropped=_add_counts(self.dropped, counts)) if outside else sample
+
+    def _select_workers(self, kept: Mask, reason: str) -> Self:
+        return self.select(np.repeat(kept, self.network.worker_degree.astype(np.int32)), reason)
+
+    def select(self, rows: Mask, reason: str) -> Self:
+        """The panel of the rows marked True. The others are counted under `reason`."""
+        if rows.all():
+            return self
+        if not rows.any():
+            raise InputError(f"Every row was dropped ({reason}). Check the data and the options.")
+        network, workers, firms = self.network.recounted(self.network.sum_by_match(rows)).compact()
+        return replace(
+            self,
+            network=network,
+            worker_ids=self.worker_ids[workers],
+            firm_ids=self.firm_ids[firms],
+            position=self.position[rows],
+            dropped=_add_counts(self.dropped, {reason: self.observations - network.observations}),
+            _raw_outcome=self._raw_outcome[rows],
+            _period=self._period[rows],
+        )
+
+    def with_outcome(self, outcome: Floats) -> Self:
+        """The same rows, with no controls and another outcome, given in this panel's row order."""
+        outcome = np.array(outcome, float)
+        if outcome.shape != (self.observations,) or not np.isfinite(outcome).all():
+            raise InputError(f"Give one finite outcome for each of the {self.observations:,} rows.")
+        return replace(self, _raw_outcome=outcome, _controls=None, _first_step=None)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The columns worker, firm, outcome and, if there is one, time."""
+        network = self.network
+        columns = {
+            "worker": self.worker_ids[np.repeat(network.worker, network.count)],
+            "firm": self.firm_ids[np.repeat(network.firm, network.count)],
+            "outcome": self.outcome,
+        }
+        if self._period_labels is not None:
+            columns["time"] = self._period_labels[self._period]
+        return pd.DataFrame(columns)
+
+    @cached_property
+    def repeated_rows(self) -> int:
+        """Rows beyond a worker's first in a period. They are kept."""
+        if self._period_labels is None:
+            return 0
+        worker = np.repeat(self.network.worker.astype(np.int64), self.network.count)
+        worker *= len(self._period_labels)
+        worker += self._period
+        worker.sort(kind="stable")
+        return int(np.count_nonzero(worker[1:] == worker[:-1]))
+
+    def describe(self) -> pd.Series:
+        """The size and connectedness of the network, and what was dropped on the way to it."""
+        network = self.network
+        facts = {
+            "observations": self.observations,
+            "workers": self.workers,
+            "firms": self.firms,
+            "matches": network.matches,
+            "movers": network.movers.workers,
+            "components": network.components,
+            "mean worker degree": self.observations / self.workers,
+            "mean firm degree": self.observations / self.firms,
+            "observations per match": self.observations / network.matches,
+            "outcome mean": float(self.outcome.mean()),
+            "outcome variance": float(self.outcome.var()),
+            "repeated worker-period rows": self.repeated_rows,
+        }
+        dropped = {f"dropped: {reason}": rows for reason, rows in self.dropped.items()}
+        return pd.Series(facts | dropped, dtype=object, name="panel")
+
+
+def _check_request(rows: int, roles: list[Hashable], controls: list[str], control_fit: str) -> None:
+    if len(set(roles)) < len(roles):
+        raise InputError(f"One column has two roles among {roles}. Name a different one for each.")
+    if control_fit not in ("joint", "first-step"):
+        raise InputError(f"control_fit is {control_fit!r}. Choose 'joint' or 'first-step'.")
+    if control_fit != "joint" and not controls:
+        raise InputError(
+            "There are no controls to fit in a first step. Add some, or drop the option."
+        )
+    if not 0 < rows <= MOST_ROWS:
+        raise InputError(f"The data have {rows:,} rows. Give from 1 to {MOST_ROWS:,}.")
+
+
+def _usable_rows(faults: dict[str, Mask]) -> tuple[Integers, dict[str, int]]:
+    """The positions of the rows with no fault, and the others counted by their first fault."""
+    usable, dropped = np.ones(len(faults["missing outcome"]), bool), {}
+    for reason, faulty in faults.items():
+        if count := int(np.count_nonzero(usable & faulty)):
+            dropped[reason] = count
+            usable &= ~faulty
+    if not usable.any():
+        reasons = ", ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+        raise InputError(f"Every row was dropped ({reasons}). Check the columns and the options.")
+    return np.arange(len(usable), dtype=np.int32)[usable], dropped
+
+
+def _add_counts(before: dict[str, int], more: dict[str, int]) -> dict[str, int]:
+    return before | {reason: before.get(reason, 0) + rows for reason, rows in more.items() if rows}
+
+
+def _check_variation(outcome: Floats, subject: str) -> None:
+    low, high = float(outcome.min()), float(outcome.max())
+    size = max(-low, high)
+    if high - low <= 1e-13 * size:
+        raise InputError(
+            f"{subject} is constant, so there is no variance to split. Choose another."
+        )
+    if not 1e-50 < size < 1e50:
+        raise InputError(f"{subject} reaches {size:.3g}. Rescale it, or recode missing values.")
