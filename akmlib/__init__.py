@@ -1,0 +1,60 @@
+"""Two-way fixed effects on sparse worker-firm networks: OLS, its corrections, and ridge."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from akmlib import theory
+    from akmlib.errors import ConvergenceError, InputError
+    from akmlib.estimators.corrections import kss, ols_debiased
+    from akmlib.estimators.correlated import correlated_ridge
+    from akmlib.estimators.least_squares import ols, ridge
+    from akmlib.estimators.table import decompose
+    from akmlib.panel import Panel
+    from akmlib.penalties import Penalties
+    from akmlib.reading import read_panel
+    from akmlib.simulation.block_model import BlockModel, EffectModel
+
+__version__ = "1.0.0"
+__all__ = [
+    "BlockModel",
+    "ConvergenceError",
+    "EffectModel",
+    "InputError",
+    "Panel",
+    "Penalties",
+    "correlated_ridge",
+    "decompose",
+    "kss",
+    "ols",
+    "ols_debiased",
+    "read_panel",
+    "ridge",
+    "theory",
+]
+
+# Names load on first use, so that `akmlib --help` need not wait for numba and pandas.
+_MODULES = {
+    "errors": ["ConvergenceError", "InputError"],
+    "estimators.corrections": ["kss", "ols_debiased"],
+    "estimators.correlated": ["correlated_ridge"],
+    "estimators.least_squares": ["ols", "ridge"],
+    "estimators.table": ["decompose"],
+    "panel": ["Panel"],
+    "penalties": ["Penalties"],
+    "reading": ["read_panel"],
+    "simulation.block_model": ["BlockModel", "EffectModel"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "theory":
+        return import_module("akmlib.theory")
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"akmlib.{module}"), name)
+    raise AttributeError(f"module 'akmlib' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

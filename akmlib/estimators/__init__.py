@@ -1,0 +1,1 @@
+"""One module per method: a `Panel` goes in and a frozen result comes out."""

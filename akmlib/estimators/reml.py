@@ -1,0 +1,231 @@
+"""The model's variances by restricted maximum likelihood, in average-information steps.
+
+V = Σ θ_k V_k is the covariance of the matches' means, and P y = V⁻¹(y − m̂). Then
+
+    score_k = ½ [(Py)ᵀV_k Py − tr(P V_k)],      information_kl ≈ ½ (V_k Py)ᵀ P (V_l Py).
+
+The trace is the mean of the first term over outcomes drawn from the model, so large networks
+simulate it, reusing the same draws at every step. Small ones take it from a dense inverse.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from akmlib.arrays import Floats, Integers
+from akmlib.errors import ConvergenceError
+from akmlib.estimators.random_effects import Design, RandomEffects, Variances
+from akmlib.linalg.blocks import column_products
+from akmlib.linalg.dense import require_memory
+from akmlib.linalg.influence import Accuracy
+from akmlib.panel import Panel
+from akmlib.parallel import run_all
+from akmlib.progress import progress
+
+MOST_STEPS = 200
+EXACT_UNKNOWNS = 1500
+# σ² divides, so it stops at this share of var y. Every other variance may reach zero.
+LEAST_NOISE = 1e-6
+Block = tuple[np.random.SeedSequence, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Reml:
+    """The model at the fitted variances, of which those at `free` have this `information`."""
+
+    model: RandomEffects
+    intercept: float
+    free: Integers
+    information: Floats
+    draws: int | None
+
+    @property
+    def variances(self) -> Variances:
+        return self.model.variances
+
+    def report(self) -> dict[str, float]:
+        fitted = {Variances._fields[k]: self.variances[k] for k in self.free}
+        return fitted | {"intercept": self.intercept}
+
+    def propagate(self, statistic: Callable[[Variances], Floats]) -> Floats:
+        """The covariance that a statistic gets from the uncertainty of the fitted variances.
+
+        It steps one standard error along each of their independent axes, to the side that stays
+        nearer the feasible set. Simulated traces add this, over `draws`, as Monte Carlo error.
+        """
+        centre, changes = statistic(self.variances), []
+        for axis in progress(np.linalg.cholesky(np.linalg.inv(self.information)).T, "Intervals"):
+            ends = [
+                _moved(self.variances, self.free, side, self.information) for side in (axis, -axis)
+            ]
+            steps = [np.subtract(end, self.variances)[self.free] for end in ends]
+            reach = [step @ self.information @ step for step in steps]
+            changes.append(statistic(ends[int(reach[1] > reach[0] + 1e-6)]) - centre)
+        return np.transpose(changes) @ changes
+
+
+def restricted_maximum_likelihood(
+    panel: Panel, accuracy: Accuracy, *, sorting: bool, match_effects: bool
+) -> Reml:
+    network, outcomes = panel.network, panel._by_match
+    design, scale = Design(network, sorting), outcomes.variance
+    repeats, within = network.observations - network.matches, float(outcomes.within.sum())
+    # Where no match repeats, η and ε are one and the same.
+    is_free = np.array([True, sorting, sorting, True, match_effects and repeats > 0, True])
+    free, draws = np.flatnonzero(is_free), None
+    if accuracy.is_exact(cheap=design.unknowns <= EXACT_UNKNOWNS and network.matches < 300_000):
+        require_memory(design.unknowns, copies=6)
+    else:
+        draws = accuracy.draws or int(np.clip(8 * (500_000 // network.matches), 8, 64))
+
+    least = LEAST_NOISE * scale
+    noise = max(within / repeats, least) if repeats else scale / 3
+    start = np.array([0.6, 0.1, 0.02, 0.1, 0.03, 0]) * max(scale - noise, scale / 10) * is_free
+    variances = Variances(*start[:-1].tolist(), noise)
+    step = before = np.zeros(len(free))
+    for iteration in progress(iter(range(MOST_STEPS)), "REML"):
+        model = RandomEffects(design, variances)
+        score, information = _derivatives(model, outcomes.mean, free, draws, accuracy.seed, scale)
+        # Deviations from match means inform σ² alone.
+        score[-1] += (within / variances.noise - repeats) / (2 * variances.noise)
+        information[-1, -1] += max(within / variances.noise, repeats) / (2 * variances.noise**2)
+        # No variance is less certain than var y. This tames flat directions and moves no optimum.
+        information += np.eye(len(free)) / scale**2
+
+        curvature = _with_secant(information, step, before - score) * (1 + iteration // 20)
+        floor = max(variances.noise / 10, least)
+        moved = _moved(variances, free, np.linalg.solve(curvature, score), curvature, floor)
+        step, before, variances = np.subtract(moved, variances)[free], score, moved
+        if step @ curvature @ step < (1e-10 if draws is None else 0.1 / draws):
+            model = RandomEffects(design, variances)
+            intercept = outcomes.level + model.solve(outcomes.mean[:, None])[-1, 0]
+            return Reml(model, float(intercept), free, information, draws)
+    raise ConvergenceError(
+        f"REML did not converge in {MOST_STEPS} steps: the sample may be too small to tell the "
+        "variances apart. Use more data, or ridge with given penalties."
+    )
+
+
+def blocks_of(draws: int, matches: int, seed: np.random.SeedSequence) -> list[Block]:
+    """Seeds and widths that split `draws` into blocks of modest memory, two at the least."""
+    count = max(2, -(-draws // int(np.clip(24_000_000 // matches, 2, 16))))
+    widths = [len(part) for part in np.array_split(np.arange(draws), count)]
+    return list(zip(seed.spawn(count), widths, strict=True))
+
+
+def _derivatives(
+    model: RandomEffects, means: Floats, free: Integers, draws: int | None, seed: int, scale: float
+) -> tuple[Floats, Floats]:
+    # Solver error enters P y divided by σ².
+    tolerance = (1e-10 if draws is None else 1e-5) * model.variances.noise / scale
+    projected = model.project(means[:, None], tolerance)
+    if draws is None:
+        traces = _exact_traces(model, with_match=4 in free)
+    else:
+        blocks = blocks_of(draws, len(means), np.random.SeedSequence([seed, 0]))
+        task = partial(_simulated_forms, model, tolerance)
+        traces = np.hstack(run_all(task, blocks, "Traces", threads=True)).mean(axis=1)
+    score = (_forms(model.design, projected)[:, 0] - traces)[free] / 2
+
+    design, s = model.design, projected[:, 0]
+    worker, workforce, firm = design.totals(s)
+    to_workers = design.time_share @ np.column_stack([workforce, firm])
+    i, j = design.network.worker, design.network.firm
+    columns = (
+        worker[i],
+        to_workers[i, 0],
+        to_workers[i, 1] + workforce[j],
+        firm[j],
+        s,
+        s / design.network.count,
+    )
+    working = np.column_stack([columns[k] for k in free])
+    information = working.T @ model.project(working, max(tolerance, 1e-9) * 10)
+    return score, (information + information.T) / 4
+
+
+def _forms(design: Design, s: Floats) -> Floats:
+    """sᵀV_k s for the six variances, and for each column of s."""
+    worker, workforce, firm = design.totals(s)
+    pairs = (worker, worker), (workforce, workforce), (2 * workforce, firm), (firm, firm), (s, s)
+    noise = np.einsum("i,ij,ij->j", 1 / design.network.count, s, s)
+    return np.array([*(column_products(*pair) for pair in pairs), noise])
+
+
+def _simulated_forms(model: RandomEffects, tolerance: float, block: Block) -> Floats:
+    outcomes = model.simulate(np.random.default_rng(block[0]), block[1])[1]
+    return _forms(model.design, model.project(outcomes, tolerance))
+
+
+def _exact_traces(model: RandomEffects, with_match: bool) -> Floats:
+    """tr(P V_k), from P = R⁻¹ − R⁻¹H C HᵀR⁻¹ with C the posterior covariance."""
+    design, network, covariance = model.design, model.design.network, model.covariance()
+    traces, firms = np.zeros(6), network.firms
+
+    def explained(whitened: sparse.csr_array) -> float:
+        return float((whitened.T @ whitened).multiply(covariance).sum())
+
+    of_means = sparse.diags_array(model.mean_precision) @ model.mean_design(*model.root)
+    traces[0] = model.mean_precision.sum() - explained(of_means)
+
+    # With the factor (1, 0, 1) the unknowns are φ and a themselves.
+    products = model.cross_products(1, 0, 1).toarray()
+    (s, c, r), rows = model.root, products[:-1]
+    on_a = rows[:, firms:-1] if design.sorting else 0
+    loadings = np.hstack(
+        [s * rows[:, :firms] + c * on_a, *[r * on_a] * design.sorting, rows[:, -1:]]
+    )
+    shrunk, part = loadings @ covariance, {"φ": slice(firms), "a": slice(firms, 2 * firms)}
+    for k, pair in {1: "aa", 2: "aφ", 3: "φφ"}.items() if design.sorting else [(3, "φφ")]:
+        left, right = (part[name] for name in pair)
+        traces[k] = np.trace(products[left, right]) - np.vdot(shrunk[left], loadings[right])
+    traces[2] *= 2
+
+    if with_match:
+        share = model.weight_share.data
+        moves = design.of_firm - design.of_worker @ model.weight_share
+        moves.resize(network.matches, design.unknowns)
+        of_matches = sparse.diags_array(share) @ design.of_worker @ of_means
+        of_matches += sparse.diags_array(s * model.weight) @ moves
+        diagonal = model.weight @ (1 - share) + share**2 @ model.mean_precision[network.worker]
+        traces[4] = diagonal - explained(of_matches)
+    # tr(P V) is the number of matches less one for the intercept, which gives the last trace.
+    traces[5] = (network.matches - 1 - traces @ model.variances) / model.variances.noise
+    return traces
+
+
+def _with_secant(information: Floats, step: Floats, fall: Floats) -> Floats:
+    """Correct the curvature along the last step by the fall in the score, once steps are short."""
+    expected = information @ step
+    if not 0 < step @ expected < 10 or step @ fall < 0.05 * step @ expected:
+        return information
+    return (
+        information
+        - np.outer(expected, expected) / (step @ expected)
+        + np.outer(fall, fall) / (step @ fall)
+    )
+
+
+def _moved(
+    variances: Variances, free: Integers, step: Floats, metric: Floats, floor: float | None = None
+) -> Variances:
+    """The feasible variances nearest, in `metric`, to `variances` + `step`."""
+    target, offset = np.array(variances), np.zeros(6)
+    target[free] += step
+    offset[5] = variances.noise / 2 if floor is None else floor
+    if (target - offset)[[0, 1, 3, 4, 5]].min() < 0 or target[2] ** 2 > target[1] * target[3]:
+        from scipy.optimize import nnls
+
+        # Feasible points are sums of single variances and of rank-one Σ, on a fine grid of
+        # angles. That makes the projection a non-negative least squares, with exact zeros.
+        angle = np.linspace(0, np.pi, 4000, endpoint=False) if 2 in free else np.zeros(0)
+        rays = np.zeros((6, len(angle)))
+        rays[1:4] = np.sin(angle) ** 2, np.sin(angle) * np.cos(angle), np.cos(angle) ** 2
+        rays = np.hstack([np.eye(6)[:, free[free != 2]], rays])
+        root = np.linalg.cholesky(metric).T
+        weights = nnls(root @ rays[free], root @ (target - offset)[free])[0]
+        target = offset + rays @ weights
+    return Variances(*target.tolist())

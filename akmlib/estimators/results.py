@@ -1,0 +1,215 @@
+"""What the estimators return: a variance decomposition, and effects where the method has them."""
+
+from dataclasses import dataclass, field
+from math import nan, sqrt
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from akmlib.arrays import Floats
+from akmlib.columns import require_columns
+from akmlib.errors import InputError
+from akmlib.network import Network
+from akmlib.panel import Panel
+from akmlib.penalties import Penalties
+
+COMPONENTS = ["var_worker", "var_firm", "cov"]
+SHARES = ["share_worker", "share_firm", "share_2cov", "share_residual"]
+
+
+def components(network: Network, worker: Floats, firm: Floats) -> Floats:
+    """var μ, var φ and cov(μ, φ) over observations, for vectors or for each column of blocks."""
+    rows = network.observations
+    worker = worker - np.einsum("i,i...", network.worker_degree, worker) / rows
+    firm = firm - np.einsum("j,j...", network.firm_degree, firm) / rows
+    sums = [
+        np.einsum("i,i...,i...", network.worker_degree, worker, worker),
+        np.einsum("j,j...,j...", network.firm_degree, firm, firm),
+        np.einsum("j...,j...", network.adjacency.T @ worker, firm),
+    ]
+    return np.array(sums) / rows
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """var y = var μ + var φ + 2 cov(μ, φ) + the rest, over observations and divided by N.
+
+    A randomised result gives its `draws` and each component's Monte Carlo standard error.
+    """
+
+    var_outcome: float
+    var_worker: float
+    var_firm: float
+    cov: float
+    draws: int | None = None
+    mc_se_var_worker: float | None = None
+    mc_se_var_firm: float | None = None
+    mc_se_cov: float | None = None
+
+    @classmethod
+    def of(cls, outcome: ArrayLike, worker_part: ArrayLike, firm_part: ArrayLike) -> Self:
+        """From the outcome and the two effects of each observation."""
+        moments = np.cov(np.array([outcome, worker_part, firm_part], float), ddof=0).tolist()
+        return cls(moments[0][0], moments[1][1], moments[2][2], moments[1][2])
+
+    @classmethod
+    def from_components(
+        cls,
+        var_outcome: float,
+        values: Floats,
+        draws: int | None = None,
+        noise: Floats | None = None,
+    ) -> Self:
+        """From `COMPONENTS` in order and, if they are randomised, their Monte Carlo covariance."""
+        errors = [] if noise is None else [draws, *np.sqrt(noise.diagonal()).tolist()]
+        return cls(var_outcome, *values.tolist(), *errors)
+
+    @property
+    def share_worker(self) -> float:
+        return self.var_worker / self.var_outcome
+
+    @property
+    def share_firm(self) -> float:
+        return self.var_firm / self.var_outcome
+
+    @property
+    def share_2cov(self) -> float:
+        return 2 * self.cov / self.var_outcome
+
+    @property
+    def share_residual(self) -> float:
+        return 1 - self.share_worker - self.share_firm - self.share_2cov
+
+    @property
+    def correlation(self) -> float:
+        """Undefined (NaN) unless both variances are positive, as corrected ones need not be."""
+        defined = self.var_worker > 0 and self.var_firm > 0
+        return self.cov / sqrt(self.var_worker * self.var_firm) if defined else nan
+
+    @property
+    def backend(self) -> str:
+        return "exact" if self.draws is None else "randomised"
+
+    def to_series(self) -> pd.Series:
+        names = ["var_outcome", *COMPONENTS, *SHARES, "correlation"]
+        return pd.Series({name: getattr(self, name) for name in names})
+
+    def __repr__(self) -> str:
+        lines = [f"Decomposition ({self.backend})"]
+        for name, value in self.to_series().items():
+            error = getattr(self, f"mc_se_{name}", None)
+            note = "" if error is None else f"  (Monte Carlo s.e. {error:.1e})"
+            lines.append(
+                f"  {name:<15}" + ("  undefined" if np.isnan(value) else f"{value:11.6f}") + note
+            )
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """y ≈ `intercept` + Xγ + μ_i + φ_j, with the effects indexed by the user's own IDs."""
+
+    method: str
+    panel: Panel
+    intercept: float
+    worker_effects: pd.Series
+    firm_effects: pd.Series
+    decomposition: Decomposition
+    penalties: Penalties | None = None
+    variances: dict[str, float] = field(default_factory=dict)
+
+    def predict(self, frame: pd.DataFrame) -> pd.Series:
+        """Fitted outcomes (logs, under `log`). A worker or firm never seen has effect zero."""
+        prediction = np.full(len(frame), self.intercept)
+        for effects in (self.worker_effects, self.firm_effects):
+            require_columns(frame, [effects.index.name])
+            ids = pd.Index(frame[effects.index.name])
+            if {ids.inferred_type, effects.index.inferred_type} == {"string", "integer"}:
+                # A file's IDs may be read as text by one program and as integers by another.
+                ids, effects = ids.astype(str), effects.set_axis(effects.index.astype(str))
+            prediction += effects.reindex(ids, fill_value=0.0).to_numpy()
+        if self.panel._controls is not None:
+            prediction += self.panel._controls.predict(self.panel._control_fit, frame)
+        return pd.Series(prediction, frame.index, name="prediction")
+
+    def by_group(self, groups: ArrayLike) -> pd.DataFrame:
+        """The decomposition of these effects within each group, one row per group.
+
+        `groups` has a label for every row of the source, such as `frame["region"]`.
+        """
+        labels, source_rows = (
+            pd.Series(groups),
+            self.panel.observations + sum(self.panel.dropped.values()),
+        )
+        if len(labels) != source_rows:
+            raise InputError(
+                f"There are {len(labels):,} group labels for {source_rows:,} source rows. "
+                "Pass a whole column of the frame that the panel was built from."
+            )
+        rows = self._rows()
+        grouped = rows.groupby(labels.iloc[self.panel.position].set_axis(rows.index), dropna=False)
+        table = {}
+        for label, group in grouped:
+            split = Decomposition.of(*group.to_numpy().T)
+            shares = split.to_series() if split.var_outcome > 0 else {"var_outcome": 0.0}
+            table[label] = {"observations": len(group), **shares}
+        return pd.DataFrame.from_dict(table, orient="index").rename_axis(labels.name)
+
+    def between_within(self) -> pd.DataFrame:
+        """The variance of y and of these effects, split into between firms and within firms."""
+        network, rows = self.panel.network, self._rows()
+        means = rows.groupby(np.repeat(network.firm, network.count)).transform("mean")
+        parts = {"between firms": means, "within firms": rows - means, "total": rows}
+        table = (
+            pd.DataFrame(
+                {
+                    name: Decomposition.of(*part.to_numpy().T).__dict__
+                    for name, part in parts.items()
+                }
+            )
+            .T[["var_outcome", *COMPONENTS]]
+            .astype(float)
+        )
+        residual = table.var_outcome - table.var_worker - table.var_firm - 2 * table["cov"]
+        return table.assign(residual=residual, share=table.var_outcome / table.var_outcome["total"])
+
+    def _rows(self) -> pd.DataFrame:
+        network = self.panel.network
+        worker = np.repeat(self.worker_effects.to_numpy()[network.worker], network.count)
+        firm = np.repeat(self.firm_effects.to_numpy()[network.firm], network.count)
+        return pd.DataFrame({"outcome": self.panel.outcome, "worker": worker, "firm": firm})
+
+    def summary(self) -> "Text":
+        lines = [f"{self.method} on {self.panel!r}", f"Intercept {self.intercept:.6g}"]
+        if self.penalties is not None:
+            lines.append(
+                f"Penalties: worker {self.penalties.worker:.6g}, firm {self.penalties.firm:.6g}"
+            )
+        if self.variances:
+            fitted = ", ".join(f"{name} {value:.6g}" for name, value in self.variances.items())
+            lines.append(f"Fitted by REML: {fitted}")
+        lines.append(repr(self.decomposition))
+        if len(self.panel.coefficients):
+            lines += ["Controls", self.panel.coefficients.to_string()]
+        lines += [f"Dropped {name}: {why}" for name, why in self.panel.dropped_controls.items()]
+        return Text("\n".join(lines))
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+class Text(str):
+    """A string that a notebook or a prompt shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def labelled(panel: Panel, worker: Floats, firm: Floats, name: str) -> tuple[pd.Series, pd.Series]:
+    """A value per worker and per firm, under the user's IDs."""
+    return (
+        pd.Series(worker, panel.worker_ids, name=f"worker_{name}"),
+        pd.Series(firm, panel.firm_ids, name=f"firm_{name}"),
+    )

@@ -1,0 +1,138 @@
+"""Ridge's penalties by validation: fit on one sample, and minimise the error on another."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from akmlib.arrays import Floats, Integers
+from akmlib.errors import ConvergenceError, InputError
+from akmlib.linalg import FirmSystem
+from akmlib.network import Network
+from akmlib.panel import MatchOutcomes, Panel
+from akmlib.penalties import Penalties
+from akmlib.progress import progress
+
+SEARCH_RANGE = np.log(1e-4), np.log(1e8)
+LONGEST_STEP = 2.0
+MOST_STEPS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """A training and a test sample on the same nodes, with outcomes net of the training mean."""
+
+    train: Network
+    train_mean: Floats
+    test: Network
+    test_mean: Floats
+    test_within: float
+
+    @classmethod
+    def held_out(cls, panel: Panel, seed: int = 0) -> Self:
+        """Test on the last period or, if there are not two, on a seeded tenth of the rows."""
+        held = panel._period == panel._period.max()
+        if held.all():
+            held[:] = False
+            tenth = -(-len(held) // 10)
+            held[np.random.default_rng(seed).choice(len(held), tenth, replace=False)] = True
+        test_count = panel.network.sum_by_match(held)
+        train = panel.network.recounted(panel.network.count - test_count)
+        test = panel.network.recounted(test_count)
+        return cls._of(
+            train, MatchOutcomes.of(train, panel.outcome[~held]), test, panel.outcome[held]
+        )
+
+    @classmethod
+    def between(cls, train: Panel, test: Panel) -> Self:
+        """Test on another panel, matching workers and firms by their IDs."""
+        workers = train.worker_ids.append(test.worker_ids).unique()
+        firms = train.firm_ids.append(test.firm_ids).unique()
+        rows = test.to_frame()
+        worker, firm = workers.get_indexer(rows.worker), firms.get_indexer(rows.firm)
+        held = Network.from_links(worker, firm, len(workers), len(firms))
+        seen = train.network
+        widened = Network(seen.worker, seen.firm, seen.count, len(workers), len(firms))
+        return cls._of(widened, train._by_match, held, test.outcome[np.lexsort((firm, worker))])
+
+    @classmethod
+    def _of(cls, train: Network, known: MatchOutcomes, test: Network, test_outcome: Floats) -> Self:
+        if not (train.worker_degree[test.worker].any() or train.firm_degree[test.firm].any()):
+            raise InputError(
+                "No held-out row has a worker or firm seen in training, so it cannot tune the "
+                "penalties. Give them, or use --tuning reml."
+            )
+        held = MatchOutcomes.of(test, test_outcome)
+        return cls(
+            train, known.mean, test, held.mean + (held.level - known.level), held.within.sum()
+        )
+
+    def error(self, penalties: Penalties) -> float:
+        """The mean squared error on the test sample. An unseen worker or firm has effect zero."""
+        return self._fit(FirmSystem(self.train, penalties))[0]
+
+    def best(self) -> Penalties:
+        """The penalties of least error, by Newton's method on their logarithms."""
+        point, lowest, step = np.zeros(2), np.inf, np.zeros(2)
+        for _ in progress(iter(range(MOST_STEPS)), "Tuning"):
+            trial = np.clip(point + step, *SEARCH_RANGE)
+            system = FirmSystem(self.train, Penalties(*np.exp(trial)))
+            error, *fitted = self._fit(system)
+            if error > lowest * (1 + 1e-10):
+                step /= 3
+                continue
+            point, lowest = trial, error
+            gradient, hessian = self._derivatives(system, np.exp(point), *fitted)
+            free = np.flatnonzero(np.clip(point - np.sign(gradient), *SEARCH_RANGE) != point)
+            step = _descent(gradient, hessian, free)
+            if -gradient @ step <= 1e-8 * error:
+                return Penalties(*np.exp(np.clip(point + step, *SEARCH_RANGE)))
+        raise ConvergenceError("The search for penalties did not converge. Give them, or use REML.")
+
+    @cached_property
+    def _totals(self) -> tuple[Floats, Floats]:
+        totals = self.train.count * self.train_mean
+        return self.train.sum_by_worker(totals), self.train.sum_by_firm(totals)
+
+    def _fit(self, system: FirmSystem) -> tuple[float, Floats, Floats, Floats]:
+        worker, firm = system.effects(*self._totals, tolerance=1e-10)
+        miss = self.test_mean - worker[self.test.worker] - firm[self.test.firm]
+        missed = self.test.count * miss
+        return (self.test_within + missed @ miss) / self.test.observations, worker, firm, missed
+
+    def _derivatives(
+        self, system: FirmSystem, penalty: Floats, worker: Floats, firm: Floats, missed: Floats
+    ) -> tuple[Floats, Floats]:
+        """The gradient and Hessian of the error in log λ.
+
+        With S = XᵀX + Λ and Λ_k one side's penalty, β_k = −S⁻¹Λ_kβ is the effects' derivative.
+        For test residuals r, and a = S⁻¹X̃ᵀr, the squared error has derivatives
+        E_k = 2aᵀΛ_kβ  and  E_kl = 2(X̃β_k)ᵀX̃β_l + 2aᵀ(Λ_kβ_l + Λ_lβ_k) + δ_kl E_k.
+        """
+        test = self.test
+        adjoint = system.effects(test.sum_by_worker(missed), test.sum_by_firm(missed), 1e-7)
+        slopes = [
+            system.effects(-penalty[0] * worker, np.zeros(len(firm)), 1e-4),
+            system.effects(np.zeros(len(worker)), -penalty[1] * firm, 1e-4),
+        ]
+        gradient = penalty * [adjoint[0] @ worker, adjoint[1] @ firm]
+        moved = np.array([slope[0][test.worker] + slope[1][test.firm] for slope in slopes])
+        mixed = np.array([[penalty[k] * (adjoint[k] @ s[k]) for s in slopes] for k in range(2)])
+        hessian = (test.count * moved) @ moved.T + mixed + mixed.T + np.diag(gradient)
+        return 2 * gradient / test.observations, 2 * hessian / test.observations
+
+
+def at_search_limit(penalties: Penalties) -> bool:
+    """Whether the error was still falling where the search had to stop."""
+    return bool(np.isclose([[penalties.worker], [penalties.firm]], np.exp(SEARCH_RANGE)).any())
+
+
+def _descent(gradient: Floats, hessian: Floats, free: Integers) -> Floats:
+    """Newton's step, turned downhill where the error is concave and cut short where it is flat."""
+    curvature, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
+    slope, step = axes.T @ gradient[free], np.zeros(2)
+    step[free] = -axes @ (
+        slope / np.maximum(np.abs(curvature), np.abs(slope) / LONGEST_STEP + 1e-300)
+    )
+    return step
