@@ -1,4 +1,4 @@
-"""The two ways in which akmlib declines to give a number."""
+"""The ways in which akmlib declines to give a number."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class ConvergenceError(RuntimeError):
     """An iteration stopped short of its tolerance, so its result was thrown away."""
+
+
+class NotebookError(RuntimeError):
+    """A cell failed or the kernel died. The message names the notebook and the cell."""

@@ -20,7 +20,7 @@ from nbclient.exceptions import DeadKernelError
 from nbformat import NotebookNode
 from papermill.translators import PythonTranslator
 
-from akmlib.errors import InputError
+from akmlib.errors import InputError, NotebookError
 
 # These say where a notebook ran, not what it computed, so the executed copy leaves them out.
 LOCAL_PARAMETERS = ("output_dir", "jobs", "scheduler")
@@ -28,10 +28,6 @@ INJECTED = "injected-parameters"
 
 # Papermill's log repeats what the exceptions below say.
 logging.getLogger("papermill").addHandler(logging.NullHandler())
-
-
-class NotebookError(RuntimeError):
-    """A cell failed or the kernel died. The message names the notebook and the cell."""
 
 
 def read_notebook(path: Path) -> NotebookNode:

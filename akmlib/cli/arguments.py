@@ -1,0 +1,107 @@
+"""The command line's grammar."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from akmlib import __version__
+from akmlib.errors import InputError
+
+
+class Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+
+def parse(arguments: Sequence[str] | None) -> Namespace:
+    parser = Parser(
+        "akmlib", description="Split wage inequality into worker, firm and sorting parts."
+    )
+    parser.add_argument("--version", action="version", version=f"akmlib {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> ArgumentParser:
+        # An abbreviation that works today could become ambiguous in a later release.
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    decompose = command("decompose", "Print the variance decomposition of a data file.")
+    _add_data_options(decompose)
+    _add_machine_options(decompose)
+    add = decompose.add_argument
+    add("--format", choices=["table", "csv", "json"], default="table")
+    add("--effects", type=Path, metavar="DIR", help="write worker and firm effects to this folder")
+
+    report = command("report", "Write DIR/report.html for a data file, with tables and figures.")
+    _add_data_options(report)
+    _add_machine_options(report, scheduler=False)
+    add = report.add_argument
+    add("--out", type=Path, metavar="DIR", required=True)
+    add(
+        "--minimum-count", "--min-count", type=int, metavar="N", help="least count in a cell or bin"
+    )
+
+    reproduce = command("reproduce", "Run the notebooks and write their figures and tables.")
+    _add_machine_options(reproduce)
+    add = reproduce.add_argument
+    add("numbers", nargs="*", type=int, metavar="NOTEBOOK_NUMBER", help="default: all")
+    add("--profile", choices=["full", "quick"], default="full")
+    add("--out", type=Path, metavar="DIR")
+    add(
+        "-p",
+        nargs=2,
+        action="append",
+        default=[],
+        dest="parameters",
+        metavar=("NAME", "VALUE"),
+        help="set a notebook parameter",
+    )
+
+    add = command(
+        "simulate", "Write one synthetic network of the paper's section 6.1."
+    ).add_argument
+    add("--c", type=float, required=True, help="density: the paper uses 1 and 2")
+    add("--firms", type=int, metavar="P0", required=True, help="there are three workers to each")
+    add("--seed", type=int, metavar="N", default=0)
+    add("--out", type=Path, metavar="FILE", required=True, help="a .csv or .parquet file")
+    return parser.parse_args(arguments)
+
+
+def _add_data_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("data").add_argument
+    add("file", type=Path, metavar="FILE", help="CSV, TSV, Parquet, Stata, SAS, SPSS or Excel")
+    add("--worker", metavar="COL", required=True)
+    add("--firm", metavar="COL", required=True)
+    add("--outcome", metavar="COL", required=True)
+    add("--time", metavar="COL", help="years or dates; ridge is then tuned on the last period")
+    add("--log", action="store_true", help="take the logarithm of the outcome")
+    add("--controls", metavar="FORMULA", help='such as "C(year) + I(age**2)"')
+    add("--control-fit", choices=["joint", "first-step"], help="default: joint")
+
+    add = parser.add_argument_group("file format, where it cannot be detected").add_argument
+    add("--no-header", action="store_true", help="columns are named 1, 2, 3, ...")
+    add("--encoding", help="such as cp1252")
+    add("--separator", metavar="CHAR")
+    add("--decimal", metavar="CHAR", help="the decimal mark")
+    add("--sheet", help="of an Excel workbook")
+
+    add = parser.add_argument_group("estimation").add_argument
+    add(
+        "--methods",
+        metavar="M,M",
+        help="from ols, ols_debiased, ridge, kss, kss_observation and correlated_ridge (this "
+        "project's extension); default: the paper's Table 3 and correlated_ridge",
+    )
+    add("--sample", choices=["all", "largest", "leave-out"], help="default: each method's widest")
+    add("--lambda-worker", type=float, metavar="X", help="ridge's absolute penalty on workers")
+    add("--lambda-firm", type=float, metavar="X", help="and on firms")
+    add("--tuning", choices=["holdout", "reml"], help="how ridge finds them; default: holdout")
+    add("--exact", action="store_true", default=None, help="no random probes, whatever the size")
+    add("--draws", type=int, metavar="N", help="this many random probes, whatever the size")
+    add("--seed", type=int, metavar="N", default=0)
+
+
+def _add_machine_options(parser: ArgumentParser, scheduler: bool = True) -> None:
+    parser.add_argument("--jobs", type=int, metavar="N", help="cores to use; default: all")
+    if scheduler:
+        parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")

@@ -1,0 +1,132 @@
+"""What each command does with its options. Each imports only what it needs."""
+
+import signal
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from akmlib.errors import InputError
+from akmlib.parallel import compute_on
+from akmlib.penalties import Penalties
+
+
+def decompose(options: Namespace) -> None:
+    from akmlib.cli.printing import notices, render
+    from akmlib.estimators.table import WITH_EFFECTS, estimate
+    from akmlib.reading import read_panel
+
+    estimation, rows = _estimation(options)
+    if options.effects is not None:
+        if not any(method in WITH_EFFECTS for _, method in rows):
+            raise InputError(f"--effects needs a method that has them: {', '.join(WITH_EFFECTS)}.")
+        _require_writable(options.effects)
+    with compute_on(-1 if options.jobs is None else options.jobs, options.scheduler):
+        panel = read_panel(options.file, **_reading(options))
+        # Python would hear Ctrl-C only after a long dense factorisation had ended.
+        handler = signal.signal(signal.SIGINT, signal.SIG_DFL) if options.exact else None
+        try:
+            results = estimate(panel, **estimation)
+        finally:
+            if handler is not None:
+                signal.signal(signal.SIGINT, handler)
+    if options.effects is not None:
+        from akmlib.effects import write_effects
+
+        write_effects(results, options.effects)
+    print("\n".join(notices(panel, results)), file=sys.stderr)
+    print(render(results, options.format), flush=True)
+
+
+def report(options: Namespace) -> None:
+    from akmlib.report import report
+
+    given = {"jobs": options.jobs, "minimum_count": options.minimum_count}
+    given = {name: value for name, value in given.items() if value is not None}
+    report(options.file, options.out, **_reading(options), **_estimation(options)[0], **given)
+
+
+def reproduce(options: Namespace) -> None:
+    from akmlib.reproduce import reproduce
+
+    reproduce(
+        options.numbers,
+        profile=options.profile,
+        out=options.out,
+        parameters=dict(options.parameters),
+        jobs=options.jobs,
+        scheduler=options.scheduler,
+    )
+
+
+def simulate(options: Namespace) -> None:
+    import numpy as np
+
+    from akmlib.simulation import block_model
+
+    out = options.out
+    if options.seed < 0:
+        raise InputError(f"The seed is {options.seed}. Give a whole number, 0 or more.")
+    if out.suffix.lower() not in (".csv", ".parquet"):
+        raise InputError(f"Cannot tell the format of {out.name}. End it in .csv or .parquet.")
+    if max(options.c, 1) * options.firms > 1e8:
+        raise InputError("The network would be too large. Keep --firms, and --c times it, to 1e8.")
+    generator = np.random.default_rng(options.seed)
+    frame = block_model.simulate(
+        *block_model.paper_design(options.c, options.firms, generator), generator
+    )
+    _require_writable(out.parent)
+    draft = out.with_name(out.name + ".part")
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        (frame.to_csv if out.suffix.lower() == ".csv" else frame.to_parquet)(draft, index=False)
+        draft.replace(out)
+    except OSError as error:
+        raise InputError(f"Cannot write {out} ({error.strerror}). Choose another --out.") from error
+    finally:
+        draft.unlink(missing_ok=True)
+    print(f"Wrote {len(frame):,} synthetic rows to {out}.", file=sys.stderr)
+
+
+def _reading(options: Namespace) -> dict[str, Any]:
+    if options.control_fit and not options.controls:
+        raise InputError("--control-fit has no effect without --controls. Add them, or drop it.")
+    names = [
+        "worker",
+        "firm",
+        "outcome",
+        "time",
+        "log",
+        "controls",
+        "encoding",
+        "separator",
+        "decimal",
+        "sheet",
+    ]
+    given = {name: getattr(options, name) for name in names}
+    return given | {"header": not options.no_header, "control_fit": options.control_fit or "joint"}
+
+
+def _estimation(options: Namespace) -> tuple[dict[str, Any], list[tuple[str, str]]]:
+    """The arguments of `estimate` and its rows, checked before a large file is read."""
+    from akmlib.estimators.table import plan
+    from akmlib.linalg.influence import Accuracy
+
+    lambdas = options.lambda_worker, options.lambda_firm
+    if lambdas.count(None) == 1:
+        raise InputError("Give both --lambda-worker and --lambda-firm, or neither to tune them.")
+    penalties = None if None in lambdas else Penalties(*lambdas)
+    accuracy = Accuracy(options.exact, options.draws, options.seed)
+    rows = plan(options.methods, options.sample, penalties, options.tuning, accuracy)
+    names = ["methods", "sample", "tuning", "exact", "draws", "seed"]
+    return {name: getattr(options, name) for name in names} | {"penalties": penalties}, rows
+
+
+def _require_writable(folder: Path) -> None:
+    """Find out now, rather than after the estimation, and leave nothing behind."""
+    from tempfile import TemporaryFile
+
+    try:
+        TemporaryFile(dir=next(path for path in (folder, *folder.parents) if path.exists())).close()
+    except OSError as error:
+        raise InputError(f"Cannot write in {folder} ({error.strerror}). Choose another.") from error
