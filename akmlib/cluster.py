@@ -14,6 +14,7 @@ from akmlib.errors import InputError
 
 SECONDS_TO_CONNECT = 10
 SECONDS_WITHOUT_WORKERS = 300
+_GONE = "The Dask scheduler went away. Restart it, or leave out --scheduler."
 
 
 def connect(scheduler: str) -> Any:
@@ -34,7 +35,6 @@ def run_on(client: Any, task: Callable, items: Sequence) -> Generator:
     import cloudpickle
     import dask
     from distributed import KilledWorker
-    from distributed.comm import CommClosedError
 
     # Submitted, not scattered: the scheduler keeps a copy, so no worker's death can lose it.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
@@ -47,10 +47,8 @@ def run_on(client: Any, task: Callable, items: Sequence) -> Generator:
         raise InputError(
             "Every worker that took one of the tasks died. Give the workers more memory."
         ) from error
-    except (CancelledError, CommClosedError) as error:
-        raise InputError(
-            "The Dask scheduler went away. Restart it, or leave out --scheduler."
-        ) from error
+    except CancelledError as error:
+        raise InputError(_GONE) from error
     finally:
         for future in (shared, *futures):
             future.release()
@@ -64,6 +62,8 @@ def _result(client: Any, future: Any) -> Any:
             raise InputError(
                 "The Dask cluster has no worker. Start some, or leave out --scheduler."
             ) from error
+        except OSError as error:
+            raise InputError(_GONE) from error
         with suppress(TimeoutError):
             future.exception(timeout=1)
     return future.result()

@@ -36,6 +36,8 @@ caption { padding-bottom: 0.4rem; text-align: left; }
 thead { border-bottom: 1px solid #333; }
 th, td { padding: 0.2rem 0.6rem; border: 0; text-align: left; vertical-align: top; }
 .output_html td, .output_html thead th { text-align: right; }
+.output_html thead tr:has(th:last-child:empty) th { text-align: left; }
+tbody th { font-weight: normal; }
 .output_subarea, math[display=block] { overflow-x: auto; }
 math[display=block] { margin: 0.8rem 0; padding: 0.2rem 0; }
 .prompt { display: none; }
@@ -46,16 +48,23 @@ class _Renderer(IPythonRenderer):
     """Formulas become MathML, which browsers draw themselves; MathJax would need the network."""
 
     def inline_math(self, body: str) -> str:
-        return convert(body)
+        return _mathml(body, "inline")
 
     def block_math(self, body: str) -> str:
-        return convert(body.replace("{aligned}", "{align*}"), display="block")
+        return _mathml(body.replace("{aligned}", "{align*}"), "block")
 
     def latex_environment(self, name: str, body: str) -> str:
         return self.block_math(rf"\begin{{{name}}}{body}\end{{{name}}}")
 
     def link(self, text: str, url: str, title: str | None = None) -> str:
         return super().link(text, re.sub(r"^(\w+)\.ipynb", r"\1.html", url), title)
+
+
+def _mathml(latex: str, display: str) -> str:
+    try:
+        return convert(latex, display=display)
+    except Exception:  # The converter's errors share no base, and a typo must not cost the run.
+        return f"<code>{html.escape(latex)}</code>"
 
 
 def to_html(notebook: NotebookNode, title: str, *, show_code: bool = True) -> str:

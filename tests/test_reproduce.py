@@ -238,10 +238,11 @@ def test_no_file_moves_unless_all_can(tmp_path):
 
 
 def test_page_holds_its_formulas_and_can_hide_the_code():
-    prose = r"See [next](02_next.ipynb): $a < \lambda$ and $$\frac{1}{2}$$"
+    prose = r"See [next](02_next.ipynb): $a < \lambda$ and $$\frac{1}{2}$$ or $<x^$"
     notebook = new_notebook(cells=[new_markdown_cell(prose), new_code_cell("secret_name")])
     page = to_html(notebook, "<b>")
     assert page.count("<math") == 2 and "<mfrac>" in page and "$" not in page
+    assert "<code>&lt;x^</code>" in page
     assert 'href="02_next.html"' in page and "<title>&lt;b&gt;</title>" in page
     assert "<script" not in page and "secret_name" in page
     assert "secret_name" not in to_html(notebook, "", show_code=False)
