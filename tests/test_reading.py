@@ -277,7 +277,7 @@ def test_the_sheet_is_found_or_asked_for(tmp_path):
 
 
 def test_a_file_past_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(layout, "MAXIMUM_ROWS", 3)
+    monkeypatch.setattr(layout, "MOST_ROWS", 3)
     with pytest.raises(InputError, match="limit"):
         read(CLEAN)
 

@@ -6,16 +6,15 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import pandas as pd
 import pyarrow as pa
 
+from akmlib.controls import formula_columns
 from akmlib.errors import InputError
+from akmlib.panel import Panel
 from akmlib.reading import binary, delimited, layout, values
-
-if TYPE_CHECKING:
-    from akmlib.panel import Panel
 
 __all__ = ["read_panel", "read_table"]
 
@@ -41,21 +40,18 @@ def read_panel(
     time: str | None = None,
     log: bool = False,
     controls: str | None = None,
-    control_fit: Literal["joint", "first-step"] = "joint",
+    control_fit: str = "joint",
     header: bool = True,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
-) -> "Panel":
+) -> Panel:
     """Read a panel from a CSV, TSV, Parquet, Stata, SAS, SPSS or Excel file.
 
     The arguments up to `control_fit` are those of `Panel.from_frame`, and the rest those of
     `read_table`. With `header=False` the columns are called "1", "2", "3" and so on.
     """
-    from akmlib.controls import formula_columns
-    from akmlib.panel import Panel
-
     worker, firm, outcome, time = str(worker), str(firm), str(outcome), str(time) if time else None
     kinds: dict[str, Kind] = {}
     for name in formula_columns(controls) if controls else []:

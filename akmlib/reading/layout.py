@@ -9,9 +9,9 @@ from pathlib import Path
 import psutil
 
 from akmlib.errors import InputError
+from akmlib.panel import MOST_ROWS
 from akmlib.reading.values import Place
 
-MAXIMUM_ROWS = 2_000_000_000
 HEADER_ROWS = 200  # how far down the column names may be
 
 
@@ -71,7 +71,7 @@ def find_header(
 
 def check_size(rows: int, columns: int, path: Path) -> None:
     """Refuse, before reading them, rows past the limit or whose values alone overfill memory."""
-    limit = min(MAXIMUM_ROWS, psutil.virtual_memory().total // (8 * columns))
+    limit = min(MOST_ROWS, psutil.virtual_memory().total // (8 * columns))
     if rows > limit:
         raise InputError(
             f"{path.name} has about {rows:,} rows or more, and the limit on this machine is "

@@ -1,0 +1,64 @@
+"""A user's file to report.html, by running the notebook 07_your_data."""
+
+from pathlib import Path
+from typing import Any
+
+from akmlib.errors import InputError
+from akmlib.estimators.table import plan
+from akmlib.exhibits.report import check_minimum
+from akmlib.linalg.influence import Accuracy
+from akmlib.parallel import compute_on
+from akmlib.reproduce import find_notebooks
+from akmlib.runner import default_parameters, run_notebook, staged
+from akmlib.webpage import to_html
+
+COLUMNS = ("worker", "firm", "outcome", "time")
+
+
+def report(path: str | Path, out: str | Path, **options: Any) -> Path:
+    """Write `out`/report.html with tables/ and figures/ beside it, or nothing; return the page.
+
+    The options are the keywords of `read_panel` and `decompose`, `jobs`, and `minimum_count`:
+    the fewest workers or firms on which a cell or bin may rest.
+    """
+    notebook, out = find_notebooks([7])[0], Path(out)
+    parameters: dict[str, Any] = _parameters(options) | {
+        "data_path": str(Path(path).expanduser().absolute())
+    }
+    if unknown := parameters.keys() - default_parameters(notebook).keys():
+        raise InputError(f"The report has no option {min(unknown)!r}. Leave it out.")
+    with compute_on(parameters.get("jobs", -1)), staged(out) as stage:
+        executed = run_notebook(notebook, parameters | {"output_dir": str(stage)})
+        executed.cells = [
+            c for c in executed.cells if "notebook-only" not in c.metadata.get("tags", [])
+        ]
+        page = to_html(executed, "Worker and firm effects", show_code=False)
+        (stage / "report.html").write_text(page, encoding="utf-8", newline="\n")
+        # An earlier run's exhibit, which this one withholds, must not pass as part of this report.
+        for folder in ("tables", "figures"):
+            for earlier in (out / folder).glob("your_data_*"):
+                if not (stage / folder / earlier.name).exists():
+                    earlier.unlink()
+    return out / "report.html"
+
+
+def _parameters(options: dict[str, Any]) -> dict[str, Any]:
+    """The options as the notebook's plain values, checked before a large file is read."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if missing := [name for name in COLUMNS[:3] if name not in given]:
+        raise InputError(f"The report needs the {missing[0]} column. Name it with --{missing[0]}.")
+    accuracy = Accuracy(given.get("exact"), given.get("draws"), given.get("seed", 0))
+    plan(
+        given.get("methods"),
+        given.get("sample"),
+        given.get("penalties"),
+        given.get("tuning"),
+        accuracy,
+    )
+    check_minimum(given.get("minimum_count", 1))
+    given |= {f"{name}_column": str(given.pop(name, "")) for name in COLUMNS}
+    if penalties := given.pop("penalties", None):
+        given |= {"lambda_worker": penalties.worker, "lambda_firm": penalties.firm}
+    if not isinstance(given.get("methods", ""), str):
+        given["methods"] = ",".join(given["methods"])
+    return {"log": False, "controls": ""} | given  # the notebook's own defaults suit its example

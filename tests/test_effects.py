@@ -1,0 +1,85 @@
+"""The files of --effects merge back into the data they came from."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import akmlib as akm
+from akmlib.effects import write_effects
+from akmlib.estimators.table import estimate
+
+FIRMS = ["007", "7", "NA", "=1+1", "-5", 'a,"b"', "island"]
+
+
+@pytest.fixture(scope="module")
+def frame():
+    random = np.random.default_rng(0)
+    worker = np.repeat(np.arange(121), 3)[:-2]  # the last worker is seen once
+    firm = np.where(worker < 5, 6, random.integers(0, 6, len(worker)))
+    age = random.normal(size=len(worker))
+    y = random.normal(size=121)[worker] + firm / 4 + age + random.normal(size=len(worker)) / 2
+    return pd.DataFrame({"id": worker + 2**62, "firm": np.array(FIRMS)[firm], "age": age, "y": y})
+
+
+@pytest.fixture(scope="module")
+def panel(frame):
+    return akm.Panel.from_frame(frame, worker="id", firm="firm", outcome="y", controls="age")
+
+
+@pytest.fixture(scope="module")
+def folder(panel, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("effects")
+    write_effects(estimate(panel), folder)
+    return folder
+
+
+def test_merged_effects_are_least_squares_under_the_stated_normalisation(frame, folder):
+    workers, firms = (pd.read_parquet(folder / f"{side}.parquet") for side in ("workers", "firms"))
+    rows = frame.merge(workers, on="id").merge(firms, on="firm", suffixes=("_w", "_f"))
+    assert len(rows) == len(frame)
+    rows = rows[rows.in_largest_w == 1]
+    intercept, slope = pd.read_csv(folder / "coefficients.csv").largest_ols
+    design = pd.get_dummies(rows[["age", "id", "firm"]], columns=["id", "firm"]).to_numpy(float)
+    np.testing.assert_allclose(
+        intercept + slope * rows.age + rows.largest_ols_w + rows.largest_ols_f,
+        design @ np.linalg.lstsq(design, rows.y)[0],
+        atol=1e-8,
+    )
+    np.testing.assert_allclose(rows[["largest_ols_w", "largest_ols_f"]].mean(), 0, atol=1e-10)
+
+
+def test_counts_and_samples(frame, folder):
+    workers = pd.read_parquet(folder / "workers.parquet")
+    firms = pd.read_parquet(folder / "firms.parquet").set_index("firm")
+    assert firms.observations.to_dict() == frame.firm.value_counts().to_dict()
+    assert workers[["in_all", "in_largest", "in_leave_out"]].sum().tolist() == [121, 116, 115]
+    assert firms.observations_leave_out.sum() == 115 * 3
+    assert workers.leave_out_ridge.notna().equals(workers.in_leave_out == 1)
+    assert (firms.all_correlated_ridge_sd > 0).all()
+
+
+def test_the_csv_has_the_same_numbers_and_no_formula(folder):
+    text = pd.read_csv(folder / "firms.csv", keep_default_na=False, na_values=[""])
+    exact = pd.read_parquet(folder / "firms.parquet")
+    assert sorted(exact.firm) == sorted(FIRMS)
+    assert text.firm.tolist() == exact.firm.replace("=1+1", "'=1+1").tolist()
+    np.testing.assert_allclose(text.iloc[:, 1:], exact.iloc[:, 1:])
+
+
+def test_one_method_still_lists_everyone(panel, tmp_path):
+    write_effects(estimate(panel, methods="ols"), tmp_path)
+    workers = pd.read_csv(tmp_path / "workers.csv")
+    assert (len(workers), workers.largest_ols.count(), workers.in_leave_out.sum()) == (
+        121,
+        116,
+        115,
+    )
+
+
+def test_a_refusal_writes_nothing(panel, tmp_path):
+    with pytest.raises(akm.InputError, match="has effects"):
+        write_effects(estimate(panel, methods="kss"), tmp_path)
+    (tmp_path / "firms.csv").mkdir()
+    with pytest.raises(akm.InputError, match="Cannot write"):
+        write_effects(estimate(panel, methods="ols"), tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["firms.csv"]
