@@ -31,13 +31,15 @@ class Table:
         return f'<div class="tex2jax_ignore mathjax_ignore">{caption}{self.cells.to_html()}</div>'
 
     def to_latex(self) -> str:
-        """A `table` environment, which needs the booktabs package."""
+        """A `table` environment, shrunk if wider than the page. It needs booktabs and graphicx."""
         columns = "l" * self.cells.index.nlevels + "r" * self.cells.shape[1]
         body = escaped(self.cells, for_latex).style.to_latex(
             column_format=columns, hrules=True, multirow_align="naive", multicol_align="c"
         )
         caption = f"\\caption{{{for_latex(self.caption)}}}"
-        return f"\\begin{{table}}\n\\centering\\small\n{caption}\n{body}\\end{{table}}\n"
+        box = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
+        lines = [r"\begin{table}\centering\small", caption, box, body.strip() + "}", r"\end{table}"]
+        return "\n".join(lines) + "\n"
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,8 @@ def format_cell(value: Any, digits: int = 4) -> str:
     if number and not 10**-digits <= abs(number) < 1e10:
         text = f"{number:.1e}"
     else:
-        text = f"{number:,.{0 if number.is_integer() or abs(number) >= 1000 else digits}f}"
+        room = 0 if number.is_integer() or abs(number) >= 1000 else 5 - len(str(int(abs(number))))
+        text = f"{number:,.{digits if 0 < abs(number) < 1 else min(digits, room)}f}"
     return text.replace("-", "−")
 
 

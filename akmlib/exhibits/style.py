@@ -13,6 +13,7 @@ RC: dict[Any, Any] = {
     "font.family": "STIXGeneral",  # ships with matplotlib, so every machine draws the same page
     "mathtext.fontset": "stix",
     "font.size": 10,
+    "figure.constrained_layout.wspace": 0.05,
     "axes.titlesize": 10,
     "axes.titlelocation": "left",
     "axes.spines.top": False,

@@ -1,0 +1,125 @@
+"""The figures of §6: estimated effects, the tuning surface, and Monte Carlo results by method."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.interpolate import RectBivariateSpline
+
+from akmlib.estimators.results import SHARES
+from akmlib.estimators.tuning import Validation
+from akmlib.exhibits.style import STYLES, add_legend, new_figure
+from akmlib.exhibits.tables import LABELS
+from akmlib.exhibits.text import for_plot
+from akmlib.penalties import Penalties
+from akmlib.simulation.monte_carlo import errors
+
+# Each function takes a mapping from titles to data, and gives each entry a panel or a row of them.
+Frames = Mapping[str, pd.DataFrame]
+
+
+def effects_against_truth(effects: Frames, name: str) -> Figure:
+    """Figures 1 and 2, from a column of effects per method and one called `truth`."""
+    figure, axes = new_figure(len(effects), 2)
+    for (title, frame), left, right in zip(effects.items(), axes[::2], axes[1::2], strict=True):
+        frame = frame - frame.mean()  # only the sum of the two sides' levels is identified
+        _densities(left, frame)
+        for method in frame.columns.drop("truth"):
+            dots = {"color": STYLES[method].color, "marker": STYLES[method].marker, "ls": "none"}
+            shade = 0.15 if method == "ols" else 0.5  # so that the clouds differ in greyscale too
+            right.plot(frame["truth"], frame[method], **dots, ms=1.8, mew=0, alpha=shade, zorder=0)
+        right.set_rasterization_zorder(1)
+        right.axline((0, 0), slope=1, color="black", linewidth=1)
+        left.set(title=f"{title}: densities", xlabel=name.capitalize())
+        right.set(title=f"{title}: estimates", xlabel=f"True {name}", ylabel="Estimate")
+    add_legend(figure)
+    return figure
+
+
+def effect_densities(effects: Frames) -> Figure:
+    """Figure 3, from a column of effects per method."""
+    figure, axes = new_figure(1, len(effects))
+    for (title, frame), panel in zip(effects.items(), axes, strict=True):
+        _densities(panel, frame - frame.mean())
+        panel.set(title=title, xlabel="Effect")
+    add_legend(figure)
+    return figure
+
+
+def ridge_against_ols(effects: Frames, minimum_count: int = 1) -> Figure:
+    """Figure 4, in hexagonal bins. Those with fewer than `minimum_count` nodes stay blank."""
+    figure, axes = new_figure(1, len(effects), height=2.9)
+    for (title, frame), panel in zip(effects.items(), axes, strict=True):
+        frame = frame - frame.mean()
+        look = {"gridsize": 45, "cmap": "viridis_r", "linewidths": 0.1, "bins": "log"}
+        bins = panel.hexbin(frame["ols"], frame["ridge"], mincnt=minimum_count, **look)
+        if np.size(bins.get_array()):
+            figure.colorbar(bins, ax=panel, label="Count")
+        panel.axline((0, 0), slope=1, color="black", linewidth=1)
+        panel.set(title=title, xlabel="OLS", ylabel="Ridge")
+    return figure
+
+
+def _densities(axes: Axes, effects: pd.DataFrame) -> None:
+    from statsmodels.nonparametric.kde import KDEUnivariate
+
+    for method, values in effects.items():
+        kernel = KDEUnivariate(values.to_numpy(copy=True)).fit()
+        axes.plot(kernel.support, kernel.density, **STYLES[str(method)].line)
+    reach = 3.5 * effects.std().max()
+    axes.set(xlim=(-reach, reach), ylim=(0, None), ylabel="Density")
+
+
+def tuning_surfaces(validations: Mapping[str, Validation]) -> Figure:
+    """Root MSE on the test sample, in percent above its least, for penalties around the best."""
+    figure, axes = new_figure(1, len(validations), height=3)
+    coarse, fine = np.linspace(-3, 3, 11), np.linspace(-3, 3, 101)  # ln(λ / best λ)
+    for (title, validation), panel in zip(validations.items(), axes, strict=True):
+        best = validation.best()
+        worker, firm = best.worker * np.exp(coarse), best.firm * np.exp(coarse)
+        mse = np.array([[validation.error(Penalties(w, f)) for w in worker] for f in firm])
+        excess = 100 * (np.sqrt(mse / validation.error(best)) - 1)
+        smooth = RectBivariateSpline(coarse, coarse, excess)(fine, fine)
+        grid = best.worker * np.exp(fine), best.firm * np.exp(fine)
+        lines = panel.contour(*grid, smooth, [0.2, 1, 2, 5, 10, 20], colors="0.3", linewidths=0.8)
+        panel.set(xscale="log", yscale="log", xlabel=r"$\lambda_w$", ylabel=r"$\lambda_f$")
+        panel.clabel(lines, fmt="+%g%%", fontsize=8)
+        panel.plot(best.worker, best.firm, **STYLES["ridge"].points)
+        panel.set_title(title)
+    return figure
+
+
+def methods_against(
+    runs: Frames, x: str, xlabel: str, columns: Sequence[str] = tuple(SHARES[:3])
+) -> Figure:
+    """Each method's median over replications against `x`, in a band from quartile to quartile."""
+    figure, axes = new_figure(len(runs), len(columns), height=2.6)
+    for (title, frame), row in zip(runs.items(), axes.reshape(len(runs), -1), strict=True):
+        for column, panel in zip(columns, row, strict=True):
+            for method, rows in frame.dropna(subset=column).groupby("method", sort=False):
+                style, values = STYLES[str(method)], rows.groupby(x)[column]
+                low, middle, high = (values.quantile(q) for q in (0.25, 0.5, 0.75))
+                panel.plot(middle, **style.marked)
+                panel.fill_between(middle.index, low, high, color=style.color, alpha=0.15, lw=0)
+            panel.set(xlabel=xlabel, ylabel=LABELS.get(column, column))
+        row[0].set_title(for_plot(title))
+    add_legend(figure)
+    return figure
+
+
+def error_ranges(runs: Frames) -> Figure:
+    """Estimated less true shares: each method's mean error, and its 5th to 95th percentile."""
+    figure, axes = new_figure(len(runs), 3, height=1.9, sharex="col", sharey="row")
+    for (title, frame), row in zip(runs.items(), axes.reshape(-1, 3), strict=True):
+        for share, panel in zip(SHARES[:3], row, strict=True):
+            panel.axvline(0, color="black", linewidth=0.8)
+            for method, rows in frame.groupby("method", sort=False):
+                style, error = STYLES[str(method)], errors(rows)[share]
+                panel.plot(error.quantile([0.05, 0.95]), [style.label] * 2, color=style.color)
+                panel.plot([error.mean()], [style.label], **style.points)
+        row[0].set(title=for_plot(title), ylim=(frame["method"].nunique() - 0.5, -0.5))
+    for share, panel in zip(SHARES[:3], axes[-3:], strict=True):
+        panel.set_xlabel(f"Error in {LABELS[share].lower()}")
+    return figure

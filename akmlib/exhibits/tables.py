@@ -1,0 +1,55 @@
+"""The layout and the wording of the tables of §6."""
+
+import pandas as pd
+
+from akmlib.estimators.results import SHARES, Decomposition
+from akmlib.exhibits.printed import TABLE_3
+from akmlib.exhibits.style import STYLES
+
+LABELS = {name: style.label for name, style in STYLES.items()} | {
+    "share_worker": "Worker share",
+    "share_firm": "Firm share",
+    "share_2cov": "2 cov share",
+    "share_residual": "Residual share",
+    "correlation": "Correlation",
+    "root_mse": "Root MSE",
+    "worker_penalty": "λw / (N/n)",
+    "firm_penalty": "λf / (N/p)",
+    "initial_firms": "Initial firms",
+    "components": "Components",
+    "firms": "Firms p",
+    "workers": "Workers n",
+    "observations": "Observations N",
+    "matches": "Matches",
+    "sparsity": "Pairs linked (%)",
+    "worker_degree": "Worker degree N/n",
+    "firm_degree": "Firm degree N/p",
+    "match_length": "Observations per match",
+    "freedom": "Residual degrees of freedom",
+    "var_outcome": "Variance of y",
+    "test_links": "Test links",
+}
+
+
+def labelled(table: pd.DataFrame) -> pd.DataFrame:
+    return table.rename(index=LABELS, columns=LABELS)
+
+
+def beside_printed(runs: pd.DataFrame, printed: pd.DataFrame) -> pd.DataFrame:
+    """For each cell of a `printed` table: the mean and sd over `runs`, then the printed value."""
+    keys = list(printed.index.names)
+    groups = runs.groupby(keys)[list(printed.columns)]
+    means = groups.mean()
+    parts = {"mean": means, "sd": groups.std(), "printed": printed.reindex(means.index)}
+    table = pd.concat(parts, names=["value"]).reorder_levels([*keys, "value"])
+    order = {name: rank for rank, name in enumerate([*STYLES, *parts])}
+    return labelled(table.sort_index(key=lambda level: level.map(lambda x: order.get(x, x))))
+
+
+def table_3(results: pd.DataFrame, title: str, truth: Decomposition | None = None) -> pd.DataFrame:
+    """One sample's rows of a results table, above the half of Table 3 printed for that sample."""
+    ours = results.set_index("method")[SHARES]
+    if truth is not None:
+        ours.loc["truth"] = truth.to_series()
+    parts = {title: ours, "Printed (DADS)": pd.DataFrame(TABLE_3.xs(results["sample"].iloc[0]))}
+    return labelled(pd.concat(parts, names=["data"]))

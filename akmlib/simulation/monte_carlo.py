@@ -1,0 +1,68 @@
+"""Repeat an experiment, and measure each estimator against the truth."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from akmlib.errors import ConvergenceError, InputError
+from akmlib.estimators.results import SHARES
+from akmlib.estimators.table import SAMPLES, WIDEST_SAMPLE, decompose
+from akmlib.panel import Panel
+from akmlib.parallel import run_all
+from akmlib.simulation.sample import Sample
+
+
+def replicate(
+    experiment: Callable[[int], pd.DataFrame], replications: int, seed: int, label: str
+) -> pd.DataFrame:
+    """The tables of `experiment(seed)` for independent seeds, stacked and numbered."""
+    if replications < 2 or seed < 0:
+        raise InputError("A Monte Carlo needs 2 replications or more, and a seed of 0 or more.")
+    seeds = np.random.SeedSequence(seed).generate_state(replications, np.uint64).tolist()
+    tables = enumerate(run_all(experiment, seeds, label))
+    return pd.concat([table.assign(replication=i) for i, table in tables], ignore_index=True)
+
+
+def score(data: Sample | Panel, methods: Sequence[str], sample: str | None = None) -> pd.DataFrame:
+    """The results table, each method on `sample` or else on the widest one that it allows.
+
+    A `Sample` adds the true shares of the same rows, as `true_share_worker` and so on. A method
+    that is undefined here, or does not converge, keeps a row of missing values, to be counted.
+    """
+    if not set(methods) <= set(WIDEST_SAMPLE):
+        raise InputError(f"A method in {methods} is unknown. Choose from {list(WIDEST_SAMPLE)}.")
+    whole = data.panel if isinstance(data, Sample) else data
+    panels: dict[str, Panel] = {}
+    rows = []
+    for method in methods:
+        name = sample or WIDEST_SAMPLE[method]
+        row = {"sample": name, "method": method} | dict.fromkeys(["firms", *SHARES], np.nan)
+        with suppress(InputError, ConvergenceError):
+            panel = panels[name] = panels.get(name) or SAMPLES[name](whole)
+            if isinstance(data, Sample):
+                row.update(data.on(panel).truth.to_series()[SHARES].add_prefix("true_").items())
+            row.update(decompose(panel, methods=[method], sample=name).iloc[0].items())
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def errors(runs: pd.DataFrame) -> pd.DataFrame:
+    """`runs` with estimate − truth in place of each share."""
+    return runs.assign(**{name: runs[name] - runs[f"true_{name}"] for name in SHARES})
+
+
+def accuracy(runs: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
+    """Mean (bias), sd and root mean square of estimate − truth, by `by`, method and share.
+
+    `replications` counts the runs that gave an estimate, and `bias_se` is sd over its root.
+    """
+    keys = [*by, "method"]
+    groups = (
+        errors(runs).melt(keys, SHARES[:3], "share").groupby([*keys, "share"], sort=False)["value"]
+    )
+    table = groups.agg(
+        replications="count", bias="mean", sd="std", rmse=lambda error: (error**2).mean() ** 0.5
+    )
+    return table.assign(bias_se=table["sd"] / np.sqrt(table["replications"]))
