@@ -1,0 +1,63 @@
+"""Does correlated ridge's model fit? KSS assumes far less, so a gap beyond chance says no.
+
+Chance is measured by drawing outcomes from the fitted model on the same network and applying
+both estimators. The variances stay as fitted, which can only overstate the spread of the gap,
+so the test errs towards silence.
+"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from akmlib.arrays import Floats
+from akmlib.estimators.corrections import kss, leave_out_correction
+from akmlib.estimators.correlated import correlated_ridge, posterior_means
+from akmlib.estimators.random_effects import RandomEffects
+from akmlib.estimators.results import COMPONENTS, components
+from akmlib.linalg.influence import Accuracy
+from akmlib.panel import MatchOutcomes, Panel
+from akmlib.progress import progress
+
+REPLICATIONS = 60
+# About a 1% chance of a false alarm over the three components together.
+CRITICAL_RATIO = 3.0
+
+
+def compare_with_kss(
+    panel: Panel, *, exact: bool | None = None, draws: int | None = None, seed: int = 0
+) -> pd.DataFrame:
+    """Both estimates of each component on a leave-out set, and whether they differ beyond chance.
+
+    `expected_difference` is not zero even if the model holds: KSS counts a stayer's match effect
+    as part of the worker's.
+    """
+    unbiased = kss(panel, exact=exact, draws=draws, seed=seed).to_series()[COMPONENTS]
+    fit = correlated_ridge(panel, exact=exact, draws=draws, seed=seed)
+    ours = fit.decomposition.to_series()[COMPONENTS]
+    # At given variances, the posterior mean exceeds Q(β̂) by the same amount for any outcomes.
+    excess = ours - components(panel.network, fit.worker_effects.to_numpy(), fit.firm_effects.to_numpy())
+    gap = partial(_simulated_gap, fit._model, Accuracy(exact, draws, seed))
+    generator = np.random.default_rng([seed, 3])
+    gaps = np.array([gap(generator) for _ in progress(range(REPLICATIONS), "Model check")])
+    table = pd.DataFrame(
+        {
+            "kss": unbiased,
+            "correlated_ridge": ours,
+            "difference": ours - unbiased,
+            "expected_difference": excess + gaps.mean(axis=0),
+            "standard_error": gaps.std(axis=0, ddof=1) * np.sqrt(1 + 1 / REPLICATIONS),
+        }
+    )
+    surprise = (table.difference - table.expected_difference).abs()
+    return table.assign(differs=surprise > CRITICAL_RATIO * table.standard_error)
+
+
+def _simulated_gap(model: RandomEffects, accuracy: Accuracy, generator: np.random.Generator) -> Floats:
+    network, means = model.design.network, model.simulate(generator, 1)[1]
+    within = model.variances.noise * generator.gamma((network.count - 1) / 2, 2)
+    centred = means[:, 0] - np.average(means[:, 0], weights=network.count)
+    variance = (within.sum() + network.count @ centred**2) / network.observations
+    unbiased = leave_out_correction(network, MatchOutcomes(0, centred, within, variance), accuracy)
+    ours = components(network, *posterior_means(model, means, 1e-7))[:, 0]
+    return ours - unbiased.to_series()[COMPONENTS].to_numpy()
