@@ -14,7 +14,7 @@ from akmlib.estimators.results import Fit
 from akmlib.estimators.table import SAMPLES, Results
 from akmlib.exhibits.text import escaped, for_spreadsheet
 from akmlib.panel import Panel
-from akmlib.runner import staged
+from akmlib.staging import staged
 
 NORMALISATION = """\
 These files hold one row for each worker and each firm: they are microdata.

@@ -3,7 +3,7 @@
 import os
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from akmlib import cluster
 from akmlib.errors import InputError
+from akmlib.progress import progress
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -56,16 +57,6 @@ def run_all(
         results = _on_threads(run, items) if threads else _on_processes(run, items)
     with closing(results):
         return list(progress(results, label, len(items)))
-
-
-def progress(steps: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
-    """`steps`, with a bar on standard error once they run long. A task's own steps show none."""
-    if _inside_task.get():
-        return steps
-
-    from tqdm import tqdm
-
-    return tqdm(steps, label, total, leave=False, delay=2, file=sys.stderr)
 
 
 def _run_one(task: Callable[[Item], Result], item: Item) -> Result:

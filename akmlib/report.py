@@ -9,7 +9,8 @@ from akmlib.exhibits.report import check_minimum
 from akmlib.linalg.influence import Accuracy
 from akmlib.parallel import compute_on
 from akmlib.reproduce import find_notebooks
-from akmlib.runner import default_parameters, run_notebook, staged
+from akmlib.runner import default_parameters, run_notebook
+from akmlib.staging import staged
 from akmlib.webpage import to_html
 
 COLUMNS = ("worker", "firm", "outcome", "time")

@@ -11,16 +11,10 @@ from typing import Any
 
 import nbformat
 
-from akmlib.errors import InputError
+from akmlib.errors import InputError, NotebookError
 from akmlib.parallel import compute_on
-from akmlib.runner import (
-    INJECTED,
-    NotebookError,
-    default_parameters,
-    read_notebook,
-    run_notebook,
-    staged,
-)
+from akmlib.runner import INJECTED, default_parameters, read_notebook, run_notebook
+from akmlib.staging import staged
 from akmlib.webpage import to_html
 
 __all__ = ["NotebookError", "find_notebooks", "reproduce"]

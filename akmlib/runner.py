@@ -5,10 +5,8 @@ import asyncio
 import logging
 import os
 import re
-import shutil
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -96,7 +94,7 @@ def run_notebook(path: Path, parameters: Mapping[str, Any]) -> NotebookNode:
 class _OwnKernel(AsyncKernelManager):
     """This environment's Python, whatever kernels the user has registered."""
 
-    async def start_kernel(self, **options: Any) -> None:
+    async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
         self.kernel_spec_manager = KernelSpecManager(kernel_dirs=[])
         # A stray seaborn.py in the user's folder must not stand in for the library.
         options["extra_arguments"] += ["--ignore-cwd", "--log-level=ERROR"]
@@ -104,7 +102,7 @@ class _OwnKernel(AsyncKernelManager):
         options["env"].pop("MPLBACKEND", None)
         await super().start_kernel(**options)
 
-    async def shutdown_kernel(self, now: bool = False, restart: bool = False) -> None:
+    async def shutdown_kernel(self, now: bool = False, restart: bool = False) -> None:  # type: ignore[override]
         if isinstance(sys.exception(), KeyboardInterrupt):
             now = True  # Deep in compiled code, the kernel hears no polite request.
             # Collect the tasks that still wait for the cell, or each prints a traceback at exit.
@@ -151,26 +149,3 @@ def _cleaned_outputs(outputs: list[NotebookNode], count: int) -> list[NotebookNo
 
 def _tagged(cell: NotebookNode, tag: str) -> bool:
     return tag in cell.metadata.get("tags", [])
-
-
-@contextmanager
-def staged(out: Path) -> Iterator[Path]:
-    """A folder to write in, whose files move into `out` only if the block succeeds."""
-    stage = out.resolve() / f".staging-{os.getpid()}"
-    try:
-        stage.mkdir(parents=True, exist_ok=True)
-        yield stage
-        moves = {file: out / file.relative_to(stage) for file in stage.rglob("*") if file.is_file()}
-        # Find a file that is locked, as Excel locks an open table, before the first one moves.
-        for target in moves.values():
-            target.parent.mkdir(parents=True, exist_ok=True)
-            if target.exists():
-                target.open("ab").close()
-        for file, target in moves.items():
-            shutil.move(file, target)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write in {out} ({error}). Close its files, or choose another with --out."
-        ) from error
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)

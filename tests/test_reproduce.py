@@ -13,9 +13,9 @@ import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
 from akmlib import reproduce as batch
-from akmlib.errors import InputError
-from akmlib.reproduce import NotebookError, reproduce
-from akmlib.runner import staged
+from akmlib.errors import InputError, NotebookError
+from akmlib.reproduce import reproduce
+from akmlib.staging import staged
 from akmlib.webpage import to_html
 
 PARAMETERS = """output_dir = "build"
@@ -172,7 +172,10 @@ def test_failed_cell_is_named_and_earlier_results_stay_whole(make, code, cause):
 
 
 def test_input_error_in_a_notebook_comes_back_with_its_message_alone(make):
-    make("01_first", "from akmlib.errors import InputError\nraise InputError('No movers. Add.')")
+    make(
+        "01_first",
+        "from akmlib.errors import InputError, NotebookError\nraise InputError('No movers. Add.')",
+    )
     with pytest.raises(InputError, match=r"^No movers\. Add\.$"):
         reproduce()
 
