@@ -62,4 +62,4 @@ def _parameters(options: dict[str, Any]) -> dict[str, Any]:
         given |= {"lambda_worker": penalties.worker, "lambda_firm": penalties.firm}
     if not isinstance(given.get("methods", ""), str):
         given["methods"] = ",".join(given["methods"])
-    return {"log": False, "controls": ""} | given  # the notebook's own defaults suit its example
+    return {"log": False} | given  # the notebook's own default suits its example

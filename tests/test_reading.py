@@ -72,6 +72,8 @@ SAME = {
     "title": 'Wages, by "firm\nExported: today\n\n' + CLEAN,
     "separator line": "sep=;\n" + GERMAN,
     "names": CLEAN.replace("id,firm,year,wage", " ID ,Firm,YEAR, Wa ge"),
+    "wrapped name": CLEAN.replace("wage", '"wa\nge"'),
+    "exponents": CLEAN.replace("2001", "2.001E+03").replace(",", "\t"),
     "pipes": CLEAN.replace(",", "|"),
     "aligned": CLEAN.replace(",", "   "),
     "padded quotes": CLEAN.replace("Café", '"Café"').replace(",", ", "),

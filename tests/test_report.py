@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import akmlib as akm
-from akmlib.estimators import comparison
 from akmlib.estimators.table import estimate
 from akmlib.exhibits.disclosure import merged_bins, releasable_controls, shown_together
 from akmlib.exhibits.report import Report
@@ -76,7 +75,7 @@ def test_undefined_methods_and_small_samples_are_explained():
     summary = Report(results, 10)
     assert "no leave-out set" in summary.left_out().loc[("leave-out", "KSS, match out"), "Reason"]
     assert "**KSS** has no" in summary.findings()
-    assert "unchecked" in summary.model_check(0)[1]
+    assert "unchecked" in summary.model_check()[1]
     with pytest.raises(akm.InputError, match="--minimum-count"):
         Report(results, 61)
 
@@ -84,9 +83,9 @@ def test_undefined_methods_and_small_samples_are_explained():
 @pytest.mark.parametrize("differs", [True, False])
 def test_a_gap_between_correlated_ridge_and_kss_is_a_warning(frame, monkeypatch, differs):
     gaps = pd.DataFrame({"differs": [False, differs, False]}, ["var_worker", "var_firm", "cov"])
-    monkeypatch.setattr(comparison, "compare_with_kss", lambda *_, **__: gaps)
+    monkeypatch.setattr("akmlib.exhibits.report.compare_with_kss", lambda *_, **__: gaps)
     results = estimate(akm.Panel.from_frame(frame, **COLUMNS), methods="correlated_ridge")
-    verdict = Report(results, 10).model_check(0)[1]
+    verdict = Report(results, 10).model_check()[1]
     assert bool(re.search("Warning.* in the firm variance\\.", verdict)) == differs
 
 

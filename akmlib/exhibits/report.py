@@ -11,7 +11,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from akmlib.arrays import Floats
 from akmlib.errors import ConvergenceError, InputError
+from akmlib.estimators.comparison import compare_with_kss
 from akmlib.estimators.results import COMPONENTS, SHARES, Fit
 from akmlib.estimators.table import SAMPLES, WIDEST_SAMPLE, Results
 from akmlib.estimators.tuning import Validation
@@ -27,7 +29,8 @@ from akmlib.panel import Panel
 from akmlib.penalties import Penalties
 
 TITLES = dict(zip(SHARES, ["Worker", "Firm", "2 × covariance", "Residual"], strict=True))
-MOVER_CLASSES = np.array([0, 1, 2, 5, 10, 20, 50, 100, np.inf])
+PENALTY_GRID = np.logspace(-3, 5, 17)
+MOVER_CLASSES = np.array([0, 1, 2, 5, 10, 20, 50, 100, 200, 500, np.inf])
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,16 +172,14 @@ class Report:
                 return pd.DataFrame(ends, ["Share", "95% interval, low", "95% interval, high"]).T
         return pd.DataFrame()
 
-    def model_check(self, seed: int) -> tuple[pd.DataFrame, str]:
+    def model_check(self, **accuracy: Any) -> tuple[pd.DataFrame, str]:
         """Correlated ridge against KSS on the leave-out set, and the verdict as Markdown."""
         if self.intervals().empty:
             return pd.DataFrame(), "Correlated ridge was not fitted."
-        from akmlib.estimators.comparison import compare_with_kss
-
         sample, table = self.samples.get("leave-out"), None
         if sample is not None and sample.workers >= self.minimum_count:
             with suppress(InputError, ConvergenceError):
-                table = compare_with_kss(sample, seed=seed)
+                table = compare_with_kss(sample, **accuracy)
         if table is None:
             verdict = "**The model is unchecked:** it cannot be compared with KSS on these data."
             return pd.DataFrame(), verdict
@@ -225,8 +226,7 @@ class Report:
                 validation, used = Validation.held_out(fit.panel, seed), vars(fit.penalties)
                 if np.count_nonzero(validation.test.worker_degree) >= self.minimum_count:
                     for side, value in used.items():
-                        around = np.clip(value, 0.1, 1e8) * np.logspace(-2, 2, 9)
-                        for penalty in np.unique([*around, value or around[0]]):
+                        for penalty in np.unique([*PENALTY_GRID, value or 1.0]):
                             error = validation.error(Penalties(**used | {side: penalty}))
                             rows.append((side, penalty, error**0.5, penalty == value))
         return pd.DataFrame(rows, columns=["side", "penalty", "root_mse", "used"])
@@ -234,26 +234,22 @@ class Report:
     def distributions(self) -> pd.DataFrame:
         """Workers and firms by their effect, between round edges that are no one's own value."""
         parts = []
-        for side in ("worker", "firm"):
-            effects = {
-                key: getattr(fit, f"{side}_effects").to_numpy() for key, fit in self.fits.items()
-            }
-            reach = 3.5 * max((np.sqrt(np.mean(e**2)) for e in effects.values()), default=1.0)
-            edges = np.asarray(
-                MaxNLocator(60, steps=[1, 2, 5, 10]).tick_values(-reach, reach)
-            ).round(12)
-            for (sample, method), values in effects.items():
-                bins = merged_bins(values, edges, self.minimum_count)
-                bins["count"] -= bins["count"] % self._step(f"{side}s")
-                parts.append(bins.assign(side=side, sample=sample, method=method))
+        for ((sample, method), fit), side in product(self.fits.items(), ("worker", "firm")):
+            values = _centred(fit, side)
+            # About as far as that many normal draws would reach, and not where the data end.
+            reach = values.std() * min(np.sqrt(np.log(len(values)) + 1), 3.5) * np.array([-1, 1])
+            edges = MaxNLocator(45, steps=[1, 2, 5, 10]).tick_values(*values.mean() + reach)
+            bins = merged_bins(values, np.asarray(edges), self.minimum_count)
+            bins["count"] -= bins["count"] % self._step(f"{side}s")
+            parts.append(bins.assign(side=side, sample=sample, method=method))
         return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 
     def sorting(self) -> pd.DataFrame:
         """Firms in equal groups by their effect: its mean, and that of their workers' effects."""
         parts = []
         for (sample, method), fit in self.fits.items():
-            network, firm = fit.panel.network, fit.firm_effects.to_numpy()
-            staff = network.adjacency.T @ fit.worker_effects.to_numpy() / network.firm_degree
+            network, firm = fit.panel.network, _centred(fit, "firm")
+            staff = network.adjacency.T @ _centred(fit, "worker") / network.firm_degree
             groups = min(20, network.firms // max(self.minimum_count, 2))
             group = firm.argsort(kind="stable").argsort() * groups // network.firms
             firms = pd.DataFrame({"firm_effect": firm, "worker_effect": staff}).groupby(group)
@@ -269,6 +265,12 @@ class Report:
 def check_minimum(count: int) -> None:
     if not isinstance(count, int) or count < 1:
         raise InputError(f"The minimum count is {count!r}. Give a whole number, 1 or more.")
+
+
+def _centred(fit: Fit, side: str) -> Floats:
+    """Effects that average zero over the rows, as those of OLS do, so that methods compare."""
+    effects = getattr(fit, f"{side}_effects").to_numpy()
+    return effects - np.average(effects, weights=getattr(fit.panel.network, f"{side}_degree"))
 
 
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:

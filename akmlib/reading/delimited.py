@@ -35,6 +35,8 @@ from akmlib.reading.values import Column, Place
 
 BLOCK_BYTES = 1 << 21
 SEPARATORS = "\t;|, "  # in order of precedence: a comma may also be a decimal mark
+# A row, whose quoted cells may run over lines; failing that, a line.
+RECORD = rb'(?:[^"\r\n]++|"[^"]{0,200}")*+(?:\r\n?|\n)|[^\r\n]+(?:\r\n?|\n)?'
 MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
@@ -192,12 +194,12 @@ def read(
     """The wanted columns as text, or already as numbers where no later row can change that."""
     source = blocks(path, encoding)
     start = next(source, b"")
-    head = start.splitlines(keepends=True)[: layout.HEADER_ROWS]
-    lines = [line[:100_000].decode("utf-8", "ignore") for line in head]
+    head = [record[0] for record in islice(re.finditer(RECORD, start), layout.HEADER_ROWS)]
+    lines = [b" ".join(record[:100_000].splitlines()).decode("utf-8", "ignore") for record in head]
     if not start.strip():
         raise InputError(f"{path.name} is empty. Copy or export it again.")
     if re.search(rb"[\0-\x08]", head[0]):
-        raise ValueError("it is not text, nor a Parquet, Stata, SAS, SPSS or Excel file")
+        raise ValueError("it is not text, nor an unpacked Parquet, Stata, SAS, SPSS or Excel file")
     separator = {"tab": "\t", r"\t": "\t"}.get(separator or "", separator)
     separator = separator or find_separator(lines, wanted)
     if len(separator) != 1 or not separator.isascii() or separator in '"\r\n':
@@ -230,11 +232,12 @@ def read(
                 cells[name] = values.integers_if_canonical(text)
         return cells, at
 
-    threads, line = min(pa.cpu_count(), 8), skipped + 1
+    above = b"".join(head[:skipped])
+    threads, line = min(pa.cpu_count(), 8), len(above.splitlines()) + 1
     pending: deque[Future[tuple[dict[str, Column], Sequence[int]]]] = deque()
     parsed = []
     with ThreadPoolExecutor(threads) as pool:
-        for block in chain([start[sum(map(len, head[:skipped])) :]], source):
+        for block in chain([start[len(above) :]], source):
             count = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
             pending.append(pool.submit(parse, block, line, count + (block[-1:] != b"\n")))
             line += count

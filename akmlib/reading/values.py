@@ -18,8 +18,8 @@ STATA_MISSING = r"(\.[a-z]?)?"
 MISSING = rf"(?i)^({STATA_MISSING}|\._|-|n/?a|<na>|na[nt]|null|none|\\n|#n/a|#[a-z/0]+[!?])$"
 YEAR = r"(?:^|\D)(?P<year>(?:1[89]|2[01])\d\d)(?:\D|$)"
 NUMBER = {
-    decimal: rf"(?i)^[+-]?(inf|infinity|((\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)"
-    rf"([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?)$"
+    decimal: rf"(?i)^[+-]?(inf|infinity|(\d+([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?"
+    rf"|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+([{decimal}]\d*)?)$"
     for decimal, group in (".,", ",.")
 }
 
