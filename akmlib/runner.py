@@ -102,15 +102,20 @@ class _OwnKernel(AsyncKernelManager):
         options["env"].pop("MPLBACKEND", None)
         await super().start_kernel(**options)
 
-    async def shutdown_kernel(self, now: bool = False, restart: bool = False) -> None:  # type: ignore[override]
+    async def shutdown_kernel(self, **_: Any) -> None:  # type: ignore[override]
         if isinstance(sys.exception(), KeyboardInterrupt):
-            now = True  # Deep in compiled code, the kernel hears no polite request.
             # Collect the tasks that still wait for the cell, or each prints a traceback at exit.
             waiting = asyncio.all_tasks() - {asyncio.current_task()}
             for task in waiting:
                 task.cancel()
             await asyncio.gather(*waiting, return_exceptions=True)
-        await super().shutdown_kernel(now, restart)
+            await super().shutdown_kernel(now=True)  # Compiled code hears no polite request.
+        else:
+            # Jupyter's own shutdown kills joblib's helpers first, which leaks their semaphores.
+            client = self.client()
+            client.execute("get_ipython().ask_exit()", silent=True)
+            await self.finish_shutdown(waittime=30)
+            client.stop_channels()
 
 
 def _cleaned(notebook: NotebookNode, parameters: Mapping[str, Any]) -> NotebookNode:

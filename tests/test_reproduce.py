@@ -172,12 +172,16 @@ def test_failed_cell_is_named_and_earlier_results_stay_whole(make, code, cause):
 
 
 def test_input_error_in_a_notebook_comes_back_with_its_message_alone(make):
-    make(
-        "01_first",
-        "from akmlib.errors import InputError, NotebookError\nraise InputError('No movers. Add.')",
-    )
+    make("01_first", "from akmlib.errors import InputError\nraise InputError('No movers. Add.')")
     with pytest.raises(InputError, match=r"^No movers\. Add\.$"):
         reproduce()
+
+
+def test_workers_end_quietly_with_the_notebook(make, capfd):
+    make("01_first", START_WORKERS)
+    reproduce()
+    assert_processes_end()
+    assert "leaked" not in capfd.readouterr().err
 
 
 def test_dead_kernel_is_named_and_its_workers_end(make):
