@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,9 @@ def read_spells(path: str, columns: Mapping[str, str]) -> pd.DataFrame:
     from akmlib.reading import read_table
 
     used = {role: name for role, name in columns.items() if name or role not in CODES}
-    kinds = {name: "number" if role in NUMBERS else "label" for role, name in used.items()}
+    kinds: dict[str, Any] = {
+        name: "number" if role in NUMBERS else "label" for role, name in used.items()
+    }
     table = read_table(path, kinds)
     return pd.DataFrame({role: table[name] for role, name in used.items()})
 
@@ -56,7 +59,7 @@ def select_spells(raw: pd.DataFrame, rules: Selection) -> tuple[pd.DataFrame, pd
         steps[step] = before - kept.sum(), kept.sum(), workers, firms
 
     keep("raw file", kept)
-    complete = np.isfinite(raw[NUMBERS].astype(float)).all(axis="columns")
+    complete = raw[NUMBERS].astype(float).abs().lt(np.inf).all(axis=1)
     keep("no value missing", complete & raw.filter(["worker", "firm", *CODES]).notna().all(axis=1))
     keep("positive earnings and days", (raw["earnings"] > 0) & (raw["days"] > 0))
     years = rules.first_year, rules.last_year

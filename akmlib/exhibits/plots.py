@@ -95,7 +95,7 @@ def methods_against(
     runs: Frames, x: str, xlabel: str, columns: Sequence[str] = tuple(SHARES[:3])
 ) -> Figure:
     """Each method's median over replications against `x`, in a band from quartile to quartile."""
-    figure, axes = new_figure(len(runs), len(columns), height=2.6)
+    figure, axes = new_figure(len(runs), len(columns), height=3 if len(runs) == 1 else 2.4)
     for (title, frame), row in zip(runs.items(), axes.reshape(len(runs), -1), strict=True):
         for column, panel in zip(columns, row, strict=True):
             for method, rows in frame.dropna(subset=column).groupby("method", sort=False):
@@ -105,7 +105,7 @@ def methods_against(
                 panel.fill_between(middle.index, low, high, color=style.color, alpha=0.15, lw=0)
             panel.set(xlabel=xlabel, ylabel=LABELS.get(column, column))
         row[0].set_title(for_plot(title))
-    add_legend(figure)
+    add_legend(figure, columns=3)
     return figure
 
 

@@ -1,4 +1,6 @@
-"""The numbers printed in §6 of He and Robin (arXiv 2601.04101), shown beside ours and never used."""
+"""The numbers printed in §6 of He and Robin (arXiv 2601.04101), only to be shown beside ours."""
+
+from math import nan
 
 import pandas as pd
 
@@ -17,13 +19,13 @@ TABLE_1 = pd.DataFrame(
 
 TABLE_2 = pd.DataFrame(
     [
-        [1, "truth", 0.4259, 0.1378, 0.1212, 0.3113, 0.2500],
-        [1, "ols", 3.1724, 2.8607, -5.0343, 0.0012, -0.8356, 7.4778],
-        [1, "ols_debiased", -0.0453, -0.2110, 0.8959, 0.3605],
+        [1, "truth", 0.4259, 0.1378, 0.1212, 0.3113, 0.2500, nan, nan, nan],
+        [1, "ols", 3.1724, 2.8607, -5.0343, 0.0012, -0.8356, 7.4778, nan, nan],
+        [1, "ols_debiased", -0.0453, -0.2110, 0.8959, 0.3605, nan, nan, nan, nan],
         [1, "ridge", 0.2552, 0.1028, 0.1101, 0.5319, 0.3399, 2.1289, 0.58, 0.83],
-        [2, "truth", 0.4363, 0.1463, 0.1062, 0.3292, 0.2101],
-        [2, "ols", 0.9798, 0.5792, -0.5949, 0.0358, -0.3948, 3.6589],
-        [2, "ols_debiased", 0.4089, 0.1178, 0.1526, 0.3208],
+        [2, "truth", 0.4363, 0.1463, 0.1062, 0.3292, 0.2101, nan, nan, nan],
+        [2, "ols", 0.9798, 0.5792, -0.5949, 0.0358, -0.3948, 3.6589, nan, nan],
+        [2, "ols_debiased", 0.4089, 0.1178, 0.1526, 0.3208, nan, nan, nan, nan],
         [2, "ridge", 0.2858, 0.1026, 0.1115, 0.5002, 0.3255, 2.1167, 0.48, 0.53],
     ],
     columns=["c", "method", *_SHARES, "correlation", "root_mse", "worker_penalty", "firm_penalty"],

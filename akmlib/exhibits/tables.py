@@ -27,6 +27,8 @@ LABELS = {name: style.label for name, style in STYLES.items()} | {
     "match_length": "Observations per match",
     "freedom": "Residual degrees of freedom",
     "var_outcome": "Variance of y",
+    "replications": "Replications",
+    "rmse": "RMSE",
     "test_links": "Test links",
 }
 
@@ -37,13 +39,22 @@ def labelled(table: pd.DataFrame) -> pd.DataFrame:
 
 def beside_printed(runs: pd.DataFrame, printed: pd.DataFrame) -> pd.DataFrame:
     """For each cell of a `printed` table: the mean and sd over `runs`, then the printed value."""
-    keys = list(printed.index.names)
+    keys = [str(name) for name in printed.index.names]
     groups = runs.groupby(keys)[list(printed.columns)]
     means = groups.mean()
     parts = {"mean": means, "sd": groups.std(), "printed": printed.reindex(means.index)}
     table = pd.concat(parts, names=["value"]).reorder_levels([*keys, "value"])
     order = {name: rank for rank, name in enumerate([*STYLES, *parts])}
     return labelled(table.sort_index(key=lambda level: level.map(lambda x: order.get(x, x))))
+
+
+def by_share(summary: pd.DataFrame, statistics: list[str], **more: pd.Series) -> pd.DataFrame:
+    """`statistics` of a Monte Carlo's `accuracy` under a heading for each share, then `more`."""
+    parts = {share: summary.xs(share, level="share") for share in SHARES[:3]}
+    more = {"replications": parts["share_worker"]["replications"]} | more
+    columns = {(share, name): part[name] for share, part in parts.items() for name in statistics}
+    columns |= {(name, ""): column for name, column in more.items()}
+    return labelled(pd.DataFrame(columns, parts["share_worker"].index))
 
 
 def table_3(results: pd.DataFrame, title: str, truth: Decomposition | None = None) -> pd.DataFrame:

@@ -95,7 +95,7 @@ class Experiment:
             rows["ols_debiased"] = ols_debiased(panel).to_series().to_dict()
         for name, fit in self.fits.items():
             rows[name] = fit.decomposition.to_series().to_dict() | {"root_mse": self.root_mse(fit)}
-        rows["ridge"] |= self.tuning()
+        rows["ridge"].update(self.tuning().items())
         network = network_statistics(panel) | {"components": self.components}
         truth = {f"true_{name}": rows["truth"][name] for name in SHARES}
         table = pd.DataFrame(rows).T.assign(**truth, **network, refused=self.refused)
@@ -103,7 +103,7 @@ class Experiment:
 
 
 def network_statistics(panel: Panel) -> dict[str, float]:
-    """What §6 reports of a network. `sparsity` is the percentage of the np pairs that are linked."""
+    """What §6 reports of a network. `sparsity` is the percentage of all pairs that are linked."""
     network = panel.network
     sizes = ("firms", "workers", "observations", "matches")
     return {name: getattr(network, name) for name in sizes} | {

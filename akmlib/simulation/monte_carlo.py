@@ -1,6 +1,6 @@
 """Repeat an experiment, and measure each estimator against the truth."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -38,14 +38,15 @@ def score(data: Sample | Panel, methods: Sequence[str], sample: str | None = Non
     rows = []
     for method in methods:
         name = sample or WIDEST_SAMPLE[method]
-        row = {"sample": name, "method": method} | dict.fromkeys(["firms", *SHARES], np.nan)
+        row: dict[Hashable, object] = {"sample": name, "method": method}
         with suppress(InputError, ConvergenceError):
             panel = panels[name] = panels.get(name) or SAMPLES[name](whole)
             if isinstance(data, Sample):
                 row.update(data.on(panel).truth.to_series()[SHARES].add_prefix("true_").items())
             row.update(decompose(panel, methods=[method], sample=name).iloc[0].items())
         rows.append(row)
-    return pd.DataFrame(rows)
+    table = pd.DataFrame(rows)
+    return table.assign(**{name: np.nan for name in ["firms", *SHARES] if name not in table})
 
 
 def errors(runs: pd.DataFrame) -> pd.DataFrame:
@@ -56,13 +57,13 @@ def errors(runs: pd.DataFrame) -> pd.DataFrame:
 def accuracy(runs: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     """Mean (bias), sd and root mean square of estimate − truth, by `by`, method and share.
 
-    `replications` counts the runs that gave an estimate, and `bias_se` is sd over its root.
+    `replications` counts the runs that gave an estimate.
     """
     keys = [*by, "method"]
-    groups = (
-        errors(runs).melt(keys, SHARES[:3], "share").groupby([*keys, "share"], sort=False)["value"]
+    groups = errors(runs).melt(keys, SHARES[:3], "share").groupby([*keys, "share"], sort=False)
+    return groups.agg(
+        replications=("value", "count"),
+        bias=("value", "mean"),
+        sd=("value", "std"),
+        rmse=("value", lambda error: (error**2).mean() ** 0.5),
     )
-    table = groups.agg(
-        replications="count", bias="mean", sd="std", rmse=lambda error: (error**2).mean() ** 0.5
-    )
-    return table.assign(bias_se=table["sd"] / np.sqrt(table["replications"]))

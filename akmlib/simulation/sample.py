@@ -16,7 +16,7 @@ NOISE_KINDS = ("homoscedastic", "heteroscedastic", "correlated")
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A panel and the frame it came from, which has each row's `worker_effect` and `firm_effect`."""
+    """A panel and its source frame, which has each row's `worker_effect` and `firm_effect`."""
 
     panel: Panel
     source: pd.DataFrame

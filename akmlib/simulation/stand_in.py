@@ -56,7 +56,7 @@ def stand_in_spells(scale: float = 1.0, seed: Seed = 0) -> pd.DataFrame:
     # The flaws of a register: a few amounts are missing, zero, or off by two decimal places.
     flaw = rng.choice([1, np.nan, 0, 0.01, 100], worker.size, p=[0.996, 2e-3, 1e-3, 5e-4, 5e-4])
 
-    def code(unit: np.ndarray, usual: str, rare: str, share: float) -> pd.Categorical:
+    def code(unit: np.ndarray, usual: str, rare: str, share: float) -> "pd.Categorical[str]":
         is_rare = rng.random(unit.max() + 1) < share
         return pd.Categorical.from_codes(is_rare[unit].astype(int), pd.Index([usual, rare]))
 

@@ -1,0 +1,118 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from akmlib import InputError
+from akmlib.estimators.table import WIDEST_SAMPLE
+from akmlib.exhibits import Exhibits, plots, printed
+from akmlib.exhibits.output import format_cell
+from akmlib.exhibits.style import STYLES, new_figure
+from akmlib.exhibits.tables import beside_printed
+from akmlib.exhibits.text import for_latex, for_plot, for_spreadsheet
+
+
+def test_every_method_has_a_look_of_its_own():
+    assert set(STYLES) == {"truth", *WIDEST_SAMPLE}
+    for trait in ("label", "color", "linestyle", "marker"):
+        assert len({getattr(style, trait) for style in STYLES.values()}) == len(STYLES)
+
+
+def test_a_figure_is_written_with_the_same_bytes_twice(tmp_path):
+    for folder in "ab":
+        figure, (axes,) = new_figure()
+        axes.set_title(for_plot(r"pay in $\nonsense$"))
+        Exhibits(tmp_path / folder, note="Synthetic").figure("f", figure)
+        assert [text.get_text() for text in figure.texts] == ["Synthetic"]
+    for name in ("f.png", "f.pdf"):
+        first, second = ((tmp_path / folder / "figures" / name).read_bytes() for folder in "ab")
+        assert first == second
+    assert b"CreationDate" not in first
+
+
+def test_a_table_keeps_its_numbers_and_its_note(tmp_path):
+    frame = pd.DataFrame({("a", "mean"): [-1 / 3, np.nan], ("a", "n"): [52_000_000, 7]}, ["x", "y"])
+    table = Exhibits(tmp_path, note="Synthetic.").table("t", frame, "Shares.")
+    back = pd.read_csv(tmp_path / "tables/t.csv", index_col=0)
+    np.testing.assert_allclose(back[["a mean", "a n"]], frame, rtol=1e-7)
+    assert list(back["note"]) == ["Synthetic."] * 2
+    latex = (tmp_path / "tables/t.tex").read_text(encoding="utf-8")
+    assert r"x & $-$0.3333 & 52,000,000 \\" in latex
+    assert r"\caption{Shares. Synthetic.}" in latex
+    assert latex.count("{") == latex.count("}")
+    assert "Synthetic." in table._repr_html_()
+
+
+def test_users_text_stays_text_in_every_part_of_a_table(tmp_path):
+    text = r"=1+<script>\input{x}"
+    frame = pd.DataFrame({text: [text]}, pd.Index([text], name=text))
+    table = Exhibits(tmp_path).table("t", frame, text)
+    assert "<script>" not in table._repr_html_()
+    assert r"\input" not in table.to_latex()
+    assert (tmp_path / "tables/t.csv").read_text(encoding="utf-8").count("'=1+") == 4
+    assert frame.index.name == text
+
+
+@settings(derandomize=True, max_examples=100)
+@given(st.text(r"ab \{}&%$#_^~"))
+def test_no_special_character_reaches_latex_bare(text):
+    plain = re.sub(r"\\text[a-z]+\{\}|\\[{}&%$#_]", "?", for_latex(text))
+    assert plain == re.sub(r"[^ab ]", "?", text)
+
+
+@pytest.mark.parametrize("text", ["=5", "+1", "-1+1", "@SUM(A1)", " =A1", "\t1"])
+def test_formulas_are_quoted(text):
+    assert for_spreadsheet(text) == "'" + text
+
+
+@pytest.mark.parametrize("text", ["-12", "-0.5", "007", "a=b", ""])
+def test_other_text_is_not(text):
+    assert for_spreadsheet(text) == text
+
+
+def test_cells_show_small_and_large_numbers():
+    values = [0.12344, -3.17241, 132.08, 11653.7, 3e-7, 0.0, None, True]
+    shown = ["0.1234", "−3.1724", "132.08", "11,654", "3.0e−07", "0", "", "yes"]
+    assert [format_cell(value) for value in values] == shown
+
+
+def test_an_unwritable_folder_is_named(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="Cannot write"):
+        Exhibits(tmp_path / "file").table("t", pd.Series([1.0]))
+
+
+def test_printed_cells_stand_only_beside_their_own_design():
+    runs = pd.DataFrame({"c": [1.0, 1.0, 3.0, 3.0], "firms": [10, 14, 5, 5]})
+    table = beside_printed(runs, printed.TABLE_1[["firms"]])
+    np.testing.assert_allclose(table["Firms p"], [12, 8**0.5, 3059, 5, 0, np.nan])
+
+
+def test_the_printed_tables_agree_with_themselves():
+    one = printed.TABLE_1
+    np.testing.assert_allclose(one.observations / one.workers, one.worker_degree, atol=1e-4)
+    np.testing.assert_allclose(one.observations / one.firms, one.firm_degree, atol=1e-4)
+    two = printed.TABLE_2.drop("ols_debiased", level="method")
+    correlation = two.share_2cov / 2 / np.sqrt(two.share_worker * two.share_firm)
+    np.testing.assert_allclose(correlation, two.correlation, atol=3e-4)
+    np.testing.assert_allclose(printed.TABLE_3.sum(axis=1), 1, atol=2.1e-3)
+
+
+def test_small_bins_are_blank():
+    effects = pd.DataFrame(np.random.default_rng(0).normal(size=(5000, 2)), None, ["ols", "ridge"])
+    every, large = (
+        plots.ridge_against_ols({"": effects}, least).axes[0].collections[0].get_array()
+        for least in (1, 10)
+    )
+    assert every.sum() == 5000
+    assert list(large) == list(every[every >= 10])
+
+
+def test_a_method_is_drawn_at_its_median_where_it_is_defined():
+    runs = pd.DataFrame({"method": "kss", "x": [0, 0, 0, 1], "y": [1, 2, 9, np.nan]})
+    (line,) = plots.methods_against({"": runs}, "x", "", ["y"]).axes[0].lines
+    assert line.get_xydata().tolist() == [[0, 2]]
+    assert line.get_color() == STYLES["kss"].color
