@@ -266,6 +266,8 @@ class Panel:
 def _check_request(rows: int, roles: list[Hashable], controls: list[str], control_fit: str) -> None:
     if len(set(roles)) < len(roles):
         raise InputError(f"One column has two roles among {roles}. Name a different one for each.")
+    if roles[2] in controls:
+        raise InputError(f"The outcome {roles[2]!r} is among the controls. Take it out of them.")
     if control_fit not in ("joint", "first-step"):
         raise InputError(f"control_fit is {control_fit!r}. Choose 'joint' or 'first-step'.")
     if control_fit != "joint" and not controls:

@@ -61,12 +61,13 @@ def notices(panel: Panel, results: Results) -> Iterator[str]:
         yield f"Dropped {rows:,}: {reason}."
     if panel.repeated_rows:
         yield f"Kept {panel.repeated_rows:,} repeated worker-year rows."
-    for name, sample in results.samples.items():
+    samples = {name: results.samples[name] for name, _ in results.fits}
+    for name, sample in samples.items():
         if lost := panel.observations - sample.observations:
             yield f"Sample {name} leaves out {lost:,} of the {panel.observations:,} usable rows."
         for control, reason in sample.dropped_controls.items():
             yield f"Sample {name}: dropped the control {control}: {reason}."
-    coefficients = pd.DataFrame({name: rows.coefficients for name, rows in results.samples.items()})
+    coefficients = pd.DataFrame({name: rows.coefficients for name, rows in samples.items()})
     if len(coefficients):
         shown = coefficients.to_string(float_format="{:.8g}".format, na_rep="-")
         yield f"Coefficients of the controls, by sample:\n{shown}"

@@ -36,7 +36,9 @@ def compare_with_kss(
     fit = correlated_ridge(panel, exact=exact, draws=draws, seed=seed)
     ours = fit.decomposition.to_series()[COMPONENTS]
     # At given variances, the posterior mean exceeds Q(β̂) by the same amount for any outcomes.
-    excess = ours - components(panel.network, fit.worker_effects.to_numpy(), fit.firm_effects.to_numpy())
+    excess = ours - components(
+        panel.network, fit.worker_effects.to_numpy(), fit.firm_effects.to_numpy()
+    )
     gap = partial(_simulated_gap, fit._model, Accuracy(exact, draws, seed))
     generator = np.random.default_rng([seed, 3])
     gaps = np.array([gap(generator) for _ in progress(range(REPLICATIONS), "Model check")])
@@ -53,7 +55,9 @@ def compare_with_kss(
     return table.assign(differs=surprise > CRITICAL_RATIO * table.standard_error)
 
 
-def _simulated_gap(model: RandomEffects, accuracy: Accuracy, generator: np.random.Generator) -> Floats:
+def _simulated_gap(
+    model: RandomEffects, accuracy: Accuracy, generator: np.random.Generator
+) -> Floats:
     network, means = model.design.network, model.simulate(generator, 1)[1]
     within = model.variances.noise * generator.gamma((network.count - 1) / 2, 2)
     centred = means[:, 0] - np.average(means[:, 0], weights=network.count)

@@ -77,7 +77,7 @@ def restricted_maximum_likelihood(
     is_free = np.array([True, sorting, sorting, True, match_effects and repeats > 0, True])
     free, draws = np.flatnonzero(is_free), None
     if accuracy.is_exact(cheap=design.unknowns <= EXACT_UNKNOWNS and network.matches < 300_000):
-        require_memory(design.unknowns, copies=6)
+        require_memory(design.unknowns, reml=True)
     else:
         draws = accuracy.draws or int(np.clip(8 * (500_000 // network.matches), 8, 64))
 
@@ -85,6 +85,10 @@ def restricted_maximum_likelihood(
     noise = max(within / repeats, least) if repeats else scale / 3
     start = np.array([0.6, 0.1, 0.02, 0.1, 0.03, 0]) * max(scale - noise, scale / 10) * is_free
     variances = Variances(*start[:-1].tolist(), noise)
+    if draws is None and design.unknowns > 500:
+        # Dense steps are dear, so cheap ones cover most of the way.
+        options = {"sorting": sorting, "match_effects": match_effects}
+        variances = restricted_maximum_likelihood(panel, Accuracy(draws=16), **options).variances
     step = before = np.zeros(len(free))
     for iteration in progress(iter(range(MOST_STEPS)), "REML"):
         model = RandomEffects(design, variances)
@@ -99,7 +103,7 @@ def restricted_maximum_likelihood(
         floor = max(variances.noise / 10, least)
         moved = _moved(variances, free, np.linalg.solve(curvature, score), curvature, floor)
         step, before, variances = np.subtract(moved, variances)[free], score, moved
-        if step @ curvature @ step < (1e-10 if draws is None else 0.1 / draws):
+        if step @ curvature @ step < (1e-7 if draws is None else 0.1 / draws):
             model = RandomEffects(design, variances)
             intercept = outcomes.level + model.solve(outcomes.mean[:, None])[-1, 0]
             return Reml(model, float(intercept), free, information, draws)
@@ -120,7 +124,7 @@ def _derivatives(
     model: RandomEffects, means: Floats, free: Integers, draws: int | None, seed: int, scale: float
 ) -> tuple[Floats, Floats]:
     # Solver error enters P y divided by σ².
-    tolerance = (1e-10 if draws is None else 1e-5) * model.variances.noise / scale
+    tolerance = (1e-7 if draws is None else 1e-5) * model.variances.noise / scale
     projected = model.project(means[:, None], tolerance)
     if draws is None:
         traces = _exact_traces(model, with_match=4 in free)
@@ -172,17 +176,19 @@ def _exact_traces(model: RandomEffects, with_match: bool) -> Floats:
     traces[0] = model.mean_precision.sum() - explained(of_means)
 
     # With the factor (1, 0, 1) the unknowns are φ and a themselves.
-    products = model.cross_products(1, 0, 1).toarray()
-    (s, c, r), rows = model.root, products[:-1]
-    on_a = rows[:, firms:-1] if design.sorting else 0
-    loadings = np.hstack(
-        [s * rows[:, :firms] + c * on_a, *[r * on_a] * design.sorting, rows[:, -1:]]
-    )
-    shrunk, part = loadings @ covariance, {"φ": slice(firms), "a": slice(firms, 2 * firms)}
-    for k, pair in {1: "aa", 2: "aφ", 3: "φφ"}.items() if design.sorting else [(3, "φφ")]:
-        left, right = (part[name] for name in pair)
-        traces[k] = np.trace(products[left, right]) - np.vdot(shrunk[left], loadings[right])
-    traces[2] *= 2
+    (s, c, r), products = model.root, model.cross_products(1, 0, 1)
+    root = sparse.kron([[s, 0], [c, r]] if design.sorting else [[s]], sparse.eye_array(firms))
+    loadings = products @ sparse.block_diag([root, sparse.eye_array(1)], format="csr")
+    crowded = loadings.nnz > 0.02 * covariance.size
+    shrunk = (loadings.toarray() if crowded else loadings) @ covariance
+    of_firm, of_workforce = slice(firms), slice(firms, 2 * firms)
+
+    def trace(left: slice, right: slice) -> float:
+        return float(products[left, right].trace() - loadings[right].multiply(shrunk[left]).sum())
+
+    traces[3] = trace(of_firm, of_firm)
+    if design.sorting:
+        traces[1:3] = trace(of_workforce, of_workforce), 2 * trace(of_workforce, of_firm)
 
     if with_match:
         share = model.weight_share.data

@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from akmlib.errors import ConvergenceError, InputError
+from akmlib.errors import InputError
 from akmlib.estimators.corrections import kss, ols_debiased
 from akmlib.estimators.correlated import CorrelatedFit, correlated_ridge
 from akmlib.estimators.least_squares import check_tuning, ols, ridge
 from akmlib.estimators.requirements import require_movers, require_two_firms
 from akmlib.estimators.results import COMPONENTS, SHARES, Decomposition, Fit
-from akmlib.linalg.dense import TooLargeError
+from akmlib.linalg.dense import require_memory
 from akmlib.linalg.influence import Accuracy
 from akmlib.panel import Panel
 from akmlib.penalties import Penalties
@@ -109,15 +109,23 @@ def estimate(
         "kss_observation": lambda rows: kss(rows, leave_out="observation", **options),
         "correlated_ridge": lambda rows: correlated_ridge(rows, **options),
     }
-    results = Results({}, {}, {})
+    results = Results({"all": panel}, {}, {})
+
+    def rows_of(name: str) -> Panel:
+        if name not in results.samples:
+            results.samples[name] = SAMPLES[name](panel)
+        require_two_firms(results.samples[name])
+        return results.samples[name]
+
+    for name, method in rows if exact else []:
+        # These come last and need the most, so a refusal should not wait for the other rows.
+        if method == "correlated_ridge":
+            require_memory(2 * rows_of(name).firms, reml=True)
     for name, method in progress(rows, "Estimating"):
         try:
-            if name not in results.samples:
-                results.samples[name] = SAMPLES[name](panel)
-            require_two_firms(results.samples[name])
-            results.fits[name, method] = estimators[method](results.samples[name])
-        except (InputError, ConvergenceError) as error:
-            if methods is not None or isinstance(error, TooLargeError):
+            results.fits[name, method] = estimators[method](rows_of(name))
+        except InputError as error:
+            if methods is not None:
                 raise
             results.skipped[name, method] = str(error)
     if not results.fits:

@@ -19,7 +19,7 @@ import numpy as np
 
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
-from akmlib.linalg.dense import exact_influence, require_memory
+from akmlib.linalg.elimination import Elimination
 from akmlib.linalg.probes import GROUPS, randomised_influence
 from akmlib.linalg.system import FirmSystem
 from akmlib.network import Network
@@ -54,7 +54,7 @@ class Accuracy:
 
 @dataclass(frozen=True)
 class Influence:
-    """Per mover's match, times its d rows: d·h, d·(1 − P_ii) − (d − 1) = 1 − d·P_ii, d·c, d·f.
+    """For each mover's match of d rows:  d·h,  1 − d·P_ii,  d·c  and  d·f.
 
     `groups` has one such 4 × matches array for each independent group of probes, or a single one
     when exact. `draws` is the number of leverage probes, and None when exact.
@@ -88,10 +88,11 @@ def ols_system(network: Network) -> FirmSystem:
 @lru_cache(maxsize=1)
 def influence(network: Network, accuracy: Accuracy) -> Influence:
     """The influences on a connected network, exact or from random probes."""
-    firms, matches = network.firms, network.movers.matches
-    if accuracy.is_exact(cheap=firms**3 + 40 * firms * matches <= EXACT_OPERATIONS):
-        require_memory(firms, copies=1)
-        return Influence([exact_influence(ols_system(network))], None)
+    system = ols_system(network)
+    # Firms with five links or more mostly end in the dense core, so too many settle the matter.
+    if accuracy.is_exact(cheap=np.count_nonzero(np.diff(system.links.indptr) > 4) < 8000):
+        elimination = Elimination(system)
+        if accuracy.exact or elimination.operations <= EXACT_OPERATIONS:
+            return Influence([elimination.influence()], None)
     per_group = -(-(accuracy.draws or DEFAULT_DRAWS) // GROUPS)
-    groups = randomised_influence(ols_system(network), per_group, accuracy.seed)
-    return Influence(groups, per_group * GROUPS)
+    return Influence(randomised_influence(system, per_group, accuracy.seed), per_group * GROUPS)

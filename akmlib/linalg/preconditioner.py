@@ -32,7 +32,7 @@ class ApproximateCholesky:
 def _eliminate(
     start: Integers, neighbour: Integers, weight: Floats, excess: Floats, order: Integers
 ) -> tuple[Integers, Integers, Floats, Floats]:
-    np.random.seed(0)
+    np.random.seed(0)  # noqa: NPY002 (numba keeps its own state, one per thread)
     nodes, excess = len(order), excess.copy()
     rank = np.empty(nodes, np.int32)
     rank[order] = np.arange(nodes)
@@ -73,7 +73,8 @@ def _eliminate(
             excess[other] += share * excess[node]
             if k < degree - 1:
                 # One edge stands for all of `other`'s fill, its far end drawn by weight.
-                target, low, high = np.random.random() * remaining[k + 1], k + 1, degree
+                target = np.random.random() * remaining[k + 1]  # noqa: NPY002
+                low, high = k + 1, degree
                 while high - low > 1:
                     middle = (low + high) // 2
                     low, high = (middle, high) if remaining[middle] > target else (low, middle)

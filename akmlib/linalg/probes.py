@@ -1,6 +1,6 @@
-"""The randomised back end: each match's influence from a few solves with random signs.
+"""The randomised back end: each match's influence from a few solves with random probes.
 
-Leverages. Give each match a sign, take out worker means, and regress on the firms. A match's
+Leverages. Give each match a random number, take out worker means, and regress on the firms. A match's
 squared fitted value has mean d·h and its squared residual has mean 1 − d·P_ii.
 
 Traces. Give each firm a sign q, and solve x = G D^½ q (centred). Then (zᵀx)² has mean f, and
@@ -20,6 +20,9 @@ from akmlib.network import Network
 from akmlib.parallel import run_all
 
 GROUPS = 8
+# Matches get odd numbers from −127 to 127. Signs alone can cancel round a short cycle of firms
+# in every draw, which would estimate 1 − d·P_ii as zero.
+ODD_BYTE_VARIANCE = (128**2 - 1) / 3
 EXACT_DIRECTIONS = 16
 WIDEST_BLOCK = 32
 # The solver's error at this tolerance is far below the noise of the probes.
@@ -30,8 +33,8 @@ def randomised_influence(system: FirmSystem, per_group: int, seed: int) -> list[
     """`GROUPS` independent estimates, from `per_group` leverage probes each."""
     network = system.network
     first, *seeds = np.random.SeedSequence(seed).spawn(GROUPS + 1)
-    signs = _signs(np.random.default_rng(first), network.firms, EXACT_DIRECTIONS)
-    response = system.solve(_firm_rhs(network, signs), tolerance=1e-2)
+    start = _odd_bytes(np.random.default_rng(first), network.firms, EXACT_DIRECTIONS)
+    response = system.solve(_firm_rhs(network, start), tolerance=1e-2)
     response -= network.firm_degree @ response / network.observations
     weak = np.linalg.qr(np.sqrt(network.firm_degree)[:, None] * response)[0]
     exact_part = np.zeros((4, network.movers.matches), np.float32)
@@ -46,18 +49,25 @@ def _group(
     network, generator, total = system.network, np.random.default_rng(seed), exact_part.copy()
     blocks = -(-draws // WIDEST_BLOCK)
     for block in np.array_split(np.arange(draws), blocks):
-        match_signs = _signs(generator, network.movers.matches, len(block))
+        probes = _odd_bytes(generator, network.movers.matches, len(block))
         # A third as many trace probes, rounded up to fill the processor's vector lanes.
         traces = len(block) // 3 + -(len(block) + len(block) // 3) % 4
-        firm_signs = _signs(generator, network.firms, traces).astype(float)
+        firm_signs = np.sign(_odd_bytes(generator, network.firms, traces)).astype(float)
         firm_signs -= np.einsum("jk,kl->jl", weak, np.einsum("jk,jl->kl", weak, firm_signs))
-        _probe(system, match_signs, firm_signs, 1 / draws, 1 / (blocks * traces), total)
+        _probe(
+            system,
+            probes,
+            firm_signs,
+            1 / (draws * ODD_BYTE_VARIANCE),
+            1 / (blocks * traces),
+            total,
+        )
     return total
 
 
-def _signs(generator: np.random.Generator, rows: int, columns: int) -> Integers:
-    bits = np.unpackbits(np.frombuffer(generator.bytes(rows * columns // 8 + 1), np.uint8))
-    return (2 * bits[: rows * columns].view(np.int8) - 1).reshape(rows, columns)
+def _odd_bytes(generator: np.random.Generator, rows: int, columns: int) -> Integers:
+    words = generator.bit_generator.random_raw(rows * columns // 8 + 1)
+    return (words.view(np.int8)[: rows * columns] | 1).reshape(rows, columns)
 
 
 def _firm_rhs(network: Network, directions: np.ndarray) -> Floats:
@@ -67,7 +77,7 @@ def _firm_rhs(network: Network, directions: np.ndarray) -> Floats:
 
 def _probe(
     system: FirmSystem,
-    match_signs: Integers,
+    probes: Integers,
     directions: Floats,
     leverage_weight: float,
     trace_weight: float,
@@ -76,35 +86,33 @@ def _probe(
     """Solve for both kinds of probe in one block, and add their weighted sums to `total`."""
     network, movers = system.network, system.network.movers
     matches = movers.worker_start, movers.firm, movers.count
-    rhs = np.hstack(
-        [_match_rhs(*matches, match_signs, network.firms), _firm_rhs(network, directions)]
-    )
+    rhs = np.hstack([_match_rhs(*matches, probes, network.firms), _firm_rhs(network, directions)])
     partner = np.ascontiguousarray(directions / np.sqrt(network.firm_degree)[:, None])
     solution = system.solve(rhs, LOOSE)
-    _accumulate(*matches, match_signs, partner, solution, leverage_weight, trace_weight, total)
+    _accumulate(*matches, probes, partner, solution, leverage_weight, trace_weight, total)
 
 
 @njit(cache=True, nogil=True, fastmath=True, forceinline=True)
-def _worker_mean(start: int, stop: int, count: Integers, signs: Integers, mean: Floats) -> int:
+def _worker_mean(start: int, stop: int, count: Integers, probes: Integers, mean: Floats) -> int:
     """Write Σ √d q / d_i over one worker's matches into `mean`, and return d_i."""
     degree = 0
     for match in range(start, stop):
         degree += count[match]
     mean[:] = 0
     for match in range(start, stop):
-        add_row(mean, 0, np.sqrt(count[match]) / degree, signs, match)
+        add_row(mean, 0, np.sqrt(count[match]) / degree, probes, match)
     return degree
 
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _match_rhs(
-    start: Integers, firm: Integers, count: Integers, signs: Integers, firms: int
+    start: Integers, firm: Integers, count: Integers, probes: Integers, firms: int
 ) -> Floats:
-    rhs, mean = np.zeros((firms, signs.shape[1])), np.empty((1, signs.shape[1]))
+    rhs, mean = np.zeros((firms, probes.shape[1])), np.empty((1, probes.shape[1]))
     for worker in range(len(start) - 1):
-        _worker_mean(start[worker], start[worker + 1], count, signs, mean)
+        _worker_mean(start[worker], start[worker + 1], count, probes, mean)
         for match in range(start[worker], start[worker + 1]):
-            add_row(rhs, firm[match], np.sqrt(count[match]), signs, match)
+            add_row(rhs, firm[match], np.sqrt(count[match]), probes, match)
             add_row(rhs, firm[match], -float(count[match]), mean, 0)
     return rhs
 
@@ -114,17 +122,17 @@ def _accumulate(
     start: Integers,
     firm: Integers,
     count: Integers,
-    signs: Integers,
+    probes: Integers,
     partner: Floats,
     solution: Floats,
     leverage_weight: float,
     trace_weight: float,
     total: Floats,
 ) -> None:
-    leverages = signs.shape[1]
+    leverages = probes.shape[1]
     mean, average = np.empty((1, leverages)), np.empty((1, solution.shape[1]))
     for worker in range(len(start) - 1):
-        degree = _worker_mean(start[worker], start[worker + 1], count, signs, mean)
+        degree = _worker_mean(start[worker], start[worker + 1], count, probes, mean)
         average[:] = 0
         for match in range(start[worker], start[worker + 1]):
             add_row(average, 0, count[match] / degree, solution, firm[match])
@@ -134,7 +142,7 @@ def _accumulate(
             for k in range(leverages):
                 contrast = root * (solution[j, k] - average[0, k])
                 fitted += contrast**2
-                residual += (signs[match, k] - root * mean[0, k] - contrast) ** 2
+                residual += (probes[match, k] - root * mean[0, k] - contrast) ** 2
             for k in range(partner.shape[1]):
                 contrast = solution[j, leverages + k] - average[0, leverages + k]
                 own += contrast * partner[j, k]

@@ -27,10 +27,13 @@ def firm_links(movers: Network, worker_weight: Floats) -> sparse.csr_array:
             "stands for 'unknown'."
         )
     weighted = movers.matrix_of(movers.count * worker_weight[movers.worker])
-    links = movers.adjacency.T.tocsr() @ weighted
-    links.data[links.indices == np.repeat(np.arange(movers.firms), np.diff(links.indptr))] = 0
-    links.eliminate_zeros()
-    return links
+    return without_diagonal(movers.adjacency.T.tocsr() @ weighted)
+
+
+def without_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
+    matrix.data[matrix.indices == np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))] = 0
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def laplacian(links: sparse.csr_array, excess: Floats) -> sparse.csr_array:
@@ -55,7 +58,7 @@ class FirmSystem:
             first = np.unique(network.firm_component[strongest_first], return_index=True)[1]
             excess[strongest_first[first]] = 1 + strength[strongest_first[first]]
         excess[(network.firm_degree == 0) & (excess == 0)] = 1
-        self.matrix = laplacian(links, excess)
+        self.links, self.excess, self.matrix = links, excess, laplacian(links, excess)
         self._preconditioner = ApproximateCholesky(links, excess)
 
     def solve(self, rhs: Floats, tolerance: float = TIGHT) -> Floats:

@@ -1,0 +1,146 @@
+"""OLS, its corrections and ridge, against dense algebra on random small networks."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from dense_algebra import Dense, panel_of, random_frame, triple
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+
+import akmlib as akm
+from akmlib.estimators.tuning import Validation
+
+seeds = st.integers(0, 10_000)
+quick = settings(max_examples=15, derandomize=True, deadline=None)
+ALL_METHODS = "ols,ols_debiased,ridge,kss,kss_observation,correlated_ridge"
+
+
+@quick
+@given(
+    seeds,
+    st.sampled_from([0, 1e-9, 0.01, 1, 500]),
+    st.sampled_from([1e-10, 0.3, 40]),
+    st.booleans(),
+)
+def test_ridge_on_disconnected_networks(seed, one, other, swap):
+    panel = panel_of(random_frame(seed, firms=25, moving=0.15))
+    penalties = (other, one) if swap else (one, other)
+    fit, dense = akm.ridge(panel, akm.Penalties(*penalties)), Dense(panel)
+    beta = dense.ridge(*penalties)
+    assert np.append(fit.worker_effects, fit.firm_effects) == pytest.approx(beta, abs=2e-5)
+    assert triple(fit) == pytest.approx(dense.components(beta), abs=2e-5)
+
+
+@quick
+@given(seeds)
+def test_ols_and_its_homoscedastic_correction(seed):
+    panel = panel_of(random_frame(seed, firms=12)).largest_component()
+    fit, dense = akm.ols(panel), Dense(panel)
+    beta = dense.ridge(0, 0)
+    assert triple(fit) == pytest.approx(dense.components(beta), abs=1e-10)
+    assert fit.predict(panel.to_frame()).to_numpy() == pytest.approx(
+        dense.X @ beta + dense.y.mean()
+    )
+    assert (dense.F @ fit.firm_effects).mean() == pytest.approx(0, abs=1e-12)
+    assert triple(akm.ols_debiased(panel)) == pytest.approx(
+        dense.corrected("ols_debiased"), abs=1e-10
+    )
+
+
+@quick
+@given(seeds)
+def test_kss_equals_refitting_without_each_match_or_row(seed):
+    panel = panel_of(random_frame(seed)).leave_out_set()
+    dense = Dense(panel)
+    assert triple(akm.kss(panel)) == pytest.approx(dense.corrected("kss"), abs=1e-10)
+    by_row = akm.kss(panel, leave_out="observation")
+    assert triple(by_row) == pytest.approx(dense.corrected("kss_observation"), abs=1e-10)
+
+
+@pytest.mark.parametrize("options", [{}, {"time": "year"}, {"controls": "x + C(year)"}])
+@pytest.mark.parametrize("draws", [None, 32])
+def test_row_order_and_level_of_y_change_nothing(options, draws):
+    frame = random_frame(1, workers=300, firms=20)
+    changed = frame.sample(frac=1, random_state=0).assign(y=lambda rows: rows.y + 1000)
+    first, second = (
+        akm.decompose(panel_of(rows, **options), methods=ALL_METHODS, draws=draws)
+        for rows in (frame, changed)
+    )
+    pd.testing.assert_frame_equal(first, second, rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_tuning_finds_the_penalties_that_best_predict_the_last_year(seed):
+    frame = random_frame(seed, workers=120, firms=30)
+    train, test = frame[frame.year < 2003], frame[frame.year == 2003]
+    dense = Dense(panel_of(train))
+
+    def error(logs):
+        beta = dense.ridge(*np.exp(logs))
+        worker = pd.Series(beta[: dense.n], sorted(set(train.worker)))
+        firm = pd.Series(beta[dense.n :], sorted(set(train.firm)))
+        fitted = test.worker.map(worker).fillna(0) + test.firm.map(firm).fillna(0)
+        return np.mean((test.y - train.y.mean() - fitted) ** 2)
+
+    panel = panel_of(frame, time="year")
+    fit = akm.ridge(panel)
+    found = np.log([fit.penalties.worker, fit.penalties.firm])
+    best = minimize(error, [0, 0], bounds=[(np.log(1e-4), np.log(1e8))] * 2)
+    assert error(found) <= best.fun + 1e-7
+    for validation in (
+        Validation.held_out(panel),
+        Validation.between(panel_of(train), panel_of(test)),
+    ):
+        assert validation.error(fit.penalties) == pytest.approx(error(found))
+    assert triple(fit) == pytest.approx(triple(akm.ridge(panel, fit.penalties)))
+
+
+def test_without_time_a_seeded_tenth_is_held_out():
+    panel = panel_of(random_frame(0, workers=400))
+    assert Validation.held_out(panel).test.observations == -(-panel.observations // 10)
+    assert akm.ridge(panel, seed=1).penalties == akm.ridge(panel, seed=1).penalties
+    assert akm.ridge(panel, seed=1).penalties != akm.ridge(panel, seed=2).penalties
+
+
+def test_an_unseen_worker_or_firm_has_effect_zero():
+    fit = akm.ridge(panel_of(random_frame(0)), akm.Penalties(1, 1))
+    predicted = fit.predict(pd.DataFrame({"worker": [3, -1, -1], "firm": [-1, 2, -1]}))
+    expected = fit.intercept + np.array([fit.worker_effects[3], fit.firm_effects[2], 0])
+    assert predicted.to_numpy() == pytest.approx(expected)
+
+
+def test_subgroups_and_between_within():
+    frame = random_frame(0, workers=200).sample(frac=1, random_state=0)
+    frame.loc[frame.index[:5], "y"] = np.nan
+    fit = akm.ridge(panel_of(frame), akm.Penalties(1, 1))
+    rows = frame.assign(
+        mu=frame.worker.map(fit.worker_effects), phi=frame.firm.map(fit.firm_effects)
+    ).dropna()
+    late = rows[rows.year > 2001]
+    group = fit.by_group(frame.year > 2001).loc[True]
+    assert group.observations == len(late)
+    assert group.share_2cov == pytest.approx(2 * late.mu.cov(late.phi) / late.y.var())
+    table = fit.between_within()
+    means = rows.groupby("firm")[["y", "mu"]].transform("mean").var(ddof=0)
+    assert list(table.loc["between firms", ["var_outcome", "var_worker"]]) == pytest.approx(
+        list(means)
+    )
+    assert list(table.iloc[:2].sum()) == pytest.approx(list(table.loc["total"]))
+    with pytest.raises(akm.InputError, match="whole column"):
+        fit.by_group(rows.year)
+
+
+def test_default_table_and_widest_samples():
+    panel = panel_of(random_frame(2, workers=150, firms=60))
+    table = akm.decompose(panel)
+    assert list(table["sample"]) == ["largest"] * 3 + ["leave-out"] * 4 + ["all"]
+    assert list(table.method[3:]) == ["ols", "ols_debiased", "ridge", "kss", "correlated_ridge"]
+    shares = table[["share_worker", "share_firm", "share_2cov", "share_residual"]]
+    assert shares.sum(axis=1).to_numpy() == pytest.approx(1)
+    named = akm.decompose(panel, methods=["kss", "ridge", "ols"])
+    assert list(named["sample"]) == ["leave-out", "all", "largest"]
+    with pytest.raises(akm.InputError, match="largest_component"):
+        akm.ols(panel)
+    with pytest.raises(akm.InputError, match="leave_out_set"):
+        akm.kss(panel.largest_component())

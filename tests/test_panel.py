@@ -1,0 +1,175 @@
+"""Samples against brute force, the count of dropped rows, IDs and controls."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from dense_algebra import dummies, panel_of, random_frame
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse.csgraph import connected_components
+
+import akmlib as akm
+from akmlib import controls
+
+
+def firm_components(rows):
+    adjacency = pd.crosstab(rows.worker, rows.firm)
+    return rows.firm.map(
+        dict(
+            zip(
+                adjacency,
+                connected_components((adjacency.T @ adjacency).to_numpy())[1],
+                strict=True,
+            )
+        )
+    )
+
+
+def largest(rows):
+    sizes = rows.groupby(firm_components(rows)).firm.agg(["nunique", "size"])
+    best = sizes.sort_values(["nunique", "size"], ascending=False, kind="stable").index[0]
+    return rows[firm_components(rows) == best]
+
+
+def leave_out(rows):
+    while len(rows):
+        rows = largest(rows)
+        movers = rows.groupby("worker").firm.nunique().loc[lambda firms: firms > 1].index
+        rests = {worker: rows[rows.worker != worker] for worker in movers}
+        cuts = [
+            worker
+            for worker, rest in rests.items()
+            if rest.firm.nunique() < rows.firm.nunique() or firm_components(rest).nunique() > 1
+        ]
+        if not cuts:
+            break
+        rows = rows[~rows.worker.isin(cuts)]
+    return rows[rows.worker.duplicated(keep=False)]
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.integers(0, 10_000), st.integers(3, 16))
+def test_samples_match_brute_force(seed, firms):
+    frame = random_frame(seed, workers=30, firms=firms)
+    panel, expected = panel_of(frame), leave_out(frame)
+    assert panel.network.components == firm_components(frame).nunique()
+    assert sorted(panel.largest_component().position) == list(largest(frame).index)
+    if expected.firm.nunique() < 2:
+        with pytest.raises(akm.InputError, match="no leave-out set"):
+            panel.leave_out_set()
+    else:
+        sample = panel.leave_out_set()
+        assert sorted(sample.position) == list(expected.index)
+        assert sample.observations + sum(sample.dropped.values()) == len(frame)
+
+
+def test_rows_come_out_sorted_even_for_a_worker_with_thousands():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.integers(0, [3, 50, 4], (5000, 3)), columns=["worker", "firm", "time"])
+    frame["y"] = rng.normal(size=len(frame))
+    expected = frame.sort_values(["worker", "firm", "time", "y"]).index
+    assert list(panel_of(frame, time="time").position) == list(expected)
+
+
+def test_every_dropped_row_is_counted_and_the_frame_is_untouched():
+    frame = random_frame(0).assign(
+        y=lambda rows: np.exp(rows.y), firm=lambda rows: rows.firm.astype(str)
+    )
+    frame.loc[:3, "y"] = [np.nan, np.inf, 0, -1]
+    frame.loc[4:5, "firm"] = [None, ""]
+    frame.loc[6:7, "x"] = [np.nan, -100]
+    before = frame.copy()
+    panel = panel_of(frame, log=True, controls="np.log(x + 50)")
+    assert panel.dropped == {
+        "missing firm": 2,
+        "missing outcome": 1,
+        "infinite outcome": 1,
+        "outcome not positive": 2,
+        "missing control": 1,
+        "infinite or undefined control": 1,
+    }
+    clean = panel_of(frame.iloc[8:], log=True, controls="np.log(x + 50)")
+    assert panel.outcome == pytest.approx(clean.outcome)
+    pd.testing.assert_frame_equal(frame, before)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["007", "7", "NA"],
+        [2**63 - 1, 2**63 - 2, -(2**63)],
+        [7, "7", -1.5],
+        pd.Categorical(["b", "a", "c"], categories=["z", "c", "b", "a"]),
+        pd.array([5, 1, 3], dtype="Int8"),
+    ],
+)
+def test_ids_are_labels(labels):
+    frame = random_frame(0, firms=3)
+    named = frame.assign(firm=pd.Series(labels).take(frame.firm).array)
+    effects, expected = (akm.ols(panel_of(rows)).firm_effects for rows in (named, frame))
+    assert [effects.to_dict()[label] for label in labels] == pytest.approx(list(expected))
+
+
+def test_dates_count_by_year_and_repeats_are_kept():
+    frame = random_frame(0)
+    frame = pd.concat([frame, frame.iloc[:3]], ignore_index=True)
+    days = pd.to_timedelta(np.arange(len(frame)), "D")
+    dated = panel_of(
+        frame.assign(year=pd.to_datetime(frame.year.astype(str), format="%Y") + days), time="year"
+    )
+    assert (dated.observations, dated.repeated_rows) == (len(frame), 3)
+    assert list(dated.to_frame().time) == list(panel_of(frame, time="year").to_frame().time)
+
+
+@pytest.mark.parametrize("control_fit", ["joint", "first-step"])
+def test_controls_match_one_big_regression(control_fit, monkeypatch):
+    monkeypatch.setattr(controls, "CELLS_PER_CHUNK", 200)
+    frame = random_frame(3, workers=120, firms=50)
+    panel = panel_of(frame, controls="x + C(year)", control_fit=control_fit)
+    for sample in (panel, panel.largest_component()):
+        rows = frame.iloc[sample.position] if control_fit == "joint" else frame
+        others = (
+            [dummies(rows.worker), dummies(rows.firm)]
+            if control_fit == "joint"
+            else [rows.x * 0 + 1]
+        )
+        design = np.column_stack([rows.x, dummies(rows.year)[:, 1:], *others])
+        expected = np.linalg.lstsq(design, rows.y, rcond=1e-10)[0]
+        assert sample.coefficients.to_numpy() == pytest.approx(expected[:4])
+        if control_fit == "joint" and sample is not panel:
+            assert akm.ols(sample).predict(rows).to_numpy() == pytest.approx(design @ expected)
+
+
+def test_useless_controls_are_named_and_dropped():
+    frame = random_frame(0, workers=200)
+    frame = frame.assign(
+        age=(frame.year - 1970 + frame.worker % 30).astype("int8"), size=frame.firm**2, one=0.1
+    )
+    panel = panel_of(frame, controls="C(year) + age + I(age**2) + size + one + C(worker % 2)")
+    assert panel.dropped_controls == {
+        "age": "collinear with earlier controls",
+        "size": "absorbed by the worker and firm effects",
+        "one": "absorbed by the worker and firm effects",
+        "C(worker % 2)[T.1]": "absorbed by the worker and firm effects",
+    }
+    wide = panel_of(frame.astype({"age": float}), controls="C(year) + I(age**2)")
+    assert panel.outcome == pytest.approx(wide.outcome)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"time": "yaer"}, "Did you mean 'year'"),
+        ({"time": "y"}, "two roles"),
+        ({"controls": "x + y"}, "outcome"),
+        ({"controls": "x**2"}, r"I\(age\*\*2\)"),
+        ({"controls": "(x + year)**2 + x^2"}, r"I\(age\*\*2\)"),
+        ({"controls": "C(year"}, "cannot be used"),
+        ({"controls": "nothing(x)"}, "cannot be used"),
+        ({"controls": "C(x)"}, "limit is 500"),
+        ({"control_fit": "first-step"}, "no controls"),
+    ],
+)
+def test_bad_requests_name_their_cause(options, message):
+    with pytest.raises(akm.InputError, match=message):
+        panel_of(random_frame(0, workers=300), **options)
