@@ -9,7 +9,7 @@ A node with expected degree d receives Poisson(d) independent messages, so its L
 Z(t) = E e^(−tx) = exp(−λt − d E[1 − e^(−tg)]). Moments of its sums under the weight e^(−tx) are as
 simple, and three kernels turn them back into moments of the message it sends:
 
-    (1 + x)^(−a) e^(−tg) = ∫ k_a(t, s) e^(−sx) ds,    k_a = (s/t)^((a−1)/2) I_(a−1)(2√(ts)) e^(−t−s).
+    (1 + x)^(−a) e^(−tg) = ∫ k_a(t, s) e^(−sx) ds,  k_a = (s/t)^((a−1)/2) I_(a−1)(2√(ts)) e^(−t−s).
 
 So the recursion closes on six functions of t for each type, which are held on a grid in ln t.
 """

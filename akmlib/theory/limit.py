@@ -1,15 +1,15 @@
 """Ridge as the network grows with bounded degrees: its errors, shares and distribution."""
 
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import nan
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
-from akmlib.arrays import Floats
-from akmlib.errors import ConvergenceError
+from akmlib.arrays import Floats, Integers
+from akmlib.errors import ConvergenceError, InputError
 from akmlib.estimators.results import Decomposition
 from akmlib.penalties import Penalties
 from akmlib.simulation.block_model import BlockModel, EffectModel, Seed
@@ -32,7 +32,7 @@ class SparseLimit(Errors):
 
     @cached_property
     def sample(self) -> pd.DataFrame:
-        """Draws of (side, type, degree, effect, estimate) for nodes picked at random on each side."""
+        """Draws of (side, type, degree, effect, estimate) for random nodes of each side."""
         if self._messages is None:
             raise ConvergenceError("The sparse limit did not converge, so it cannot be sampled.")
         return _sample(self._messages, np.random.default_rng(self._seed))
@@ -60,7 +60,9 @@ def sparse_limit(
         unknown = Decomposition(truth.var_outcome, nan, nan, nan)
         return SparseLimit(nan, nan, nan, unknown, truth, False, None, seed)
     shares = _decomposition(messages, truth.var_outcome)
-    return SparseLimit(*astuple(_errors(messages)), shares, truth, True, messages, seed)
+    errors = _errors(messages)
+    worker, firm, prediction = errors.worker_mse, errors.firm_mse, errors.prediction_error
+    return SparseLimit(worker, firm, prediction, shares, truth, True, messages, seed)
 
 
 def optimal_penalties(model: BlockModel, effects: EffectModel, seed: Seed = 0) -> Penalties:
@@ -70,20 +72,25 @@ def optimal_penalties(model: BlockModel, effects: EffectModel, seed: Seed = 0) -
     """
     tree = Tree(model, effects)
     truth = _truth(tree)
-    scale = truth.var_outcome or 1.0
+    floor = 1e-9 * truth.var_outcome  # keeps logarithms finite in a model without noise
 
     def error(point: Floats) -> float:
-        return _errors(Messages(tree, Penalties(*np.exp(point)))).prediction_error / scale
+        return np.log(_errors(Messages(tree, Penalties(*np.exp(point)))).prediction_error + floor)
+
+    def descend(start: Floats) -> OptimizeResult:
+        options = {"eps": 1e-5, "ftol": 1e-9, "gtol": 1e-6}
+        return minimize(error, start, bounds=[SEARCH_RANGE] * 2, options=options)
 
     # Either side can carry the level of y, and each choice can be a local minimum. Start from
     # both, at the ratio of noise to the mean square that the side would then have to fit.
     level = tree.over_links(tree.mean[:, 0]).sum()
-    searches = []
-    for signal in np.eye(2) * level**2 + [truth.var_worker, truth.var_firm]:
-        start = np.log((effects.noise_variance + 1e-3 * scale) / (signal + 1e-3 * scale))
-        options = {"eps": 1e-5, "ftol": 1e-8, "gtol": 1e-6}
-        searches.append(minimize(error, start, bounds=[SEARCH_RANGE] * 2, options=options))
-    best = min(searches, key=lambda search: search.fun)
+    signals = np.eye(2) * level**2 + [truth.var_worker, truth.var_firm]
+    starts = np.log((effects.noise_variance + floor) / (signals + floor))
+    found = min((descend(start).x for start in starts), key=error)
+    # The error is flat far from its minimum, so look along each axis for a lower valley.
+    axis = np.linspace(*SEARCH_RANGE, 15)
+    others = [np.where(moved, value, found) for moved in np.eye(2) for value in axis]
+    best = descend(min([found, *others], key=error))
     if not best.success and np.abs(best.jac).max() > 1e-4:
         raise ConvergenceError(f"The search for the optimal penalties failed: {best.message}.")
     return Penalties(*np.exp(best.x))
@@ -97,11 +104,11 @@ def _errors(messages: Messages) -> Errors:
     second = first**2 + own**2 * tree.variance[tree.kind] + degree * tree.received(messages.eta_eta)
     mean, square = messages.integral(first, 1), messages.integral(second, 2)
     firm = tree.is_firm[tree.kind]
-    by_side = [np.average(square[side], weights=tree.count[side]) for side in (~firm, firm)]
+    mse = [float(np.average(square[side], weights=tree.count[side])) for side in (~firm, firm)]
     # A fresh link joins two distant nodes, whose errors are independent given their types.
     mean, square = tree.along_link @ mean, tree.along_link @ square
     fresh = np.sum(tree.links * (square + mean * mean[:, None])) / (tree.links.sum() / 2)
-    return Errors(*map(float, by_side), float(tree.effects.noise_variance + fresh))
+    return Errors(mse[0], mse[1], float(tree.effects.noise_variance + fresh))
 
 
 def _decomposition(messages: Messages, var_outcome: float) -> Decomposition:
@@ -130,19 +137,19 @@ def _decomposition(messages: Messages, var_outcome: float) -> Decomposition:
     penalised = messages.penalty[tree.kind, 0] * integral(degree * pair + same, 2)
     product = integral(with_y, 1) - second - penalised
 
-    first, second, product = (
-        tree.over_links(tree.along_link @ x) for x in (first, second, product)
-    )
-    return Decomposition(
-        var_outcome, *(second - first**2).tolist(), float(product.mean() - first.prod())
-    )
+    level, square, cross = (tree.over_links(tree.along_link @ x) for x in (first, second, product))
+    worker, firm = (square - level**2).tolist()
+    return Decomposition(var_outcome, worker, firm, float(cross.mean() - level.prod()))
 
 
 def _truth(tree: Tree) -> Decomposition:
     deviation = tree.mean[:, 0] - tree.over_links(tree.mean[:, 0])[tree.is_firm.astype(int)]
     worker, firm = tree.over_links(deviation**2 + tree.variance[:, 0]).tolist()
     cov = float(deviation @ tree.links @ deviation / tree.links.sum())
-    return Decomposition(worker + firm + 2 * cov + tree.effects.noise_variance, worker, firm, cov)
+    outcome = worker + firm + 2 * cov + tree.effects.noise_variance
+    if outcome <= 1e-14 * np.max(tree.mean**2):
+        raise InputError("The outcome never varies in this model. Give a positive variance.")
+    return Decomposition(outcome, worker, firm, cov)
 
 
 def _sample(messages: Messages, rng: np.random.Generator) -> pd.DataFrame:
@@ -151,17 +158,20 @@ def _sample(messages: Messages, rng: np.random.Generator) -> pd.DataFrame:
     size = max(2000, POPULATION // types)
     kind = np.repeat(np.arange(types), size)
 
-    def pick(chances: Floats) -> Floats:
+    def pick(chances: Floats) -> Integers:
         """`size` picks for each type. A type without links is never heard, so any will do."""
         rows = chances + (chances.sum(axis=1, keepdims=True) == 0)
         return np.concatenate([rng.choice(len(row), size, p=row / row.sum()) for row in rows])
 
-    def gather(classes: Floats) -> tuple[Floats, ...]:
+    def gather(classes: Integers) -> tuple[Integers, Floats, Floats, Floats]:
         """Degree, effect, x and Σ η of fresh nodes, at a cost that is the same for any degree."""
         own, degree = tree.kind[classes], rng.poisson(tree.degree[classes, 0])
-        inbox = sent[:, senders * size + rng.integers(size, size=len(kind))]
+        g, eta = sent[:, senders * size + rng.integers(size, size=len(kind))].reshape(2, types, -1)
+        # Hold each inbox's mean at its known value, which sweeps alone would be slow to find.
+        miss = tree.mixing @ messages.eta[:, 0] - eta.mean(axis=1)
+        eta += g**2 * (miss / np.mean(g**2, axis=1))[:, None]
         # A run of consecutive messages in a shuffled inbox is a sum of independent ones.
-        totals = np.pad(inbox.reshape(2, types, size).cumsum(axis=2), [(0, 0), (0, 0), (1, 0)])
+        totals = np.pad(np.cumsum([g, eta], axis=2), [(0, 0), (0, 0), (1, 0)])
         start = rng.integers(size, size=len(own))
         laps, stop = np.divmod(start + degree, size)
         g, eta = laps * totals[:, own, -1] + totals[:, own, stop] - totals[:, own, start]
@@ -173,10 +183,7 @@ def _sample(messages: Messages, rng: np.random.Generator) -> pd.DataFrame:
     for _ in range(min(max(messages.sweeps, 12), 200)):
         _, effect, x, eta = gather(classes)
         noise = rng.normal(0, np.sqrt(tree.effects.noise_variance), len(x))
-        g, eta = x / (1 + x), (x * noise + messages.penalty[kind, 0] * effect - eta) / (1 + x)
-        # Hold each type's mean at its known value, which sweeps alone would be slow to find.
-        miss = size * messages.eta[:, 0] - np.bincount(kind, eta)
-        sent = np.array([g, eta + g**2 * (miss / np.bincount(kind, g**2))[kind]])
+        sent = np.array([x, x * noise + messages.penalty[kind, 0] * effect - eta]) / (1 + x)
 
     frames = []
     for side, members in zip(SIDES, (~tree.is_firm, tree.is_firm), strict=True):

@@ -1,0 +1,169 @@
+"""Figures and summaries for the theory: what a formula says, drawn over what happens."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from akmlib.arrays import Floats
+from akmlib.exhibits.style import STYLES, Style, add_legend, new_figure
+
+GREY, WINE = "#8A8A8A", "#882255"
+SOURCES = {
+    "realised": replace(STYLES["ridge"], label="Realised network"),
+    "equivalent": Style("Paper's equivalent", WINE, (0, (4, 2)), "s"),
+    "limit": Style("Sparse limit", "#000000", "-", "x"),
+}
+RULES = {
+    "tuned": replace(STYLES["ridge"], label="Tuned λ"),
+    "smallest": Style("Theorems' smallest λ", WINE, (0, (4, 2)), "s"),
+    "log squared": Style(r"λ = ln$^2(n+p)$", GREY, (0, (1, 1.2)), "^"),
+    "optimal": Style("Optimal λ", "#000000", "-", "D"),
+}
+MATRICES = {
+    "adjacency": "$E_\\lambda$",
+    "laplacian": "$L_{{{},\\lambda}}$",
+    "inverse": "$L_{{{},\\lambda}}^{{-1}}$",
+    "unnormalised_inverse": "$\\tilde L_{{{},\\lambda}}^{{-1}}$",
+    "bias": "Bias $b_{{{},\\lambda}}$",
+    "variance": "Variance $V_{{{},\\lambda}}$",
+}
+ERRORS = {
+    "worker_mse": "Worker effects",
+    "firm_mse": "Firm effects",
+    "prediction_error": "Prediction",
+}
+
+
+def spectra(eigenvalues: dict[str, dict[int, Floats]], weak: float) -> Figure:
+    """From each rule's positive Laplacian eigenvalues by number of firms; the first rule is OLS."""
+    figure, (pile, growth) = new_figure(1, 2)
+    for rule, by_size in eigenvalues.items():
+        style, values = (STYLES | RULES)[rule], by_size[max(by_size)]
+        pile.step(values, np.arange(1, len(values) + 1), where="post", **style.line)
+        growth.plot(list(by_size), [np.sum(x < weak) for x in by_size.values()], **style.marked)
+    pile.axvline(weak, color=GREY, linewidth=0.6)
+    pile.set(xscale="log", yscale="log", xlabel="$x$", ylabel="Positive eigenvalues below $x$")
+    pile.set_title("(a) The firm Laplacian of the largest network")
+    growth.set(xlabel="Firms in the largest component", ylabel=f"Eigenvalues below {weak:g}")
+    growth.set_title("(b) As the network grows")
+    add_legend(figure)
+    return figure
+
+
+def bernstein_tail(norms: Floats, t: Floats, tail: Floats) -> Figure:
+    figure, (axes,) = new_figure(height=2.4)
+    axes.plot(
+        t, (norms[:, None] >= t).mean(axis=0), **SOURCES["realised"].line | {"label": "Drawn"}
+    )
+    axes.plot(t, tail, color="black", label="Bernstein's bound")
+    axes.set(xlabel="$t$", ylabel=r"Pr$\{\|Z\| \geq t\}$")
+    add_legend(figure)
+    return figure
+
+
+def gaps_and_bounds(table: pd.DataFrame, columns: int) -> Figure:
+    """From `gaps_as_the_network_grows`: a panel for each quantity, a band for the draws' range."""
+    groups = table.reset_index().groupby("quantity", sort=False)
+    figure, panels = new_figure(-(-len(groups) // columns), columns, height=2.5)
+    for axes, (quantity, rows) in zip(panels, groups, strict=False):
+        for rule, part in rows.groupby("penalties", sort=False):
+            style = RULES[str(rule)]
+            gap = {"label": f"{style.label}: gap", "linestyle": "-"}
+            axes.plot(part.nodes, part.mean_gap, **style.marked | gap)
+            band = part.nodes, part.smallest_gap, part.largest_gap
+            axes.fill_between(*band, color=style.color, alpha=0.2, linewidth=0)
+            note = "bound" if part.applies.all() else "bound's formula, no guarantee"
+            bound = {"label": f"{style.label}: {note}", "linestyle": ":", "mfc": "white"}
+            axes.plot(part.nodes, part.bound, **style.marked | bound)
+        kind, _, side = str(quantity).rpartition("_")
+        title = f"Theorem {rows.theorem.iloc[0]}: {MATRICES[kind or side].format(side[0])}"
+        axes.set(xscale="log", yscale="log", xlabel="Nodes", title=title)
+        axes.minorticks_off()
+    for axes in panels[::columns]:
+        axes.set_ylabel("Distance from the equivalent")
+    for axes in panels[len(groups) :]:
+        axes.remove()
+    add_legend(figure, 3)
+    return figure
+
+
+def looseness(table: pd.DataFrame) -> pd.DataFrame:
+    """At the largest size: how far each bound is above the gap, and above the equivalent's norm."""
+    rows = table.xs(table.index.get_level_values("nodes").max(), level="nodes")
+    return pd.DataFrame(
+        {
+            "applies": rows["applies"],
+            "gap": rows["mean_gap"],
+            "bound / gap": rows["bound"] / rows["mean_gap"],
+            "gap / norm": rows["mean_gap"] / rows["norm"],
+            "vacuous": rows["bound"] >= rows["norm"],
+        }
+    )
+
+
+def verdict(table: pd.DataFrame, replications: int) -> str:
+    covered = table[table["applies"]]
+    ratio = covered["bound"] / covered["mean_gap"]
+    return (
+        f"The condition holds in {len(covered)} of {len(table)} cases.\n"
+        f"There, {covered['violations'].sum()} of {len(covered) * replications:,} gaps exceed "
+        f"their bound, and bounds are {ratio.min():,.0f} to {ratio.max():,.0f} times the mean gap.\n"
+        f"In {(covered['bound'] >= covered['norm']).sum()} of those cases the bound is vacuous."
+    )
+
+
+def moments(pairs: dict[str, dict[str, tuple[Floats, Floats]]]) -> Figure:
+    """Simulated against exact values: a row of panels for each outer key."""
+    flat = [(row, name, xy) for row, by_name in pairs.items() for name, xy in by_name.items()]
+    figure, panels = new_figure(len(pairs), len(flat) // len(pairs), height=2.3)
+    for axes, (row, name, (exact, simulated)) in zip(panels, flat, strict=True):
+        axes.plot(exact, simulated, "o", color=STYLES["ridge"].color, markersize=2, alpha=0.6)
+        axes.axline((exact.mean(), exact.mean()), slope=1, color="black", linewidth=0.7)
+        axes.set(title=f"{name}, {row}", xlabel="Formula", ylabel="Simulated")
+    return figure
+
+
+def densities(predicted: pd.DataFrame, simulated: pd.DataFrame) -> Figure:
+    """From two frames of (side, degree, effect, estimate). Nodes without links are left out."""
+    from statsmodels.nonparametric.kde import KDEUnivariate
+
+    figure, panels = new_figure(2, 3, height=2.2)
+    for row, side in zip(panels.reshape(2, 3), ("worker", "firm"), strict=True):
+        limit, drawn = (
+            frame[(frame.side == side) & (frame.degree > 0)].assign(
+                error=lambda x: x.estimate - x.effect
+            )
+            for frame in (predicted, simulated)
+        )
+        for axes, name in zip(row, ("effect", "estimate", "error"), strict=True):
+            low, high = np.quantile(drawn[name], [0.0005, 0.9995])
+            edges = np.linspace(low, high, 51)
+            look = {"color": STYLES["ridge"].color, "alpha": 0.4, "label": "Realised network"}
+            axes.hist(drawn[name], edges, density=True, histtype="stepfilled", **look)
+            density = KDEUnivariate(np.array(limit[name])).fit(gridsize=2048)
+            axes.plot(density.support, density.density, **SOURCES["limit"].line, linewidth=1)
+            axes.set(xlim=(low, high), xlabel=f"{side.capitalize()} {name}")
+        row[0].set_ylabel("Density")
+    add_legend(figure)
+    return figure
+
+
+def error_curves(curves: pd.DataFrame, marks: pd.DataFrame) -> Figure:
+    """`curves` has the index (source, λ_w). `marks` has a row per rule, with its `worker` λ."""
+    figure, panels = new_figure(1, 3, height=3.0)
+    for axes, (name, title) in zip(panels, ERRORS.items(), strict=True):
+        for source, style in SOURCES.items():
+            axes.plot(curves[name][source], **style.points if source == "realised" else style.line)
+        for rule, mark in marks.iterrows():
+            style = RULES[str(rule)]
+            size = 11 if rule == "tuned" else 6
+            axes.plot(mark["worker"], mark[name], **style.points, mfc="none", markersize=size)
+            axes.axvline(mark["worker"], color=style.color, linewidth=0.5, alpha=0.6, zorder=0)
+        axes.set(xscale="log", xlabel=r"$\lambda_w$", title=title)
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    panels[0].set_ylabel("Mean squared error")
+    add_legend(figure, 3)
+    return figure
