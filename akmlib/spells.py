@@ -101,7 +101,7 @@ def first_step(spells: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
 def _has_code(column: pd.Series, codes: str) -> np.ndarray:
     """A list that matches nothing is far more often a slip than a file that needs no filter."""
     position, values = pd.factorize(column)
-    listed = values.astype(str).str.strip().isin([code.strip() for code in codes.split(",")])
+    listed = values.astype(str).str.strip().isin([code.strip() for code in str(codes).split(",")])
     if not listed.any():
         raise InputError(
             f"No spell has the {column.name} code '{codes}'. Use the file's codes (it has "

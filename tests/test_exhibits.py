@@ -34,13 +34,13 @@ def test_a_figure_is_written_with_the_same_bytes_twice(tmp_path):
 
 
 def test_a_table_keeps_its_numbers_and_its_note(tmp_path):
-    frame = pd.DataFrame({("a", "mean"): [-1 / 3, np.nan], ("a", "n"): [52_000_000, 7]}, ["x", "y"])
+    frame = pd.DataFrame({("a", "mean"): [-1 / 3, np.nan], ("a", "n"): [52_000_000, 7]}, [0.5, 2.0])
     table = Exhibits(tmp_path, note="Synthetic.").table("t", frame, "Shares.")
     back = pd.read_csv(tmp_path / "tables/t.csv", index_col=0)
     np.testing.assert_allclose(back[["a mean", "a n"]], frame, rtol=1e-7)
     assert list(back["note"]) == ["Synthetic."] * 2
     latex = (tmp_path / "tables/t.tex").read_text(encoding="utf-8")
-    assert r"x & $-$0.3333 & 52,000,000 \\" in latex
+    assert r"0.5 & $-$0.3333 & 52,000,000 \\" in latex
     assert r"\caption{Shares. Synthetic.}" in latex
     assert latex.count("{") == latex.count("}")
     assert "Synthetic." in table._repr_html_()
@@ -77,6 +77,7 @@ def test_cells_show_small_and_large_numbers():
     values = [0.12344, -3.17241, 132.08, 11653.7, 3e-7, 0.0, None, True]
     shown = ["0.1234", "−3.1724", "132.08", "11,654", "3.0e−07", "0", "", "yes"]
     assert [format_cell(value) for value in values] == shown
+    assert format_cell(-3e-7, fixed=True) == "0.0000"
 
 
 def test_an_unwritable_folder_is_named(tmp_path):

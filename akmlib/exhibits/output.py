@@ -69,11 +69,20 @@ class Exhibits:
         display(Image(png, width=760, alt=name.replace("_", " ")))
 
     def table(
-        self, name: str, frame: pd.DataFrame | pd.Series, caption: str = "", digits: int = 4
+        self,
+        name: str,
+        frame: pd.DataFrame | pd.Series,
+        caption: str = "",
+        digits: int = 4,
+        fixed: bool = False,
     ) -> Table:
-        """Write tables/`name`.csv to 8 significant digits and .tex to `digits` decimals."""
+        """Write tables/`name`.csv to 8 significant digits and .tex to `digits` decimals.
+
+        Numbers too small for those decimals get an exponent, unless `fixed`.
+        """
         frame = pd.DataFrame(frame)
-        cells = frame.astype(object).map(lambda value: format_cell(value, digits))
+        cells = frame.astype(object).map(lambda value: format_cell(value, digits, fixed))
+        cells = cells.rename(index=_short, columns=_short)
         table = Table(cells, f"{caption} {self.note}".strip())
         flat = frame.set_axis([_joined(label) for label in frame.columns], axis="columns")
         csv = escaped(flat.assign(note=self.note) if self.note else flat, for_spreadsheet).to_csv(
@@ -98,7 +107,7 @@ class Exhibits:
             ) from error
 
 
-def format_cell(value: Any, digits: int = 4) -> str:
+def format_cell(value: Any, digits: int = 4, fixed: bool = False) -> str:
     """Counts with separators, other numbers to `digits` decimals, a blank for what is missing."""
     if pd.isna(value):
         return ""
@@ -107,12 +116,16 @@ def format_cell(value: Any, digits: int = 4) -> str:
     if not isinstance(value, Real):
         return str(value)
     number = float(value)
-    if number and not 10**-digits <= abs(number) < 1e10:
+    if number and not fixed and not 10**-digits <= abs(number) < 1e10:
         text = f"{number:.1e}"
     else:
         room = 0 if number.is_integer() or abs(number) >= 1000 else 5 - len(str(int(abs(number))))
-        text = f"{number:,.{digits if 0 < abs(number) < 1 else min(digits, room)}f}"
+        text = f"{number:z,.{digits if 0 < abs(number) < 1 else min(digits, room)}f}"
     return text.replace("-", "−")
+
+
+def _short(label: Any) -> Any:
+    return f"{label:.10g}" if isinstance(label, float) else label
 
 
 def _joined(label: Any) -> Any:

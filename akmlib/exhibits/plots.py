@@ -85,7 +85,8 @@ def tuning_surfaces(validations: Mapping[str, Validation]) -> Figure:
         grid = best.worker * np.exp(fine), best.firm * np.exp(fine)
         lines = panel.contour(*grid, smooth, [0.2, 1, 2, 5, 10, 20], colors="0.3", linewidths=0.8)
         panel.set(xscale="log", yscale="log", xlabel=r"$\lambda_w$", ylabel=r"$\lambda_f$")
-        panel.clabel(lines, fmt="+%g%%", fontsize=8)
+        for label in panel.clabel(lines, fmt="+%g%%", fontsize=8):
+            label.set(clip_on=False, in_layout=False)
         panel.plot(best.worker, best.firm, **STYLES["ridge"].points)
         panel.set_title(title)
     return figure
