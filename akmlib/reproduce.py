@@ -125,7 +125,7 @@ def _destination(out: Path | str | None, profile: str, has_parameters: bool) -> 
     folder = Path(out or Path("build", "quick" if profile == "quick" else "custom"))
     if (folder / "notebooks").resolve() == NOTEBOOKS or (folder / "akmlib/reproduce.py").exists():
         raise InputError(
-            f"A quick or parameterised run would overwrite the committed results in {folder}. "
+            "A quick or parameterised run would overwrite the committed results of a checkout. "
             "Choose another folder with --out, or leave it out."
         )
     return folder
