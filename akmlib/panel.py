@@ -166,7 +166,8 @@ class Panel:
 
     @cached_property
     def _by_match(self) -> MatchOutcomes:
-        _check_variation(self.outcome, "In this sample, net of any controls, the outcome")
+        subject = "In this sample, net of any controls, the outcome"
+        _check_variation(self.outcome, subject, 1e-9 * float(np.ptp(self._raw_outcome)))
         return MatchOutcomes.of(self.network, self.outcome)
 
     def largest_component(self) -> Self:
@@ -295,10 +296,10 @@ def _add_counts(before: dict[str, int], more: dict[str, int]) -> dict[str, int]:
     return before | {reason: before.get(reason, 0) + rows for reason, rows in more.items() if rows}
 
 
-def _check_variation(outcome: Floats, subject: str) -> None:
+def _check_variation(outcome: Floats, subject: str, rounding: float = 0) -> None:
     low, high = float(outcome.min()), float(outcome.max())
     size = max(-low, high)
-    if high - low <= 1e-13 * size:
+    if high - low <= 1e-13 * size + rounding:
         raise InputError(
             f"{subject} is constant, so there is no variance to split. Choose another."
         )

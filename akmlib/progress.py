@@ -10,4 +10,4 @@ Item = TypeVar("Item")
 
 
 def progress(items: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
-    return tqdm(items, label, total, leave=False, delay=2, file=sys.stderr)
+    return tqdm(items, label, total, leave=False, delay=2, position=0, file=sys.stderr)

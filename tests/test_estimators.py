@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import akmlib as akm
+from akmlib.datasets import baseball_salaries
 from akmlib.estimators.tuning import Validation
 
 seeds = st.integers(0, 10_000)
@@ -144,3 +145,10 @@ def test_default_table_and_widest_samples():
         akm.ols(panel)
     with pytest.raises(akm.InputError, match="leave_out_set"):
         akm.kss(panel.largest_component())
+
+
+def test_tuning_finds_the_deeper_of_two_dips():
+    columns = {"worker": "player", "firm": "team", "outcome": "salary", "time": "year"}
+    validation = Validation.held_out(akm.Panel.from_frame(baseball_salaries(), log=True, **columns))
+    grid = [akm.Penalties(w, f) for w in np.logspace(-4, 1, 6) for f in np.logspace(-4, 6, 21)]
+    assert validation.error(validation.best()) <= min(map(validation.error, grid))

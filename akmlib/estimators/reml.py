@@ -28,7 +28,9 @@ from akmlib.progress import progress
 MOST_STEPS = 200
 EXACT_UNKNOWNS = 1500
 # σ² divides, so it stops at this share of var y. Every other variance may reach zero.
-LEAST_NOISE = 1e-6
+LEAST_NOISE = 1e-4
+# Steps shorter than this, in squared standard errors, refine the curvature instead of renewing it.
+NEAR = 1.0
 Block = tuple[np.random.SeedSequence, int]
 
 
@@ -89,17 +91,18 @@ def restricted_maximum_likelihood(
         # Dense steps are dear, so cheap ones cover most of the way.
         options = {"sorting": sorting, "match_effects": match_effects}
         variances = restricted_maximum_likelihood(panel, Accuracy(draws=16), **options).variances
-    step = before = np.zeros(len(free))
+    step, before, curvature = np.zeros(len(free)), np.zeros(len(free)), np.eye(len(free))
     for iteration in progress(iter(range(MOST_STEPS)), "REML"):
         model = RandomEffects(design, variances)
         score, information = _derivatives(model, outcomes.mean, free, draws, accuracy.seed, scale)
         # Deviations from match means inform σ² alone.
         score[-1] += (within / variances.noise - repeats) / (2 * variances.noise)
         information[-1, -1] += max(within / variances.noise, repeats) / (2 * variances.noise**2)
-        # No variance is less certain than var y. This tames flat directions and moves no optimum.
-        information += np.eye(len(free)) / scale**2
+        # Tiny samples leave some directions flat. This bounds the steps and moves no optimum.
+        information += np.diag(1e-9 * information.diagonal() + max(scale, *variances) ** -2)
 
-        curvature = _with_secant(information, step, before - score) * (1 + iteration // 20)
+        near = iteration > 0 and step @ information @ step < NEAR
+        curvature = _with_secant(curvature, step, before - score) if near else information
         floor = max(variances.noise / 10, least)
         moved = _moved(variances, free, np.linalg.solve(curvature, score), curvature, floor)
         step, before, variances = np.subtract(moved, variances)[free], score, moved
@@ -203,16 +206,13 @@ def _exact_traces(model: RandomEffects, with_match: bool) -> Floats:
     return traces
 
 
-def _with_secant(information: Floats, step: Floats, fall: Floats) -> Floats:
-    """Correct the curvature along the last step by the fall in the score, once steps are short."""
-    expected = information @ step
-    if not 0 < step @ expected < 10 or step @ fall < 0.05 * step @ expected:
-        return information
-    return (
-        information
-        - np.outer(expected, expected) / (step @ expected)
-        + np.outer(fall, fall) / (step @ fall)
-    )
+def _with_secant(curvature: Floats, step: Floats, fall: Floats) -> Floats:
+    """A BFGS update. Average information alone can crawl, or swing to and fro."""
+    expected = curvature @ step
+    if step @ fall < 0.2 * step @ expected:
+        return curvature / 2
+    update = np.outer(fall, fall) / (step @ fall) - np.outer(expected, expected) / (step @ expected)
+    return curvature + update + 1e-9 * np.diag(curvature.diagonal())
 
 
 def _moved(

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Self
 
 import numpy as np
 
-from akmlib.arrays import Floats, Integers
+from akmlib.arrays import Floats
 from akmlib.errors import ConvergenceError, InputError
 from akmlib.linalg import FirmSystem
 from akmlib.network import Network
@@ -16,7 +17,7 @@ from akmlib.progress import progress
 
 SEARCH_RANGE = np.log(1e-4), np.log(1e8)
 LONGEST_STEP = 2.0
-MOST_STEPS = 100
+MOST_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,21 +75,28 @@ class Validation:
 
     def best(self) -> Penalties:
         """The penalties of least error, by Newton's method on their logarithms."""
-        point, lowest, step = np.zeros(2), np.inf, np.zeros(2)
+        point, lowest, gradient, step = self._start(), np.inf, np.zeros(2), np.zeros(2)
+        squares = self.test_within + self.test.count @ self.test_mean**2
         for _ in progress(iter(range(MOST_STEPS)), "Tuning"):
-            trial = np.clip(point + step, *SEARCH_RANGE)
-            system = FirmSystem(self.train, Penalties(*np.exp(trial)))
+            system = FirmSystem(self.train, Penalties(*np.exp(point + step)))
             error, *fitted = self._fit(system)
-            if error > lowest * (1 + 1e-10):
+            if error < lowest:
+                point, lowest = point + step, error
+                gradient, hessian = self._derivatives(system, np.exp(point), *fitted)
+                step = _descent(point, gradient, hessian)
+            else:
                 step /= 3
-                continue
-            point, lowest = trial, error
-            gradient, hessian = self._derivatives(system, np.exp(point), *fitted)
-            free = np.flatnonzero(np.clip(point - np.sign(gradient), *SEARCH_RANGE) != point)
-            step = _descent(gradient, hessian, free)
-            if -gradient @ step <= 1e-8 * error:
-                return Penalties(*np.exp(np.clip(point + step, *SEARCH_RANGE)))
+            if -gradient @ step <= 1e-9 * squares / self.test.observations:
+                return Penalties(*np.exp(point + step))
         raise ConvergenceError("The search for penalties did not converge. Give them, or use REML.")
+
+    def _start(self) -> Floats:
+        """The error can have several dips, so take the best of a grid, a fine one if it is cheap."""
+        if self.train.matches < 50_000:
+            grid = list(product([0.01, 0.3, 10], [0.03, 1, 30, 1000, 30_000]))
+        else:
+            grid = [(0.3, 3), (0.3, self.train.observations / self.train.firms)]
+        return np.log(min(grid, key=lambda pair: self.error(Penalties(*pair))))
 
     @cached_property
     def _totals(self) -> tuple[Floats, Floats]:
@@ -128,11 +136,17 @@ def at_search_limit(penalties: Penalties) -> bool:
     return bool(np.isclose([[penalties.worker], [penalties.firm]], np.exp(SEARCH_RANGE)).any())
 
 
-def _descent(gradient: Floats, hessian: Floats, free: Integers) -> Floats:
+def _descent(point: Floats, gradient: Floats, hessian: Floats) -> Floats:
     """Newton's step, turned downhill where the error is concave and cut short where it is flat."""
-    curvature, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
-    slope, step = axes.T @ gradient[free], np.zeros(2)
-    step[free] = -axes @ (
-        slope / np.maximum(np.abs(curvature), np.abs(slope) / LONGEST_STEP + 1e-300)
-    )
-    return step
+
+    def along(axes: Floats) -> Floats:
+        slope, curvature = axes.T @ gradient, np.abs(np.diag(axes.T @ hessian @ axes))
+        return -axes @ (slope / np.maximum(curvature, np.abs(slope) / LONGEST_STEP + 1e-300))
+
+    def room(direction: Floats) -> Floats:
+        return np.where(direction > 0, SEARCH_RANGE[1] - point, point - SEARCH_RANGE[0])
+
+    step = along(np.linalg.eigh(hessian)[1])
+    if (blocked := room(step) < 1e-6).any():
+        step = along(np.eye(2)[:, room(-gradient) > 1e-6 if blocked.all() else ~blocked])
+    return step / max(1, *(np.abs(step) / np.maximum(room(step), 1e-6)))
