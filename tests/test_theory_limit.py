@@ -128,12 +128,13 @@ def test_no_point_of_a_grid_predicts_better_on_a_fresh_network():
     assert trial.measure(found).prediction_error < 1.005 * best
 
 
-def test_the_search_leaves_a_plateau():
-    # Large firms with one common effect: only a very large firm penalty makes any difference.
-    model, effects = one_type(10, 20_000, 200), EffectModel([0], [0.3], 7, 1e-5, 0.05)
-    found = sparse_limit(model, effects, optimal_penalties(model, effects))
-    far = sparse_limit(model, effects, Penalties(0.05 / 7.09, 1e5))
-    assert found.prediction_error <= far.prediction_error * (1 + 1e-5)
+@pytest.mark.parametrize("variances", [(7, 0, 0.05), (0, 0, 0)])
+def test_the_search_does_not_stall_where_the_error_is_flat(variances):
+    model = lopsided(100_000, 500, tail=3)[0]
+    effects = EffectModel([-0.7, 2.8, -0.4, 0], [-1.5, 0.8], *variances)
+    found = sparse_limit(model, effects, optimal_penalties(model, effects)).prediction_error
+    grid = [Penalties(a, b) for a in [1e-4, 1e-2, 0.1] for b in [1e-4, 0.1, 10, 100]]
+    assert found <= 1.0001 * min(sparse_limit(model, effects, x).prediction_error for x in grid)
 
 
 def test_without_convergence_there_are_no_numbers(monkeypatch):

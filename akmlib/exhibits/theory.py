@@ -18,7 +18,7 @@ SOURCES = {
 }
 RULES = {
     "tuned": replace(STYLES["ridge"], label="Tuned λ"),
-    "smallest": Style("Theorems' smallest λ", WINE, (0, (4, 2)), "s"),
+    "smallest": Style("Theorems' smallest λ", WINE, (0, (2, 1)), "v"),
     "log squared": Style(r"λ = ln$^2(n+p)$", GREY, (0, (1, 1.2)), "^"),
     "optimal": Style("Optimal λ", "#000000", "-", "D"),
 }
@@ -110,7 +110,7 @@ def verdict(table: pd.DataFrame, replications: int) -> str:
     return (
         f"The condition holds in {len(covered)} of {len(table)} cases.\n"
         f"There, {covered['violations'].sum()} of {len(covered) * replications:,} gaps exceed "
-        f"their bound, and bounds are {ratio.min():,.0f} to {ratio.max():,.0f} times the mean gap.\n"
+        f"their bound, which is {ratio.min():,.0f} to {ratio.max():,.0f} times the mean gap.\n"
         f"In {(covered['bound'] >= covered['norm']).sum()} of those cases the bound is vacuous."
     )
 
@@ -130,7 +130,7 @@ def densities(predicted: pd.DataFrame, simulated: pd.DataFrame) -> Figure:
     """From two frames of (side, degree, effect, estimate). Nodes without links are left out."""
     from statsmodels.nonparametric.kde import KDEUnivariate
 
-    figure, panels = new_figure(2, 3, height=2.2)
+    figure, panels = new_figure(2, 3, height=2.2, sharey="row")
     for row, side in zip(panels.reshape(2, 3), ("worker", "firm"), strict=True):
         limit, drawn = (
             frame[(frame.side == side) & (frame.degree > 0)].assign(
@@ -138,9 +138,9 @@ def densities(predicted: pd.DataFrame, simulated: pd.DataFrame) -> Figure:
             )
             for frame in (predicted, simulated)
         )
+        low, high = np.quantile(drawn[["effect", "estimate", "error"]], [0.0002, 0.9998])
+        edges = np.linspace(low, high, 61)
         for axes, name in zip(row, ("effect", "estimate", "error"), strict=True):
-            low, high = np.quantile(drawn[name], [0.0005, 0.9995])
-            edges = np.linspace(low, high, 51)
             look = {"color": STYLES["ridge"].color, "alpha": 0.4, "label": "Realised network"}
             axes.hist(drawn[name], edges, density=True, histtype="stepfilled", **look)
             density = KDEUnivariate(np.array(limit[name])).fit(gridsize=2048)

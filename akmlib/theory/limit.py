@@ -85,11 +85,12 @@ def optimal_penalties(model: BlockModel, effects: EffectModel, seed: Seed = 0) -
     # both, at the ratio of noise to the mean square that the side would then have to fit.
     level = tree.over_links(tree.mean[:, 0]).sum()
     signals = np.eye(2) * level**2 + [truth.var_worker, truth.var_firm]
-    starts = np.log((effects.noise_variance + floor) / (signals + floor))
+    margin = 1e-3 * truth.var_outcome
+    starts = np.log((effects.noise_variance + margin) / (signals + margin))
     found = min((descend(start).x for start in starts), key=error)
-    # The error is flat far from its minimum, so look along each axis for a lower valley.
+    # The error is flat far from its minimum, so move either penalty or both to find a lower valley.
     axis = np.linspace(*SEARCH_RANGE, 15)
-    others = [np.where(moved, value, found) for moved in np.eye(2) for value in axis]
+    others = [np.where(moved, value, found) for moved in [(1, 0), (0, 1), (1, 1)] for value in axis]
     best = descend(min([found, *others], key=error))
     if not best.success and np.abs(best.jac).max() > 1e-4:
         raise ConvergenceError(f"The search for the optimal penalties failed: {best.message}.")
