@@ -17,7 +17,7 @@ def require_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
             nearest = get_close_matches(str(name), known, n=1)
             hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {known[:20]}."
             raise InputError(f"There is no column {name!r}. {hint}")
-        if list(frame.columns).count(name) > 1:
+        if sum(column == name for column in frame.columns) > 1:
             raise InputError(f"Several columns are named {name!r}. Rename all but one.")
 
 

@@ -4,21 +4,20 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
 
 from akmlib import cluster
 from akmlib.errors import InputError
-from akmlib.progress import progress
+from akmlib.progress import inside_task, progress
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _jobs = ContextVar("jobs", default=-1)
 _client: ContextVar[Any] = ContextVar("client", default=None)
-_inside_task = ContextVar("inside_task", default=False)
 
 
 @contextmanager
@@ -33,11 +32,6 @@ def compute_on(jobs: int = -1, scheduler: str | None = None) -> Iterator[None]:
         yield
 
 
-def compute_here() -> AbstractContextManager[None]:
-    """Inside this block, tasks stay on this machine, so that threads can fill a shared array."""
-    return compute_on(_jobs.get())
-
-
 def run_all(
     task: Callable[[Item], Result], items: Sequence[Item], label: str, *, threads: bool = False
 ) -> list[Result]:
@@ -47,7 +41,7 @@ def run_all(
     tasks that share large arrays and release the GIL; the others get a process each. Put what the
     items share in `task`, which goes to a cluster only once.
     """
-    if _inside_task.get() or len(items) <= 1:
+    if inside_task.get() or len(items) <= 1:
         return [task(item) for item in items]
 
     run = partial(_run_one, task)
@@ -60,11 +54,11 @@ def run_all(
 
 
 def _run_one(task: Callable[[Item], Result], item: Item) -> Result:
-    before = _inside_task.set(True)
+    before = inside_task.set(True)
     try:
         return task(item)
     finally:
-        _inside_task.reset(before)
+        inside_task.reset(before)
 
 
 def _on_threads(run: Callable, items: Sequence) -> Generator:

@@ -73,7 +73,8 @@ class Dense:
     def prior(self, v):
         """The covariance of (μ, φ) in the correlated model, and that of the outcomes."""
         shares = self.W.T @ self.F / self.W.sum(axis=0)[:, None]
-        worker = v["worker"] * np.eye(self.n) + v.get("workforce", 0) * shares @ shares.T
+        own = np.where(shares.max(axis=1) < 1, v.get("mover", v["worker"]), v["worker"])
+        worker = np.diag(own) + v.get("workforce", 0) * shares @ shares.T
         cross = v.get("sorting", 0) * shares
         prior = np.block([[worker, cross], [cross.T, v["firm"] * np.eye(self.F.shape[1])]])
         noise = v.get("match", 0) * self.same_match + v["noise"] * np.eye(len(self.y))

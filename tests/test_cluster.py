@@ -15,7 +15,7 @@ import akmlib as akm
 from akmlib import cluster as dispatch
 from akmlib.cli import main
 from akmlib.errors import InputError
-from akmlib.parallel import compute_here, compute_on, run_all
+from akmlib.parallel import compute_on, run_all
 from akmlib.simulation.monte_carlo import replicate
 
 dask = pytest.importorskip("dask")
@@ -105,8 +105,6 @@ def test_tasks_run_on_the_workers_and_what_they_share_is_packed_once(cluster):
     shared = Shared()
     with compute_on(scheduler=cluster.scheduler_address):
         results = run_all(lambda i: (shared[i], os.getpid()), range(8), "", threads=True)
-        with compute_here():
-            assert run_all(lambda _: os.getpid(), range(2), "", threads=True) == [os.getpid()] * 2
     values, processes = zip(*results, strict=True)
     assert values == tuple(range(8)) and os.getpid() not in processes
     assert packed == [1]

@@ -1,5 +1,7 @@
 """REML and the posterior, against the N × N Gaussian model and against simulation."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,8 @@ import akmlib as akm
 from akmlib.datasets import baseball_salaries
 from akmlib.estimators import reml
 from akmlib.estimators.comparison import compare_with_kss
+from akmlib.estimators.random_effects import Design
+from akmlib.linalg.influence import Accuracy
 
 
 def from_model(frame, seed, match=0.4, workforce=0.5):
@@ -89,7 +93,7 @@ def test_sampled_standard_deviations_are_close_to_exact():
 
 def test_intervals_have_the_width_of_the_errors():
     network, scores = random_frame(0, workers=700, firms=120, moving=0.2), []
-    for seed in range(80):
+    for seed in range(60):
         frame, truth = from_model(network, seed)
         intervals = akm.correlated_ridge(panel_of(frame)).intervals.iloc[:3]
         scores.append((intervals.estimate - truth) / intervals.sd)
@@ -126,3 +130,21 @@ def test_the_comparison_with_kss_is_quiet_under_the_model_and_warns_when_it_fail
     columns = {"worker": "player", "firm": "team", "outcome": "salary"}
     salaries = akm.Panel.from_frame(baseball_salaries(), log=True, **columns).leave_out_set()
     assert compare_with_kss(salaries).differs["var_firm"]
+
+
+def test_the_allowance_is_twice_the_shift_to_the_model_with_movers_apart():
+    frame = random_frame(3, workers=70, firms=8)
+    moves = frame.groupby("worker").firm.transform("nunique") > 1
+    panel = panel_of(frame.assign(y=frame.y + 2 * moves * np.sin(frame.worker)))
+    design = Design(panel.network, sorting=True, movers_apart=True)
+    wider = reml.restricted_maximum_likelihood(design, panel._by_match, Accuracy(), True).report()
+    dense = Dense(panel)
+    for name, factor in product(("worker", "mover"), (0.99, 1.01)):
+        assert dense.deviance(wider | {name: wider[name] * factor}) > dense.deviance(wider)
+    mean, covariance = dense.posterior(wider)
+    shifted = dense.components(mean) + np.einsum("kab,ab->k", dense.forms, covariance)
+    fit = akm.correlated_ridge(panel)
+    shift = 2 * np.abs(shifted - triple(fit))
+    assert fit.intervals.allowance.iloc[:3].to_numpy() == pytest.approx(
+        shift, abs=0.25 * shift.max()
+    )

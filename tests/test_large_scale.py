@@ -19,7 +19,7 @@ def sparse_panel():
 
 
 def movers_between(left, right, repeats=1, seed=0):
-    """Synthetic movers, each seen `repeats` times at a firm of `left` and once at one of `right`."""
+    """Synthetic movers, seen `repeats` times at a firm of `left` and once at one of `right`."""
     rng = np.random.default_rng(seed)
     workers, repeats = np.arange(len(left)), np.broadcast_to(repeats, len(left))
     worker, firm = (

@@ -16,8 +16,8 @@ def render(results: Results, kind: str) -> str:
     if kind == "csv":
         return table.to_csv(index=False, lineterminator="\n").rstrip("\n")
     if kind == "json":
-        rows = table.astype(object).where(table.notna(), None).to_dict("records")
-        return json.dumps(rows, indent=2, allow_nan=False)
+        records = table.astype(object).where(table.notna(), None).to_dict("records")
+        return json.dumps(records, indent=2, allow_nan=False)
 
     lines = []
     for sample, rows in table.groupby("sample", sort=False):

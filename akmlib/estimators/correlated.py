@@ -4,7 +4,7 @@ A component is a quadratic form Q(β), so  E[Q(β) | y] = Q(β̂) + E[Q(β − �
 first term, which is why its variances are too small. The model is in `random_effects`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats
-from akmlib.estimators.random_effects import RandomEffects, Variances
-from akmlib.estimators.reml import Block, Reml, blocks_of, restricted_maximum_likelihood
+from akmlib.estimators.random_effects import Design, RandomEffects
+from akmlib.estimators.reml import Block, blocks_of, restricted_maximum_likelihood
 from akmlib.estimators.requirements import require_movers
 from akmlib.estimators.results import (
     COMPONENTS,
@@ -29,14 +29,18 @@ from akmlib.panel import Panel
 from akmlib.parallel import run_all
 
 NORMAL_975 = 1.959964
+# The one departure from the model that is fitted stands in for others too, so it counts twice.
+# On the paper's designs it explains about a third of the bias.
+ALLOWANCE = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CorrelatedFit(Fit):
     """Posterior means, with standard deviations of the effects and 95% intervals for the split.
 
-    The intervals include the uncertainty of the fitted `variances`; the effects' standard
-    deviations are at those variances.
+    An interval is estimate ± (1.96 sd + allowance). `sd` includes the uncertainty of the fitted
+    `variances`. `allowance` is for the model itself: twice the estimate's move when movers' u gets
+    a variance of its own. The effects' standard deviations are at the fitted variances.
     """
 
     intervals: pd.DataFrame
@@ -76,9 +80,8 @@ def correlated_ridge(
     accuracy = Accuracy(exact, draws, seed)
     require_movers(panel)
     network, outcomes = panel.network, panel._by_match
-    reml = restricted_maximum_likelihood(
-        panel, accuracy, sorting=sorting, match_effects=match_effects
-    )
+    design = Design(network, sorting)
+    reml = restricted_maximum_likelihood(design, outcomes, accuracy, match_effects)
     model, means = reml.model, outcomes.mean[:, None]
     worker, firm = posterior_means(model, means)
 
@@ -92,11 +95,15 @@ def correlated_ridge(
         error_form, worker_variance, firm_variance = _exact_errors(model)
     else:
         error_form = forms.mean(axis=1)
-        worker_variance = sum(block.worker_squares for block in errors) / count
-        firm_variance = sum(block.firm_squares for block in errors) / count
+        worker_variance = np.sum([block.worker_squares for block in errors], axis=0) / count
+        firm_variance = np.sum([block.firm_squares for block in errors], axis=0) / count
     values = components(network, worker, firm)[:, 0] + error_form + _own_form(model)
 
-    from_variances = _variance_uncertainty(reml, means, seed)
+    rough = partial(_rough_posterior_mean, means=means, seed=seed)
+    centre = rough(model)
+    from_variances = reml.propagate(lambda moved: rough(RandomEffects(design, moved)) - centre)
+    apart = replace(design, movers_apart=True)
+    wider = restricted_maximum_likelihood(apart, outcomes, accuracy, match_effects, reml.variances)
     noise = None if reml.draws is None else from_variances / reml.draws + np.cov(forms) / count
     split = Decomposition.from_components(outcomes.variance, values, reml.draws, noise)
     spread = np.cov(np.hstack([block.drawn for block in errors])) + from_variances
@@ -110,7 +117,9 @@ def correlated_ridge(
         *labelled(panel, worker[:, 0], firm[:, 0], "effect"),
         split,
         variances=reml.report(),
-        intervals=_intervals(split, spread if noise is None else spread + noise),
+        intervals=_intervals(
+            split, spread if noise is None else spread + noise, rough(wider.model) - centre
+        ),
         worker_sd=sds[0],
         firm_sd=sds[1],
         _model=model,
@@ -127,7 +136,7 @@ def posterior_means(
 
 def _own_variance(model: RandomEffects) -> Floats:
     """The variance of u_i given all the firm-side unknowns, independent across workers."""
-    return model.variances.worker * model.mean_precision / model.worker_weight
+    return model.worker_variance * model.mean_precision / model.worker_weight
 
 
 def _own_form(model: RandomEffects) -> Floats:
@@ -172,33 +181,22 @@ def _exact_errors(model: RandomEffects) -> tuple[Floats, Floats, Floats]:
     return form, worker, firm
 
 
-def _variance_uncertainty(reml: Reml, means: Floats, seed: int) -> Floats:
-    network = reml.model.design.network
+def _rough_posterior_mean(model: RandomEffects, means: Floats, seed: int) -> Floats:
+    """From a few draws, the same for every model, so that their noise cancels in differences."""
+    network = model.design.network
     width = int(np.clip(200_000 // network.matches, 1, 16))
-
-    def posterior_mean(variances: Variances) -> Floats:
-        model = (
-            reml.model
-            if variances == reml.variances
-            else RandomEffects(reml.model.design, variances)
-        )
-        # The same draws at every point, so that their noise cancels from the differences.
-        error = _draw_errors(model, np.random.default_rng([seed, 2]), width)
-        forms = components(network, model.worker_effects(error), model.unpack(error)[2])
-        of_means = components(network, *posterior_means(model, means, 1e-7))
-        return of_means[:, 0] + forms.mean(axis=1) + _own_form(model)
-
-    return reml.propagate(posterior_mean)
+    error = _draw_errors(model, np.random.default_rng([seed, 2]), width)
+    forms = components(network, model.worker_effects(error), model.unpack(error)[2])
+    of_means = components(network, *posterior_means(model, means, 1e-7))
+    return of_means[:, 0] + forms.mean(axis=1) + _own_form(model)
 
 
-def _intervals(split: Decomposition, covariance: Floats) -> pd.DataFrame:
+def _intervals(split: Decomposition, covariance: Floats, shift: Floats) -> pd.DataFrame:
     to_shares = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 2], [-1, -1, -2]]) / split.var_outcome
     loadings = np.vstack([np.eye(3), to_shares])
-    estimate = split.to_series()[[*COMPONENTS, *SHARES]]
-    sd = np.sqrt(np.einsum("ij,jk,ik->i", loadings, covariance, loadings))
-    low = estimate - NORMAL_975 * sd
-    variances = ["var_worker", "var_firm", "share_worker", "share_firm"]
-    low[variances] = low[variances].clip(lower=0)
-    return pd.DataFrame(
-        {"estimate": estimate, "sd": sd, "low": low, "high": estimate + NORMAL_975 * sd}
-    )
+    table = split.to_series()[[*COMPONENTS, *SHARES]].to_frame("estimate")
+    table["sd"] = np.sqrt(np.einsum("ij,jk,ik->i", loadings, covariance, loadings))
+    table["allowance"] = ALLOWANCE * np.abs(loadings @ shift)
+    reach = NORMAL_975 * table.sd + table.allowance
+    floor = np.where(table.index.str.contains("cov"), -np.inf, 0)
+    return table.assign(low=np.maximum(table.estimate - reach, floor), high=table.estimate + reach)

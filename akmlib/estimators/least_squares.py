@@ -6,6 +6,8 @@ import numpy as np
 
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
+from akmlib.estimators.random_effects import Design
+from akmlib.estimators.reml import restricted_maximum_likelihood
 from akmlib.estimators.requirements import require_connected, require_movers
 from akmlib.estimators.results import Decomposition, Fit, components, labelled
 from akmlib.estimators.tuning import Validation
@@ -49,17 +51,16 @@ def ridge(
     if tuning != "reml":
         return _fit("ridge", panel, Validation.held_out(panel, seed).best())
 
-    from akmlib.estimators.reml import restricted_maximum_likelihood
-
-    reml = restricted_maximum_likelihood(panel, accuracy, sorting=False, match_effects=False)
+    network, outcomes = panel.network, panel._by_match
+    design = Design(network, sorting=False)
+    reml = restricted_maximum_likelihood(design, outcomes, accuracy, match_effects=False)
     fit = replace(_fit("ridge", panel, reml.variances.penalties()), variances=reml.report())
     if reml.draws is None:
         return fit
-    network, outcomes = panel.network, panel._by_match
-    spread = reml.propagate(
-        lambda v: components(network, *effects(network, outcomes.mean, v.penalties()))
-    )
     values = components(network, fit.worker_effects.to_numpy(), fit.firm_effects.to_numpy())
+    spread = reml.propagate(
+        lambda v: components(network, *effects(network, outcomes.mean, v.penalties())) - values
+    )
     split = Decomposition.from_components(
         outcomes.variance, values, reml.draws, spread / reml.draws
     )

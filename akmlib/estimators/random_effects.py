@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from akmlib.arrays import Floats
+from akmlib.arrays import Floats, Mask
 from akmlib.linalg.blocks import whiten
 from akmlib.linalg.conjugate_gradients import conjugate_gradients
 from akmlib.linalg.dense import inverse
@@ -27,9 +27,10 @@ from akmlib.penalties import LARGEST_PENALTY, Penalties
 
 
 class Variances(NamedTuple):
-    """Those of u, a, φ, η and ε, and the covariance of a and φ. V is linear in these six."""
+    """Those of u, of a mover's u, of a, φ, η and ε, and cov(a, φ). V is linear in these seven."""
 
     worker: float
+    mover: float
     workforce: float
     sorting: float
     firm: float
@@ -51,10 +52,19 @@ class Variances(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The parts of the model that no variance changes. Without `sorting` there is no a, nor g."""
+    """The parts of the model that no variance changes.
+
+    Without `sorting` there is no a, nor g. With `movers_apart`, a mover's u has its own variance.
+    """
 
     network: Network
     sorting: bool
+    movers_apart: bool = False
+
+    @cached_property
+    def apart(self) -> Mask:
+        is_mover = self.network.is_mover
+        return is_mover & (self.movers_apart and not is_mover.all())
 
     @property
     def unknowns(self) -> int:
@@ -99,8 +109,9 @@ class RandomEffects:
         self.weight = 1 / (variances.match + variances.noise / network.count)
         self.worker_weight = network.sum_by_worker(self.weight)
         self.weight_share = network.matrix_of(self.weight / self.worker_weight[network.worker])
+        self.worker_variance = np.where(design.apart, variances.mover, variances.worker)
         # The precision of a worker's weighted mean, once u is integrated out.
-        self.mean_precision = 1 / (variances.worker + 1 / self.worker_weight)
+        self.mean_precision = 1 / (self.worker_variance + 1 / self.worker_weight)
 
         movers = network.movers
         weights = self.weight[network.mover_matches]
@@ -136,7 +147,7 @@ class RandomEffects:
     def whiten(self, matches: Floats) -> Floats:
         """R⁻¹`matches`."""
         network = self.design.network
-        return whiten(network.worker_start, self.weight, self.variances.worker, matches)
+        return whiten(network.worker_start, self.weight, self.worker_variance, matches)
 
     def unpack(self, unknowns: Floats) -> tuple[Floats, Floats, Floats]:
         """(m, a, φ) from (h, g, m)."""
@@ -164,7 +175,7 @@ class RandomEffects:
         residual = -(self.weight_share @ firm + quality + level)
         if outcomes is not None:
             residual += self.design.of_worker.T @ (self.weight_share.data[:, None] * outcomes)
-        return quality + (self.variances.worker * self.mean_precision)[:, None] * residual
+        return quality + (self.worker_variance * self.mean_precision)[:, None] * residual
 
     def simulate(self, generator: np.random.Generator, width: int) -> tuple[Floats, Floats]:
         """Draws of (h, g, m = 0) and of the matches' mean outcomes that go with them."""
@@ -172,7 +183,7 @@ class RandomEffects:
         unknowns = generator.standard_normal((self.design.unknowns, width))
         unknowns[-1] = 0
         worker = generator.standard_normal((network.workers, width), np.float32)
-        worker *= sqrt(self.variances.worker)
+        worker *= np.sqrt(self.worker_variance, dtype=np.float32)[:, None]
         outcomes = self.design.outcomes(worker, *self.unpack(unknowns)[1:])
         noise = generator.standard_normal(outcomes.shape, np.float32)
         outcomes += noise / np.sqrt(self.weight)[:, None]

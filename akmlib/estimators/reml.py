@@ -21,7 +21,7 @@ from akmlib.estimators.random_effects import Design, RandomEffects, Variances
 from akmlib.linalg.blocks import column_products
 from akmlib.linalg.dense import require_memory
 from akmlib.linalg.influence import Accuracy
-from akmlib.panel import Panel
+from akmlib.panel import MatchOutcomes
 from akmlib.parallel import run_all
 from akmlib.progress import progress
 
@@ -31,6 +31,7 @@ EXACT_UNKNOWNS = 1500
 LEAST_NOISE = 1e-4
 # Steps shorter than this, in squared standard errors, refine the curvature instead of renewing it.
 NEAR = 1.0
+WORKER, MOVER, WORKFORCE, SORTING, FIRM, MATCH, NOISE = range(7)
 Block = tuple[np.random.SeedSequence, int]
 
 
@@ -52,31 +53,36 @@ class Reml:
         fitted = {Variances._fields[k]: self.variances[k] for k in self.free}
         return fitted | {"intercept": self.intercept}
 
-    def propagate(self, statistic: Callable[[Variances], Floats]) -> Floats:
-        """The covariance that a statistic gets from the uncertainty of the fitted variances.
+    def propagate(self, change: Callable[[Variances], Floats]) -> Floats:
+        """The covariance that a statistic gets from the fitted variances, given its `change`.
 
         It steps one standard error along each of their independent axes, to the side that stays
         nearer the feasible set. Simulated traces add this, over `draws`, as Monte Carlo error.
         """
-        centre, changes = statistic(self.variances), []
+        changes = []
         for axis in progress(np.linalg.cholesky(np.linalg.inv(self.information)).T, "Intervals"):
             ends = [
                 _moved(self.variances, self.free, side, self.information) for side in (axis, -axis)
             ]
             steps = [np.subtract(end, self.variances)[self.free] for end in ends]
             reach = [step @ self.information @ step for step in steps]
-            changes.append(statistic(ends[int(reach[1] > reach[0] + 1e-6)]) - centre)
+            changes.append(change(ends[int(reach[1] > reach[0] + 1e-6)]))
         return np.transpose(changes) @ changes
 
 
 def restricted_maximum_likelihood(
-    panel: Panel, accuracy: Accuracy, *, sorting: bool, match_effects: bool
+    design: Design,
+    outcomes: MatchOutcomes,
+    accuracy: Accuracy,
+    match_effects: bool,
+    start: Variances | None = None,
 ) -> Reml:
-    network, outcomes = panel.network, panel._by_match
-    design, scale = Design(network, sorting), outcomes.variance
+    network, sorting, scale = design.network, design.sorting, outcomes.variance
     repeats, within = network.observations - network.matches, float(outcomes.within.sum())
     # Where no match repeats, η and ε are one and the same.
-    is_free = np.array([True, sorting, sorting, True, match_effects and repeats > 0, True])
+    is_free = np.array(
+        [1, design.apart.any(), sorting, sorting, 1, match_effects and repeats, 1], bool
+    )
     free, draws = np.flatnonzero(is_free), None
     if accuracy.is_exact(cheap=design.unknowns <= EXACT_UNKNOWNS and network.matches < 300_000):
         require_memory(design.unknowns, reml=True)
@@ -84,13 +90,17 @@ def restricted_maximum_likelihood(
         draws = accuracy.draws or int(np.clip(8 * (500_000 // network.matches), 8, 64))
 
     least = LEAST_NOISE * scale
-    noise = max(within / repeats, least) if repeats else scale / 3
-    start = np.array([0.6, 0.1, 0.02, 0.1, 0.03, 0]) * max(scale - noise, scale / 10) * is_free
-    variances = Variances(*start[:-1].tolist(), noise)
+    if start is None:
+        noise = max(within / repeats, least) if repeats else scale / 3
+        guess = np.array([0.6, 0, 0.1, 0.02, 0.1, 0.03, 0]) * max(scale - noise, scale / 10)
+        start = Variances(*(guess * is_free).tolist())._replace(noise=noise)
+    variances = start._replace(mover=start.worker * is_free[MOVER])
     if draws is None and design.unknowns > 500:
         # Dense steps are dear, so cheap ones cover most of the way.
-        options = {"sorting": sorting, "match_effects": match_effects}
-        variances = restricted_maximum_likelihood(panel, Accuracy(draws=16), **options).variances
+        rough = restricted_maximum_likelihood(
+            design, outcomes, Accuracy(draws=16), match_effects, start
+        )
+        variances = rough.variances
     step, before, curvature = np.zeros(len(free)), np.zeros(len(free)), np.eye(len(free))
     for iteration in progress(iter(range(MOST_STEPS)), "REML"):
         model = RandomEffects(design, variances)
@@ -127,10 +137,10 @@ def _derivatives(
     model: RandomEffects, means: Floats, free: Integers, draws: int | None, seed: int, scale: float
 ) -> tuple[Floats, Floats]:
     # Solver error enters P y divided by σ².
-    tolerance = (1e-7 if draws is None else 1e-5) * model.variances.noise / scale
+    tolerance = (1e-9 if draws is None else 1e-5) * model.variances.noise / scale
     projected = model.project(means[:, None], tolerance)
     if draws is None:
-        traces = _exact_traces(model, with_match=4 in free)
+        traces = _exact_traces(model, with_match=MATCH in free)
     else:
         blocks = blocks_of(draws, len(means), np.random.SeedSequence([seed, 0]))
         task = partial(_simulated_forms, model, tolerance)
@@ -142,7 +152,8 @@ def _derivatives(
     to_workers = design.time_share @ np.column_stack([workforce, firm])
     i, j = design.network.worker, design.network.firm
     columns = (
-        worker[i],
+        (worker * ~design.apart)[i],
+        (worker * design.apart)[i],
         to_workers[i, 0],
         to_workers[i, 1] + workforce[j],
         firm[j],
@@ -155,11 +166,14 @@ def _derivatives(
 
 
 def _forms(design: Design, s: Floats) -> Floats:
-    """sᵀV_k s for the six variances, and for each column of s."""
+    """sᵀV_k s for each variance, and for each column of s."""
     worker, workforce, firm = design.totals(s)
-    pairs = (worker, worker), (workforce, workforce), (2 * workforce, firm), (firm, firm), (s, s)
+    of_workers = [
+        np.einsum("i,ij,ij->j", kind, worker, worker) for kind in (~design.apart, design.apart)
+    ]
+    pairs = (workforce, workforce), (2 * workforce, firm), (firm, firm), (s, s)
     noise = np.einsum("i,ij,ij->j", 1 / design.network.count, s, s)
-    return np.array([*(column_products(*pair) for pair in pairs), noise])
+    return np.array([*of_workers, *(column_products(*pair) for pair in pairs), noise])
 
 
 def _simulated_forms(model: RandomEffects, tolerance: float, block: Block) -> Floats:
@@ -170,13 +184,14 @@ def _simulated_forms(model: RandomEffects, tolerance: float, block: Block) -> Fl
 def _exact_traces(model: RandomEffects, with_match: bool) -> Floats:
     """tr(P V_k), from P = R⁻¹ − R⁻¹H C HᵀR⁻¹ with C the posterior covariance."""
     design, network, covariance = model.design, model.design.network, model.covariance()
-    traces, firms = np.zeros(6), network.firms
+    traces, firms = np.zeros(7), network.firms
 
     def explained(whitened: sparse.csr_array) -> float:
         return float((whitened.T @ whitened).multiply(covariance).sum())
 
     of_means = sparse.diags_array(model.mean_precision) @ model.mean_design(*model.root)
-    traces[0] = model.mean_precision.sum() - explained(of_means)
+    for k, kind in ((WORKER, ~design.apart), (MOVER, design.apart)):
+        traces[k] = model.mean_precision[kind].sum() - explained(of_means[np.flatnonzero(kind)])
 
     # With the factor (1, 0, 1) the unknowns are φ and a themselves.
     (s, c, r), products = model.root, model.cross_products(1, 0, 1)
@@ -189,9 +204,10 @@ def _exact_traces(model: RandomEffects, with_match: bool) -> Floats:
     def trace(left: slice, right: slice) -> float:
         return float(products[left, right].trace() - loadings[right].multiply(shrunk[left]).sum())
 
-    traces[3] = trace(of_firm, of_firm)
+    traces[FIRM] = trace(of_firm, of_firm)
     if design.sorting:
-        traces[1:3] = trace(of_workforce, of_workforce), 2 * trace(of_workforce, of_firm)
+        traces[WORKFORCE] = trace(of_workforce, of_workforce)
+        traces[SORTING] = 2 * trace(of_workforce, of_firm)
 
     if with_match:
         share = model.weight_share.data
@@ -200,9 +216,9 @@ def _exact_traces(model: RandomEffects, with_match: bool) -> Floats:
         of_matches = sparse.diags_array(share) @ design.of_worker @ of_means
         of_matches += sparse.diags_array(s * model.weight) @ moves
         diagonal = model.weight @ (1 - share) + share**2 @ model.mean_precision[network.worker]
-        traces[4] = diagonal - explained(of_matches)
+        traces[MATCH] = diagonal - explained(of_matches)
     # tr(P V) is the number of matches less one for the intercept, which gives the last trace.
-    traces[5] = (network.matches - 1 - traces @ model.variances) / model.variances.noise
+    traces[NOISE] = (network.matches - 1 - traces @ model.variances) / model.variances.noise
     return traces
 
 
@@ -219,18 +235,25 @@ def _moved(
     variances: Variances, free: Integers, step: Floats, metric: Floats, floor: float | None = None
 ) -> Variances:
     """The feasible variances nearest, in `metric`, to `variances` + `step`."""
-    target, offset = np.array(variances), np.zeros(6)
+    target, offset = np.array(variances), np.zeros(7)
     target[free] += step
-    offset[5] = variances.noise / 2 if floor is None else floor
-    if (target - offset)[[0, 1, 3, 4, 5]].min() < 0 or target[2] ** 2 > target[1] * target[3]:
+    offset[NOISE] = variances.noise / 2 if floor is None else floor
+    if (
+        np.delete(target - offset, SORTING).min() < 0
+        or target[SORTING] ** 2 > target[WORKFORCE] * target[FIRM]
+    ):
         from scipy.optimize import nnls
 
         # Feasible points are sums of single variances and of rank-one Σ, on a fine grid of
         # angles. That makes the projection a non-negative least squares, with exact zeros.
-        angle = np.linspace(0, np.pi, 4000, endpoint=False) if 2 in free else np.zeros(0)
-        rays = np.zeros((6, len(angle)))
-        rays[1:4] = np.sin(angle) ** 2, np.sin(angle) * np.cos(angle), np.cos(angle) ** 2
-        rays = np.hstack([np.eye(6)[:, free[free != 2]], rays])
+        angle = np.linspace(0, np.pi, 4000, endpoint=False) if SORTING in free else np.zeros(0)
+        rays = np.zeros((7, len(angle)))
+        rays[[WORKFORCE, SORTING, FIRM]] = (
+            np.sin(angle) ** 2,
+            np.sin(angle) * np.cos(angle),
+            np.cos(angle) ** 2,
+        )
+        rays = np.hstack([np.eye(7)[:, free[free != SORTING]], rays])
         root = np.linalg.cholesky(metric).T
         weights = nnls(root @ rays[free], root @ (target - offset)[free])[0]
         target = offset + rays @ weights

@@ -155,7 +155,7 @@ class Fit:
             split = Decomposition.of(*group.to_numpy().T)
             shares = split.to_series() if split.var_outcome > 0 else {"var_outcome": 0.0}
             table[label] = {"observations": len(group), **shares}
-        return pd.DataFrame.from_dict(table, orient="index").rename_axis(labels.name)
+        return pd.DataFrame.from_dict(table, orient="index").rename_axis("group")
 
     def between_within(self) -> pd.DataFrame:
         """The variance of y and of these effects, split into between firms and within firms."""

@@ -1,6 +1,6 @@
 """Every method on its sample, gathered in one results table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,7 @@ from akmlib.panel import Panel
 from akmlib.penalties import Penalties
 from akmlib.progress import progress
 
-SAMPLES = {
+SAMPLES: dict[str, Callable[[Panel], Panel]] = {
     "all": lambda panel: panel,
     "largest": Panel.largest_component,
     "leave-out": Panel.leave_out_set,

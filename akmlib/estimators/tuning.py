@@ -50,8 +50,10 @@ class Validation:
         """Test on another panel, matching workers and firms by their IDs."""
         workers = train.worker_ids.append(test.worker_ids).unique()
         firms = train.firm_ids.append(test.firm_ids).unique()
-        rows = test.to_frame()
-        worker, firm = workers.get_indexer(rows.worker), firms.get_indexer(rows.firm)
+        worker = np.repeat(
+            workers.get_indexer(test.worker_ids)[test.network.worker], test.network.count
+        )
+        firm = np.repeat(firms.get_indexer(test.firm_ids)[test.network.firm], test.network.count)
         held = Network.from_links(worker, firm, len(workers), len(firms))
         seen = train.network
         widened = Network(seen.worker, seen.firm, seen.count, len(workers), len(firms))
@@ -91,7 +93,7 @@ class Validation:
         raise ConvergenceError("The search for penalties did not converge. Give them, or use REML.")
 
     def _start(self) -> Floats:
-        """The error can have several dips, so take the best of a grid, a fine one if it is cheap."""
+        """The error can have several dips, so start from a grid: a fine one, if it is cheap."""
         if self.train.matches < 50_000:
             grid = list(product([0.01, 0.3, 10], [0.03, 1, 30, 1000, 30_000]))
         else:

@@ -110,9 +110,9 @@ def methods_against(
     return figure
 
 
-def error_ranges(runs: Frames) -> Figure:
+def error_ranges(runs: Frames, height: float = 1.9) -> Figure:
     """Estimated less true shares: each method's mean error, and its 5th to 95th percentile."""
-    figure, axes = new_figure(len(runs), 3, height=1.9, sharex="col", sharey="row")
+    figure, axes = new_figure(len(runs), 3, height=height, sharex="col", sharey="row")
     for (title, frame), row in zip(runs.items(), axes.reshape(-1, 3), strict=True):
         for share, panel in zip(SHARES[:3], row, strict=True):
             panel.axvline(0, color="black", linewidth=0.8)

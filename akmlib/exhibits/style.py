@@ -56,6 +56,7 @@ STYLES = {
     "ridge": Style("Ridge", "#0072B2", (0, (6, 1.5, 1, 1.5)), "o"),
     "kss": Style("KSS, match out", "#009E73", (0, (2, 1.2)), "^"),
     "kss_observation": Style("KSS, observation out", "#56B4E9", (0, (3, 1, 1, 1, 1, 1)), "v"),
+    "independent_prior": Style("Independent prior", "#777777", (0, (1, 2.5)), "X"),
     "correlated_ridge": Style("Correlated ridge (extension)", "#CC79A7", (0, (9, 1.5)), "P"),
 }
 

@@ -29,6 +29,10 @@ LABELS = {name: style.label for name, style in STYLES.items()} | {
     "var_outcome": "Variance of y",
     "replications": "Replications",
     "rmse": "RMSE",
+    "difference": "Difference",
+    "expected_difference": "Expected",
+    "standard_error": "Standard error",
+    "differs": "Beyond chance",
     "test_links": "Test links",
 }
 

@@ -10,7 +10,7 @@ from akmlib.arrays import Floats, Integers
 
 
 @njit(cache=True, nogil=True, fastmath=True, forceinline=True)
-def add_row(target: Floats, i: int, factor: float, source: Floats, j: int) -> None:
+def add_row(target: Floats, i: int, factor: float, source: np.ndarray, j: int) -> None:
     """target[i] += factor · source[j]. Unsigned indices spare the test for negative ones."""
     if target.ndim == 1:
         target[np.uint32(i)] += factor * source[np.uint32(j)]
@@ -57,8 +57,8 @@ def combine(target: Floats, keep: Floats, source: Floats, add: Floats) -> None:
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def whiten(start: Integers, weight: Floats, shared: float, x: Floats) -> Floats:
-    """R⁻¹x, where R is diag(1 / weight) plus the variance `shared` within each run of rows."""
+def whiten(start: Integers, weight: Floats, shared: Floats, x: Floats) -> Floats:
+    """R⁻¹x, where R is diag(1 / weight) plus a variance `shared` within each run of rows."""
     out, mean = np.empty(x.shape), np.empty(x.shape[1])
     for run in range(len(start) - 1):
         total = 0.0
@@ -67,7 +67,7 @@ def whiten(start: Integers, weight: Floats, shared: float, x: Floats) -> Floats:
             total += weight[i]
             for column in range(x.shape[1]):
                 mean[column] += weight[i] * x[i, column]
-        shrink = shared / (1 + shared * total)
+        shrink = shared[run] / (1 + shared[run] * total)
         for i in range(np.uint32(start[run]), np.uint32(start[run + 1])):
             for column in range(x.shape[1]):
                 out[i, column] = weight[i] * (x[i, column] - shrink * mean[column])

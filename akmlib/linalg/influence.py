@@ -90,7 +90,7 @@ def influence(network: Network, accuracy: Accuracy) -> Influence:
     """The influences on a connected network, exact or from random probes."""
     system = ols_system(network)
     # Firms with five links or more mostly end in the dense core, so too many settle the matter.
-    if accuracy.is_exact(cheap=np.count_nonzero(np.diff(system.links.indptr) > 4) < 8000):
+    if accuracy.is_exact(cheap=int(np.sum(np.diff(system.links.indptr) > 4)) < 8000):
         elimination = Elimination(system)
         if accuracy.exact or elimination.operations <= EXACT_OPERATIONS:
             return Influence([elimination.influence()], None)

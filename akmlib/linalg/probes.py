@@ -1,7 +1,7 @@
 """The randomised back end: each match's influence from a few solves with random probes.
 
-Leverages. Give each match a random number, take out worker means, and regress on the firms. A match's
-squared fitted value has mean d·h and its squared residual has mean 1 − d·P_ii.
+Leverages. Give each match a random number, take out worker means, and regress on the firms. A
+match's squared fitted value has mean d·h and its squared residual has mean 1 − d·P_ii.
 
 Traces. Give each firm a sign q, and solve x = G D^½ q (centred). Then (zᵀx)² has mean f, and
 (zᵀx) q_j / √d_j has mean c. A few weakly tied groups of firms carry most of the noise in these,

@@ -1,0 +1,60 @@
+"""Time a whole process, and put a table of results into docs/performance.md."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+DOCS = Path(__file__).parents[1] / "docs/performance.md"
+COLUMNS = ["--worker", "worker", "--firm", "firm", "--outcome", "y"]
+
+
+@dataclass
+class Run:
+    seconds: float
+    gigabytes: float
+    rows: list
+
+    def __str__(self):
+        return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
+
+
+def measure(command, repeats=1, environment=None):
+    """The fastest of `repeats` runs of a command that prints JSON."""
+    runs = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            list(map(str, command)),
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=environment,
+        )
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit(f"Failed: {' '.join(process.args)}")
+        runs.append(
+            Run(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, json.loads(output))
+        )
+    return min(runs, key=lambda run: run.seconds)
+
+
+def akmlib(path, options, **how):
+    command = [sys.executable, "-m", "akmlib", "decompose", path, *COLUMNS, "--format", "json"]
+    return measure(command + options.split(), **how)
+
+
+def publish(name, rows, write):
+    """Print the table and, if `write`, replace the one marked with `name` in the docs."""
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+    print(table, end="\n\n", flush=True)
+    if write:
+        marked = rf"(?s)(<!-- {name} -->\n).*?(<!-- end -->)"
+        text = re.sub(marked, rf"\g<1>{table}\n\g<2>", DOCS.read_text(encoding="utf-8"))
+        DOCS.write_text(text, encoding="utf-8")

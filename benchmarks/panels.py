@@ -1,0 +1,59 @@
+"""Synthetic panels for the benchmarks: five years, 9% moving a year, Pareto(1.3) firm sizes.
+
+Firms lie in markets of 300 on a ring. In a local panel 5% of moves go to one of the four nearest
+markets; in a mixed one 20% go anywhere.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv, parquet
+
+YEARS, MOVING, MARKET = 5, 0.09, 300
+
+
+def make_panel(rows, firms, kind, seed=0):
+    rng = np.random.default_rng(seed)
+    workers, markets = rows // YEARS, max(firms // MARKET, 1)
+    cumulative = np.append(0, np.cumsum(1 + rng.pareto(1.3, firms)))
+    first = np.append(np.arange(markets) * MARKET, firms)
+
+    def draw(low, high):
+        return np.searchsorted(cumulative, rng.uniform(cumulative[low], cumulative[high])) - 1
+
+    employer = np.empty((workers, YEARS), np.int32)
+    employer[:, 0] = draw(np.zeros(workers, int), firms)
+    for year in range(1, YEARS):
+        employer[:, year] = employer[:, year - 1]
+        moving = np.flatnonzero(rng.random(workers) < MOVING)
+        market = np.minimum(employer[moving, year] // MARKET, markets - 1)
+        far = rng.random(len(moving)) < (0.05 if kind == "local" else 0.2)
+        if kind == "local":
+            market = (market + far * rng.choice([-2, -1, 1, 2], len(moving))) % markets
+        anywhere = far & (kind == "mixed")
+        employer[moving, year] = draw(
+            np.where(anywhere, 0, first[market]), np.where(anywhere, firms, first[market + 1])
+        )
+
+    premium = rng.normal(0, 0.15, firms)
+    ability = rng.normal(0, 0.35, workers) + 0.5 * premium[employer[:, 0]]
+    noise = rng.normal(0, 0.15, employer.shape) * rng.uniform(0.5, 1.5, firms)[employer]
+    # Real IDs say nothing of markets, so no program gets the order for free.
+    return pa.table(
+        {
+            "worker": np.repeat(rng.permutation(workers), YEARS),
+            "firm": rng.permutation(firms)[employer].ravel(),
+            "year": np.tile(np.arange(2001, 2001 + YEARS), workers),
+            "y": np.round(4.6 + ability[:, None] + premium[employer] + noise, 6).ravel(),
+        }
+    )
+
+
+def panel_file(folder, rows, firms, kind, suffix="parquet"):
+    path = Path(folder, f"synthetic-{kind}-{rows}-{firms}.{suffix}")
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write = parquet.write_table if suffix == "parquet" else csv.write_csv
+        write(make_panel(rows, firms, kind), path)
+    return path

@@ -1,0 +1,83 @@
+"""From file to leave-match-out KSS: akmlib against each peer whose Python is given."""
+
+import argparse
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from measure import akmlib, measure, publish
+from panels import panel_file
+
+PANELS = [(450_000, 3_400, "mixed"), (5_000_000, 80_000, "local"), (2_000_000, 30_000, "mixed")]
+# The peers' own Monte Carlo error reaches a few thousandths of var y on the local panel.
+AGREEMENT = 0.005
+
+
+def components(run):
+    return np.array([run.rows[0][name] for name in ("var_worker", "var_firm", "cov")])
+
+
+def peer(name, python, path, seed=1, repeats=1):
+    return measure([python, Path(__file__).with_name("run_peer.py"), name, path, seed], repeats)
+
+
+def speed(folder, peers):
+    for rows, firms, kind in PANELS:
+        path, label = (
+            panel_file(folder, rows, firms, kind),
+            f"{rows:,} rows, {firms:,} firms, {kind}",
+        )
+        runs = {"akmlib": akmlib(path, "--methods kss", repeats=5)}
+        runs["akmlib, 200 draws"] = akmlib(path, "--methods kss --draws 200", repeats=5)
+        with tempfile.TemporaryDirectory() as empty:
+            uncompiled = os.environ | {"NUMBA_CACHE_DIR": empty}
+            runs["akmlib, first run"] = akmlib(path, "--methods kss", environment=uncompiled)
+        for name, python in peers.items():
+            runs[name] = peer(name, python, path, repeats=3 if rows < 1e6 else 1)
+        ours = runs["akmlib"]
+        for name, run in runs.items():
+            gap = np.abs(components(run) - components(ours)).max() / ours.rows[0]["var_outcome"]
+            if gap > AGREEMENT:
+                sys.exit(f"{name} and akmlib differ by {gap:.1e} of var y on {label}.")
+            draws = run.rows[0].get("draws", 200)
+            yield {
+                "Synthetic panel": label if run is ours else "",
+                "Program": name,
+                "Draws": draws or "exact",
+                "Time, memory": run,
+                "Time / ours": f"{run.seconds / ours.seconds:.1f}",
+                "Gap / var y": f"{gap:.0e}" if gap else "",
+            }
+
+
+def noise(folder, peers, seeds):
+    path = panel_file(folder, 180_000, 3_000, "local")
+    exact = akmlib(path, "--methods kss --exact")
+    programs = {
+        f"akmlib, {draws} draws": lambda seed, draws=draws: akmlib(
+            path, f"--methods kss --draws {draws} --seed {seed}"
+        )
+        for draws in (96, 200)
+    }
+    for name, python in peers.items():
+        programs[f"{name}, 200 draws"] = lambda seed, how=(name, python): peer(*how, path, seed)
+    for name, program in programs.items():
+        errors = np.array([components(program(seed)) - components(exact) for seed in range(seeds)])
+        worst = np.sqrt(np.mean(errors**2, axis=0)).max() / exact.rows[0]["var_outcome"]
+        yield {"Program": name, "Root mean square error / var y": f"{worst:.1e}"}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--xhdfe", metavar="PYTHON")
+    parser.add_argument("--hdfe-stream", metavar="PYTHON")
+    parser.add_argument("--data", default="build/benchmarks", help="where the panels are kept")
+    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    options = parser.parse_args()
+    given = {"xhdfe": options.xhdfe, "hdfe-stream": options.hdfe_stream}
+    peers = {name: python for name, python in given.items() if python}
+    publish("peers", list(speed(options.data, peers)), options.write)
+    publish("noise", list(noise(options.data, peers, options.seeds)), options.write)
