@@ -1,8 +1,6 @@
 """`python -m akmlib` is the `akmlib` command."""
 
-import sys
-
-from akmlib.cli import main
+from akmlib.cli import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

@@ -1,11 +1,20 @@
 """The `akmlib` command. Results go to standard output, everything else to standard error."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
 
 from akmlib.cli.arguments import parse
 from akmlib.errors import ConvergenceError, InputError, NotebookError
+
+
+def run() -> None:
+    """The command's own process, where collecting the libraries' objects would only cost time."""
+    gc.set_threshold(1_000_000)
+    code = main()
+    gc.freeze()
+    sys.exit(code)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -85,7 +85,7 @@ def correlated_ridge(
     model, means = reml.model, outcomes.mean[:, None]
     worker, firm = posterior_means(model, means)
 
-    count = 192 if reml.draws is None else 3 * reml.draws
+    count = 192 if reml.draws is None else max(3 * reml.draws, 32)
     blocks = blocks_of(count, network.matches, np.random.SeedSequence([seed, 1]))
     errors = run_all(
         partial(_sample_errors, model, worker, firm), blocks, "Posterior", threads=True
@@ -147,7 +147,7 @@ def _own_form(model: RandomEffects) -> Floats:
 def _draw_errors(model: RandomEffects, generator: np.random.Generator, width: int) -> Floats:
     """Truth less estimate on simulated data has the law of the posterior error."""
     truth, outcomes = model.simulate(generator, width)
-    return truth - model.solve(outcomes, 1e-6)
+    return truth - model.solve(outcomes, 1e-5)
 
 
 def _sample_errors(model: RandomEffects, worker: Floats, firm: Floats, block: Block) -> _Errors:
@@ -187,7 +187,7 @@ def _rough_posterior_mean(model: RandomEffects, means: Floats, seed: int) -> Flo
     width = int(np.clip(200_000 // network.matches, 1, 16))
     error = _draw_errors(model, np.random.default_rng([seed, 2]), width)
     forms = components(network, model.worker_effects(error), model.unpack(error)[2])
-    of_means = components(network, *posterior_means(model, means, 1e-7))
+    of_means = components(network, *posterior_means(model, means, 1e-6))
     return of_means[:, 0] + forms.mean(axis=1) + _own_form(model)
 
 

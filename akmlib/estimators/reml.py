@@ -11,6 +11,7 @@ simulate it, reusing the same draws at every step. Small ones take it from a den
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -59,14 +60,15 @@ class Reml:
         It steps one standard error along each of their independent axes, to the side that stays
         nearer the feasible set. Simulated traces add this, over `draws`, as Monte Carlo error.
         """
-        changes = []
-        for axis in progress(np.linalg.cholesky(np.linalg.inv(self.information)).T, "Intervals"):
+        points = []
+        for axis in np.linalg.cholesky(np.linalg.inv(self.information)).T:
             ends = [
                 _moved(self.variances, self.free, side, self.information) for side in (axis, -axis)
             ]
             steps = [np.subtract(end, self.variances)[self.free] for end in ends]
             reach = [step @ self.information @ step for step in steps]
-            changes.append(change(ends[int(reach[1] > reach[0] + 1e-6)]))
+            points.append(ends[int(reach[1] > reach[0] + 1e-6)])
+        changes = run_all(change, points, "Intervals", threads=True)
         return np.transpose(changes) @ changes
 
 
@@ -127,10 +129,10 @@ def restricted_maximum_likelihood(
 
 
 def blocks_of(draws: int, matches: int, seed: np.random.SeedSequence) -> list[Block]:
-    """Seeds and widths that split `draws` into blocks of modest memory, two at the least."""
-    count = max(2, -(-draws // int(np.clip(24_000_000 // matches, 2, 16))))
-    widths = [len(part) for part in np.array_split(np.arange(draws), count)]
-    return list(zip(seed.spawn(count), widths, strict=True))
+    """Seeds and widths that split `draws` into blocks of modest memory."""
+    width = 16 if matches < 500_000 else 8 if matches < 4_000_000 else 2
+    widths = [min(width, draws - done) for done in range(0, draws, width)]
+    return list(zip(seed.spawn(len(widths)), widths, strict=True))
 
 
 def _derivatives(
@@ -138,16 +140,22 @@ def _derivatives(
 ) -> tuple[Floats, Floats]:
     # Solver error enters P y divided by σ².
     tolerance = (1e-9 if draws is None else 1e-5) * model.variances.noise / scale
-    projected = model.project(means[:, None], tolerance)
-    if draws is None:
-        traces = _exact_traces(model, with_match=MATCH in free)
-    else:
-        blocks = blocks_of(draws, len(means), np.random.SeedSequence([seed, 0]))
-        task = partial(_simulated_forms, model, tolerance)
-        traces = np.hstack(run_all(task, blocks, "Traces", threads=True)).mean(axis=1)
-    score = (_forms(model.design, projected)[:, 0] - traces)[free] / 2
+    blocks = blocks_of(draws or 0, len(means), np.random.SeedSequence([seed, 0]))
+    task = partial(_work, model, means, free, tolerance)
+    (forms, information), *simulated = run_all(task, [None, *blocks], "Traces", threads=True)
+    traces = np.hstack(simulated).mean(axis=1) if draws else _exact_traces(model, MATCH in free)
+    return (forms - traces)[free] / 2, information
 
-    design, s = model.design, projected[:, 0]
+
+def _work(
+    model: RandomEffects, means: Floats, free: Integers, tolerance: float, block: Block | None
+) -> Any:
+    """The quadratic forms of a block of simulated outcomes; for None, the data's and information."""
+    design = model.design
+    if block is not None:
+        outcomes = model.simulate(np.random.default_rng(block[0]), block[1])[1]
+        return _forms(design, model.project(outcomes, tolerance))
+    s = model.project(means[:, None], tolerance)[:, 0]
     worker, workforce, firm = design.totals(s)
     to_workers = design.time_share @ np.column_stack([workforce, firm])
     i, j = design.network.worker, design.network.firm
@@ -161,8 +169,8 @@ def _derivatives(
         s / design.network.count,
     )
     working = np.column_stack([columns[k] for k in free])
-    information = working.T @ model.project(working, max(tolerance, 1e-9) * 10)
-    return score, (information + information.T) / 4
+    information = working.T @ model.project(working, 100 * tolerance)
+    return _forms(design, s[:, None])[:, 0], (information + information.T) / 4
 
 
 def _forms(design: Design, s: Floats) -> Floats:
@@ -174,11 +182,6 @@ def _forms(design: Design, s: Floats) -> Floats:
     pairs = (workforce, workforce), (2 * workforce, firm), (firm, firm), (s, s)
     noise = np.einsum("i,ij,ij->j", 1 / design.network.count, s, s)
     return np.array([*of_workers, *(column_products(*pair) for pair in pairs), noise])
-
-
-def _simulated_forms(model: RandomEffects, tolerance: float, block: Block) -> Floats:
-    outcomes = model.simulate(np.random.default_rng(block[0]), block[1])[1]
-    return _forms(model.design, model.project(outcomes, tolerance))
 
 
 def _exact_traces(model: RandomEffects, with_match: bool) -> Floats:

@@ -24,9 +24,10 @@ GROUPS = 8
 # in every draw, which would estimate 1 − d·P_ii as zero.
 ODD_BYTE_VARIANCE = (128**2 - 1) / 3
 EXACT_DIRECTIONS = 16
-WIDEST_BLOCK = 32
+# Leverage probes in one solve. With the trace probes that makes 16, about what the cache likes.
+WIDEST_BLOCK = 13
 # The solver's error at this tolerance is far below the noise of the probes.
-LOOSE = 1e-4
+LOOSE = 1e-3
 
 
 def randomised_influence(system: FirmSystem, per_group: int, seed: int) -> list[Floats]:
@@ -50,8 +51,8 @@ def _group(
     blocks = -(-draws // WIDEST_BLOCK)
     for block in np.array_split(np.arange(draws), blocks):
         probes = _odd_bytes(generator, network.movers.matches, len(block))
-        # A third as many trace probes, rounded up to fill the processor's vector lanes.
-        traces = len(block) // 3 + -(len(block) + len(block) // 3) % 4
+        # At least two trace probes, and as many more as fill the processor's vector lanes.
+        traces = 2 + -(len(block) + 2) % 4
         firm_signs = np.sign(_odd_bytes(generator, network.firms, traces)).astype(float)
         firm_signs -= np.einsum("jk,kl->jl", weak, np.einsum("jk,jl->kl", weak, firm_signs))
         _probe(
