@@ -39,12 +39,15 @@ def numbers(column: pd.Series) -> Floats:
 
 def periods(column: pd.Series) -> pd.Series:
     """Time as something that sorts: dates count by year, unless they all fall in one."""
-    if column.dtype.kind not in "fiuM" and not isinstance(column.dtype, pd.PeriodDtype):
-        if getattr(column.dtype, "ordered", False):
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if column.cat.ordered and column.cat.categories.inferred_type == "string":
             return column.cat.codes.where(column.notna())
-        if pd.api.types.infer_dtype(column) not in ("date", "datetime"):
+        column = pd.Series(np.asarray(column), name=column.name)
+    if column.dtype.kind not in "fiuM" and not isinstance(column.dtype, pd.PeriodDtype):
+        # Only the ISO form of a date is beyond doubt. `read_panel` knows many more.
+        if not column.dropna().astype(str).str.match(r"\d{4}-\d\d").all():
             return pd.Series(numbers(column))
-        column = pd.to_datetime(column)
+        column = pd.to_datetime(column, format="ISO8601", errors="coerce")
     return column.dt.year if column.dtype.kind == "M" and column.dt.year.nunique() > 1 else column
 
 
@@ -75,3 +78,40 @@ def encode(column: pd.Series) -> tuple[Integers, pd.Index]:
     rank = np.empty(len(order), np.int32)
     rank[order] = np.arange(len(order))
     return rank[codes], labels[order].rename(column.name)
+
+
+def usable_rows(faults: dict[str, Mask]) -> tuple[Integers, dict[str, int]]:
+    """The positions of the rows with no fault, and the others counted by their first fault."""
+    usable, dropped = np.ones(len(faults["missing outcome"]), bool), {}
+    for reason, faulty in faults.items():
+        if count := int(np.count_nonzero(usable & faulty)):
+            dropped[reason] = count
+            usable &= ~faulty
+    if not usable.any():
+        reasons = ", ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+        raise InputError(f"Every row was dropped ({reasons}). Check the columns and the options.")
+    return np.arange(len(usable), dtype=np.int32)[usable], dropped
+
+
+def check_variation(outcome: Floats, subject: str, rounding: float = 0) -> None:
+    low, high = float(outcome.min()), float(outcome.max())
+    size = max(-low, high)
+    if high - low <= 1e-13 * size + rounding:
+        raise InputError(
+            f"{subject} is constant, so there is no variance to split. Choose another."
+        )
+    if not 1e-50 < size < 1e50:
+        raise InputError(f"{subject} reaches {size:.3g}. Rescale it, or recode missing values.")
+
+
+def look_up(values: pd.Series, ids: pd.Series) -> Floats:
+    """`values` at `ids`, or zero. One program may read as text the IDs another reads as numbers."""
+    plain = pd.Series(ids.to_numpy(object)).convert_dtypes()
+    if (plain.dtype.kind in "iu") != (
+        values.index.dtype.kind in "iu"
+    ) and values.index.dtype != object:
+        plain, values = (
+            plain.astype(str),
+            values.set_axis(values.index.to_series().convert_dtypes().astype(str)),
+        )
+    return values.reindex(plain, fill_value=0.0).to_numpy()

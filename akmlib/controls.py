@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers
+from akmlib.columns import require_columns
 from akmlib.errors import InputError
 from akmlib.linalg import FirmSystem
 from akmlib.network import Network
@@ -26,6 +27,8 @@ def formula_columns(formula: str) -> list[str]:
     """The names of the columns that a formula reads."""
     from formulaic import Formula
 
+    if not isinstance(formula, str):
+        raise InputError("Give the controls as one formula, such as 'C(year) + age'.")
     if re.search(
         r"\^|(?<![\w)])\w+\s*\*\*(?![^()]*\))(?![^{}]*\})", re.sub("`[^`]*`", "", formula)
     ):
@@ -33,13 +36,18 @@ def formula_columns(formula: str) -> list[str]:
     if "~" in formula or "|" in formula:
         raise InputError(f"Give the controls alone, with no ~ or |. Correct {formula!r}.")
     try:
-        factors = [factor for term in Formula(formula) for factor in term.factors]
+        factors = [factor for term in Formula(_quoted(formula)) for factor in term.factors]
         names = [name for factor in factors for name in _names_in(factor)]
     except Exception as error:
         raise _unusable(formula, error) from None
     if not names:
         raise InputError(f"The controls {formula!r} name no column. Add one, or leave them out.")
     return list(dict.fromkeys(names))
+
+
+def _quoted(formula: str) -> str:
+    """C(3) can only mean the column named 3, as in a file with no header."""
+    return re.sub(r"\bC\(\s*(\d+)\s*\)", r"C(`\1`)", formula)
 
 
 def _names_in(factor: Any) -> list[str]:
@@ -73,6 +81,7 @@ class Controls:
 
     matrix: sparse.csr_array
     row_at: Integers
+    formula: str
     spec: Any
 
     @classmethod
@@ -83,8 +92,8 @@ class Controls:
         try:
             with warnings.catch_warnings(action="ignore"):
                 design = model_matrix(
-                    f"{formula} + 1",
-                    _widened(frame),
+                    f"{_quoted(formula)} + 1",
+                    _plain(frame, formula),
                     output="sparse",
                     na_action="ignore",
                     context={},
@@ -98,7 +107,7 @@ class Controls:
             )
         row_at = np.zeros(position.max() + 1, np.int32)
         row_at[position] = np.arange(len(position))
-        return cls(sparse.csr_array(design[:, 1:]), row_at, design.model_spec)
+        return cls(sparse.csr_array(design[:, 1:]), row_at, formula, design.model_spec)
 
     @property
     def names(self) -> list[str]:
@@ -109,10 +118,24 @@ class Controls:
         return (self.matrix @ self._all_coefficients(fit))[self.row_at[position]]
 
     def predict(self, fit: ControlFit, frame: pd.DataFrame) -> Floats:
-        """Xγ for new rows. A category never seen before counts as the reference one."""
-        with warnings.catch_warnings(action="ignore"):
-            design = self.spec.get_model_matrix(_widened(frame))
-        return design[:, 1:] @ self._all_coefficients(fit)
+        """Xγ for new rows."""
+        from formulaic.errors import DataMismatchWarning
+
+        needed = formula_columns(self.formula)
+        require_columns(frame, needed)
+        try:
+            # Formulaic only warns of a category that it has never seen.
+            with warnings.catch_warnings(action="error", category=DataMismatchWarning):
+                design = self.spec.get_model_matrix(_plain(frame[needed], self.formula))
+            part = design[:, 1:] @ self._all_coefficients(fit)
+        except Exception:
+            part = np.array(np.nan)
+        if not np.isfinite(part).all() or frame[needed].isna().any(axis=None):
+            raise InputError(
+                f"The controls {needed} have missing values, or values of a kind or category that "
+                "the fit never saw. Drop or recode those rows."
+            )
+        return part
 
     def _all_coefficients(self, fit: ControlFit) -> Floats:
         return fit.coefficients.reindex(self.names, fill_value=0.0).to_numpy()
@@ -151,13 +174,19 @@ class Controls:
         return _regress(products, COLLINEAR * (variation + rounding), self.names, absorbed)
 
 
-def _widened(frame: pd.DataFrame) -> pd.DataFrame:
-    """Stata stores age in one byte, where age**2 would overflow without a word."""
-    kinds = {name: dtype.kind for name, dtype in frame.dtypes.items()}
-    wide = {
-        name: float if kind == "f" else np.int64 for name, kind in kinds.items() if kind in "iuf"
-    }
-    return frame.astype(wide)
+def _plain(frame: pd.DataFrame, formula: str) -> pd.DataFrame:
+    """Numbers as floats, since age**2 silently overflows Stata's bytes; the rest as labels."""
+    columns = {}
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.cat.remove_unused_categories()
+        elif (column := column.infer_objects()).dtype.kind in "biuf":
+            is_category = re.search(rf"\bC\(\s*`?{re.escape(str(name))}`?\s*[,)]", formula)
+            column = column.astype(np.int64 if is_category and (column % 1 == 0).all() else float)
+        elif column.dtype.kind != "M":
+            column = column.astype(str).astype("category")
+        columns[name] = column
+    return pd.DataFrame(columns, copy=False)
 
 
 def _regress(products: Floats, floor: Floats, names: list[str], absorbed: str) -> ControlFit:

@@ -9,33 +9,21 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats, Integers, Mask
-from akmlib.columns import encode, is_missing, numbers, periods, require_columns
+from akmlib.columns import (
+    check_variation,
+    encode,
+    is_missing,
+    numbers,
+    periods,
+    require_columns,
+    usable_rows,
+)
 from akmlib.controls import ControlFit, Controls, formula_columns
 from akmlib.errors import InputError
-from akmlib.network import Network
+from akmlib.network import MatchOutcomes, Network
 from akmlib.network.kernels import canonical_order
 
 MOST_ROWS = 1_000_000_000
-
-
-@dataclass(frozen=True)
-class MatchOutcomes:
-    """All that the estimators need of y: each match's mean of y − ȳ, and its sum of squares."""
-
-    level: float
-    mean: Floats
-    within: Floats
-    variance: float
-
-    @classmethod
-    def of(cls, network: Network, outcome: Floats) -> Self:
-        level = float(outcome.mean())
-        deviation = outcome - level
-        mean = network.sum_by_match(deviation) / network.count
-        deviation -= np.repeat(mean, network.count)
-        within = network.sum_by_match(np.square(deviation, out=deviation))
-        variance = (within.sum() + (network.count * mean**2).sum()) / network.observations
-        return cls(level, mean, within, float(variance))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +38,7 @@ class Panel:
     firm_ids: pd.Index
     position: Integers
     dropped: dict[str, int]
+    _source_index: pd.Index
     _raw_outcome: Floats
     _period: Integers
     _period_labels: pd.Index | None
@@ -93,7 +82,7 @@ class Panel:
             faults["missing time"] = is_missing(when)
         if needed:
             faults["missing control"] = np.any([is_missing(frame[name]) for name in needed], axis=0)
-        position, dropped = _usable_rows(faults)
+        position, dropped = usable_rows(faults)
         rows = position if dropped else slice(None)
 
         y = np.log(y[rows]) if log else np.require(y[rows], requirements=["C", "W"])
@@ -107,12 +96,20 @@ class Panel:
             worker_code[order], firm_code[order], len(worker_ids), len(firm_ids)
         )
         panel = cls(
-            network, worker_ids, firm_ids, position[order], dropped, y[order], period[order], labels
+            network,
+            worker_ids,
+            firm_ids,
+            position[order],
+            dropped,
+            frame.index,
+            y[order],
+            period[order],
+            labels,
         )
         if controls is not None:
             design = Controls.build(controls, frame[needed].iloc[rows], position)
             panel = panel._with_controls(design, control_fit)
-        _check_variation(panel._raw_outcome, f"The outcome {outcome!r}")
+        check_variation(panel._raw_outcome, f"The outcome {outcome!r}")
         return panel
 
     def _with_controls(self, controls: Controls, control_fit: str) -> Self:
@@ -167,7 +164,7 @@ class Panel:
     @cached_property
     def _by_match(self) -> MatchOutcomes:
         subject = "In this sample, net of any controls, the outcome"
-        _check_variation(self.outcome, subject, 1e-9 * float(np.ptp(self._raw_outcome)))
+        check_variation(self.outcome, subject, 1e-9 * float(np.ptp(self._raw_outcome)))
         return MatchOutcomes.of(self.network, self.outcome)
 
     def largest_component(self) -> Self:
@@ -279,29 +276,5 @@ def _check_request(rows: int, roles: list[Hashable], controls: list[str], contro
         raise InputError(f"The data have {rows:,} rows. Give from 1 to {MOST_ROWS:,}.")
 
 
-def _usable_rows(faults: dict[str, Mask]) -> tuple[Integers, dict[str, int]]:
-    """The positions of the rows with no fault, and the others counted by their first fault."""
-    usable, dropped = np.ones(len(faults["missing outcome"]), bool), {}
-    for reason, faulty in faults.items():
-        if count := int(np.count_nonzero(usable & faulty)):
-            dropped[reason] = count
-            usable &= ~faulty
-    if not usable.any():
-        reasons = ", ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
-        raise InputError(f"Every row was dropped ({reasons}). Check the columns and the options.")
-    return np.arange(len(usable), dtype=np.int32)[usable], dropped
-
-
 def _add_counts(before: dict[str, int], more: dict[str, int]) -> dict[str, int]:
     return before | {reason: before.get(reason, 0) + rows for reason, rows in more.items() if rows}
-
-
-def _check_variation(outcome: Floats, subject: str, rounding: float = 0) -> None:
-    low, high = float(outcome.min()), float(outcome.max())
-    size = max(-low, high)
-    if high - low <= 1e-13 * size + rounding:
-        raise InputError(
-            f"{subject} is constant, so there is no variance to split. Choose another."
-        )
-    if not 1e-50 < size < 1e50:
-        raise InputError(f"{subject} reaches {size:.3g}. Rescale it, or recode missing values.")

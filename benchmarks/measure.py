@@ -1,4 +1,4 @@
-"""Time a whole process, and put a table of results into docs/performance.md."""
+"""Time a whole process, and put a table of results into a page under docs/."""
 
 import json
 import os
@@ -9,7 +9,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-DOCS = Path(__file__).parents[1] / "docs/performance.md"
+DOCS = Path(__file__).parents[1] / "docs"
 COLUMNS = ["--worker", "worker", "--firm", "firm", "--outcome", "y"]
 
 
@@ -49,12 +49,12 @@ def akmlib(path, options, **how):
     return measure(command + options.split(), **how)
 
 
-def publish(name, rows, write):
+def publish(name, rows, write, page="performance.md"):
     """Print the table and, if `write`, replace the one marked with `name` in the docs."""
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
     table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
     print(table, end="\n\n", flush=True)
     if write:
         marked = rf"(?s)(<!-- {name} -->\n).*?(<!-- end -->)"
-        text = re.sub(marked, rf"\g<1>{table}\n\g<2>", DOCS.read_text(encoding="utf-8"))
-        DOCS.write_text(text, encoding="utf-8")
+        text = re.sub(marked, rf"\g<1>{table}\n\g<2>", (DOCS / page).read_text(encoding="utf-8"))
+        (DOCS / page).write_text(text, encoding="utf-8")

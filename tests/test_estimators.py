@@ -119,7 +119,7 @@ def test_subgroups_and_between_within():
         mu=frame.worker.map(fit.worker_effects), phi=frame.firm.map(fit.firm_effects)
     ).dropna()
     late = rows[rows.year > 2001]
-    group = fit.by_group(frame.year > 2001).loc[True]
+    group = fit.by_group(frame.year.sort_values() > 2001).loc[True]
     assert group.observations == len(late)
     assert group.share_2cov == pytest.approx(2 * late.mu.cov(late.phi) / late.y.var())
     table = fit.between_within()

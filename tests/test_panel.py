@@ -150,7 +150,7 @@ def test_useless_controls_are_named_and_dropped():
         "age": "collinear with earlier controls",
         "size": "absorbed by the worker and firm effects",
         "one": "absorbed by the worker and firm effects",
-        "C(worker % 2)[T.1]": "absorbed by the worker and firm effects",
+        "C(worker % 2)[T.1.0]": "absorbed by the worker and firm effects",
     }
     wide = panel_of(frame.astype({"age": float}), controls="C(year) + I(age**2)")
     assert panel.outcome == pytest.approx(wide.outcome)
@@ -173,3 +173,41 @@ def test_useless_controls_are_named_and_dropped():
 def test_bad_requests_name_their_cause(options, message):
     with pytest.raises(akm.InputError, match=message):
         panel_of(random_frame(0, workers=300), **options)
+
+
+@pytest.mark.parametrize(
+    "recode",
+    [
+        lambda frame: frame.convert_dtypes(),
+        lambda frame: frame.astype(object),
+        lambda frame: frame.astype({"sales": float, "worker": str, "firm": "category"}),
+        lambda frame: frame.assign(kind=pd.Categorical(frame.kind, ["unused", "a", "b"])),
+    ],
+)
+def test_the_types_of_columns_change_neither_the_fit_nor_its_predictions(recode):
+    frame = random_frame(0, workers=80)
+    frame = frame.assign(
+        sales=(5e9 + 1e9 * frame.x).astype(int),
+        kind=np.where(frame.x % 1 < 0.5, "a", "b"),
+        high=frame.x > 0,
+    )
+    formula = "I(sales**2) + kind + high + C(year)"
+    fit, other = (akm.ols(panel_of(rows, controls=formula)) for rows in (frame, recode(frame)))
+    assert other.panel.coefficients.to_dict() == pytest.approx(
+        fit.panel.coefficients.to_dict(), rel=1e-6, abs=0
+    )
+    for predicted in (fit.predict(recode(frame)), other.predict(frame)):
+        assert predicted.to_numpy() == pytest.approx(fit.predict(frame).to_numpy())
+    for unusable in (frame.assign(year=1900), frame.assign(kind=None), frame.drop(columns="high")):
+        with pytest.raises(akm.InputError):
+            fit.predict(unusable)
+
+
+@pytest.mark.parametrize(
+    "recode",
+    [lambda year: year.astype(str) + "-06-30", lambda year: pd.Categorical(year, ordered=True)],
+)
+def test_time_as_text_or_categories(recode):
+    frame = random_frame(0)
+    years = panel_of(frame.assign(year=recode(frame.year)), time="year").to_frame().time
+    assert list(years) == list(panel_of(frame, time="year").to_frame().time)

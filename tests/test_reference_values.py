@@ -82,7 +82,7 @@ def test_leave_out_two_way(example):
 
 
 def test_year_effects():
-    ours = triple(akm.ols(read_example(controls="C(`3`)").leave_out_set())) * 56_044 / 56_043
+    ours = triple(akm.ols(read_example(controls="C(3)").leave_out_set())) * 56_044 / 56_043
     assert ours[0] == pytest.approx(0.10404, abs=5e-6)
     assert ours[1:] == pytest.approx([0.019479, -0.004008], abs=5e-7)
 

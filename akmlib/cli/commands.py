@@ -34,7 +34,7 @@ def decompose(options: Namespace) -> None:
         from akmlib.effects import write_effects
 
         write_effects(results, options.effects)
-    print("\n".join(notices(panel, results)), file=sys.stderr)
+    print("\n".join(notices(panel, results, estimation["penalties"] is None)), file=sys.stderr)
     print(render(results, options.format), flush=True)
 
 
@@ -75,6 +75,8 @@ def simulate(options: Namespace) -> None:
     frame = block_model.simulate(
         *block_model.paper_design(options.c, options.firms, generator), generator
     )
+    if frame.empty:
+        raise InputError("This draw has no links. Raise --c or --firms.")
     _require_writable(out.parent)
     draft = out.with_name(out.name + ".part")
     try:

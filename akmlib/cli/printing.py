@@ -55,7 +55,7 @@ def _remark(row: pd.Series) -> str:
     return remark
 
 
-def notices(panel: Panel, results: Results) -> Iterator[str]:
+def notices(panel: Panel, results: Results, tuned: bool) -> Iterator[str]:
     yield f"Read {panel.observations + sum(panel.dropped.values()):,} rows."
     for reason, rows in panel.dropped.items():
         yield f"Dropped {rows:,}: {reason}."
@@ -72,7 +72,7 @@ def notices(panel: Panel, results: Results) -> Iterator[str]:
         shown = coefficients.to_string(float_format="{:.8g}".format, na_rep="-")
         yield f"Coefficients of the controls, by sample:\n{shown}"
     for (name, method), fit in results.fits.items():
-        if isinstance(fit, Fit) and fit.penalties and at_search_limit(fit.penalties):
+        if tuned and isinstance(fit, Fit) and fit.penalties and at_search_limit(fit.penalties):
             yield f"Sample {name}: a penalty of {method} is at the limit of the range searched."
     for (name, method), reason in results.skipped.items():
         yield f"No {method} on sample {name}. {reason}"

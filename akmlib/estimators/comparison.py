@@ -16,7 +16,8 @@ from akmlib.estimators.correlated import correlated_ridge, posterior_means
 from akmlib.estimators.random_effects import RandomEffects
 from akmlib.estimators.results import COMPONENTS, components
 from akmlib.linalg.influence import Accuracy
-from akmlib.panel import MatchOutcomes, Panel
+from akmlib.network import MatchOutcomes
+from akmlib.panel import Panel
 from akmlib.progress import progress
 
 REPLICATIONS = 60

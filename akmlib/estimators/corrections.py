@@ -14,8 +14,8 @@ from akmlib.estimators.least_squares import effects
 from akmlib.estimators.requirements import require_connected, require_leave_out_set
 from akmlib.estimators.results import Decomposition, components
 from akmlib.linalg.influence import Accuracy, influence
-from akmlib.network import Network
-from akmlib.panel import MatchOutcomes, Panel
+from akmlib.network import MatchOutcomes, Network
+from akmlib.panel import Panel
 from akmlib.penalties import NO_PENALTIES
 
 

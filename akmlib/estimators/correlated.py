@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats
+from akmlib.estimators.likelihood import Block, blocks_of
 from akmlib.estimators.random_effects import Design, RandomEffects
-from akmlib.estimators.reml import Block, blocks_of, restricted_maximum_likelihood
+from akmlib.estimators.reml import restricted_maximum_likelihood
 from akmlib.estimators.requirements import require_movers
 from akmlib.estimators.results import (
     COMPONENTS,

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from akmlib.arrays import Floats
-from akmlib.columns import require_columns
+from akmlib.columns import look_up, require_columns
 from akmlib.errors import InputError
 from akmlib.network import Network
 from akmlib.panel import Panel
@@ -85,7 +85,7 @@ class Decomposition:
     @property
     def correlation(self) -> float:
         """Undefined (NaN) unless both variances are positive, as corrected ones need not be."""
-        defined = self.var_worker > 0 and self.var_firm > 0
+        defined = min(self.var_worker, self.var_firm) > 1e-12 * self.var_outcome
         return self.cov / sqrt(self.var_worker * self.var_firm) if defined else nan
 
     @property
@@ -125,11 +125,7 @@ class Fit:
         prediction = np.full(len(frame), self.intercept)
         for effects in (self.worker_effects, self.firm_effects):
             require_columns(frame, [effects.index.name])
-            ids = pd.Index(frame[effects.index.name])
-            if {ids.inferred_type, effects.index.inferred_type} == {"string", "integer"}:
-                # A file's IDs may be read as text by one program and as integers by another.
-                ids, effects = ids.astype(str), effects.set_axis(effects.index.astype(str))
-            prediction += effects.reindex(ids, fill_value=0.0).to_numpy()
+            prediction += look_up(effects, frame[effects.index.name])
         if self.panel._controls is not None:
             prediction += self.panel._controls.predict(self.panel._control_fit, frame)
         return pd.Series(prediction, frame.index, name="prediction")
@@ -139,13 +135,16 @@ class Fit:
 
         `groups` has a label for every row of the source, such as `frame["region"]`.
         """
-        labels, source_rows = (
-            pd.Series(groups),
-            self.panel.observations + sum(self.panel.dropped.values()),
-        )
-        if len(labels) != source_rows:
+        labels, source = pd.Series(groups), self.panel._source_index
+        if (
+            isinstance(groups, pd.Series)
+            and labels.index.is_unique
+            and source.isin(labels.index).all()
+        ):
+            labels = labels.reindex(source)
+        if len(labels) != len(source):
             raise InputError(
-                f"There are {len(labels):,} group labels for {source_rows:,} source rows. "
+                f"There are {len(labels):,} group labels for {len(source):,} source rows. "
                 "Pass a whole column of the frame that the panel was built from."
             )
         rows = self._rows()

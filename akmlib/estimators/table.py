@@ -13,7 +13,7 @@ from akmlib.estimators.least_squares import check_tuning, ols, ridge
 from akmlib.estimators.requirements import require_movers, require_two_firms
 from akmlib.estimators.results import COMPONENTS, SHARES, Decomposition, Fit
 from akmlib.linalg.dense import require_memory
-from akmlib.linalg.influence import Accuracy
+from akmlib.linalg.influence import Accuracy, influence
 from akmlib.panel import Panel
 from akmlib.penalties import Penalties
 from akmlib.progress import progress
@@ -122,6 +122,8 @@ def estimate(
         if method == "correlated_ridge":
             require_memory(2 * rows_of(name).firms, reml=True)
     for name, method in progress(rows, "Estimating"):
+        if method == "correlated_ridge" and panel.observations > 10_000_000:
+            influence.cache_clear()  # On a register this frees a gigabyte for the hungriest method.
         try:
             results.fits[name, method] = estimators[method](rows_of(name))
         except InputError as error:

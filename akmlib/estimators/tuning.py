@@ -10,8 +10,8 @@ import numpy as np
 from akmlib.arrays import Floats
 from akmlib.errors import ConvergenceError, InputError
 from akmlib.linalg import FirmSystem
-from akmlib.network import Network
-from akmlib.panel import MatchOutcomes, Panel
+from akmlib.network import MatchOutcomes, Network
+from akmlib.panel import Panel
 from akmlib.penalties import Penalties
 from akmlib.progress import progress
 
@@ -78,7 +78,7 @@ class Validation:
     def best(self) -> Penalties:
         """The penalties of least error, by Newton's method on their logarithms."""
         point, lowest, gradient, step = self._start(), np.inf, np.zeros(2), np.zeros(2)
-        squares = self.test_within + self.test.count @ self.test_mean**2
+        negligible = 1e-9 * (np.mean(self.train_mean**2) + np.mean(self.test_mean**2))
         for _ in progress(iter(range(MOST_STEPS)), "Tuning"):
             system = FirmSystem(self.train, Penalties(*np.exp(point + step)))
             error, *fitted = self._fit(system)
@@ -88,7 +88,7 @@ class Validation:
                 step = _descent(point, gradient, hessian)
             else:
                 step /= 3
-            if -gradient @ step <= 1e-9 * squares / self.test.observations:
+            if -gradient @ step <= negligible:
                 return Penalties(*np.exp(point + step))
         raise ConvergenceError("The search for penalties did not converge. Give them, or use REML.")
 

@@ -88,6 +88,7 @@ def ols_system(network: Network) -> FirmSystem:
 @lru_cache(maxsize=1)
 def influence(network: Network, accuracy: Accuracy) -> Influence:
     """The influences on a connected network, exact or from random probes."""
+    influence.cache_clear()  # or the last network's would be held until this one's is complete
     system = ols_system(network)
     # Firms with five links or more mostly end in the dense core, so too many settle the matter.
     if accuracy.is_exact(cheap=int(np.sum(np.diff(system.links.indptr) > 4)) < 8000):
