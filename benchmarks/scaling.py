@@ -15,7 +15,7 @@ def growth(folder):
         "correlated_ridge": "--methods correlated_ridge",
     }
     runs = {
-        name: [akmlib(path, options, repeats=3) for path in (small, large)]
+        name: [akmlib(path, options, repeats=2) for path in (small, large)]
         for name, options in methods.items()
     }
     for name, (before, after) in runs.items():
@@ -30,13 +30,9 @@ def growth(folder):
 
 
 def register(folder, kind):
-    """The default table: the seven rows of Table 3, and correlated ridge."""
-    run = akmlib(panel_file(folder, 52_000_000, 1_500_000, kind), "--time year")
-    yield {
-        "Synthetic panel": f"52,000,000 rows, 1,500,000 firms, {kind}",
-        "Rows of results": len(run.rows),
-        "Time, memory": run,
-    }
+    path = panel_file(folder, 52_000_000, 1_500_000, kind)
+    run = akmlib(path, "--time year")
+    yield {"Synthetic panel": path.stem, "Rows of results": len(run.rows), "Time, memory": run}
 
 
 if __name__ == "__main__":
@@ -48,6 +44,6 @@ if __name__ == "__main__":
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     options = parser.parse_args()
     if options.register:
-        publish("register", list(register(options.data, options.register)), options.write)
+        publish("register", list(register(options.data, options.register)), write=False)
     else:
         publish("scaling", list(growth(options.data)), options.write)

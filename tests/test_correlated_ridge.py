@@ -16,6 +16,7 @@ from akmlib.estimators import reml
 from akmlib.estimators.comparison import compare_with_kss
 from akmlib.estimators.random_effects import Design
 from akmlib.linalg.influence import Accuracy
+from akmlib.simulation.stress import stressed_sample
 
 
 def from_model(frame, seed, match=0.4, workforce=0.5):
@@ -127,6 +128,9 @@ def test_the_comparison_with_kss_is_quiet_under_the_model_and_warns_when_it_fail
     network = random_frame(0, workers=2500, firms=150)
     fitting = [panel_of(from_model(network, seed)[0]).leave_out_set() for seed in range(12)]
     assert sum(compare_with_kss(panel).differs.any() for panel in fitting) <= 1
+    assert compare_with_kss(stressed_sample("heteroscedastic", 300).panel.leave_out_set()).differs[
+        "var_worker"
+    ]
     columns = {"worker": "player", "firm": "team", "outcome": "salary"}
     salaries = akm.Panel.from_frame(baseball_salaries(), log=True, **columns).leave_out_set()
     assert compare_with_kss(salaries).differs["var_firm"]
