@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import threading
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,11 +21,13 @@ class Run:
     rows: list
 
     def __str__(self):
+        if not self.rows:
+            return f"stopped at {self.seconds:.0f} s"
         return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
 
 
-def measure(command, repeats=1, environment=None):
-    """The fastest of `repeats` runs of a command that prints JSON."""
+def measure(command, repeats=1, environment=None, patience=3600):
+    """The fastest of `repeats` runs of a command that prints JSON. No rows: it was stopped."""
     runs = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -34,8 +37,13 @@ def measure(command, repeats=1, environment=None):
             stderr=subprocess.DEVNULL,
             env=environment,
         )
+        timer = threading.Timer(patience, process.kill)
+        timer.start()
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
+        timer.cancel()
+        if time.perf_counter() - start > patience:
+            return Run(patience, 0, [])
         if status:
             sys.exit(f"Failed: {' '.join(process.args)}")
         runs.append(

@@ -12,44 +12,45 @@ from panels import panel_file
 
 PANELS = [(450_000, 3_400, "mixed"), (5_000_000, 80_000, "local"), (2_000_000, 30_000, "mixed")]
 # The peers' own Monte Carlo error reaches a few thousandths of var y on the local panel.
-AGREEMENT = 0.005
+AGREEMENT, DISAGREES = 0.005, ", **disagrees**"
 
 
 def components(run):
     return np.array([run.rows[0][name] for name in ("var_worker", "var_firm", "cov")])
 
 
-def peer(name, python, path, seed=1, repeats=1):
-    return measure([python, Path(__file__).with_name("run_peer.py"), name, path, seed], repeats)
+def peer(name, python, path, seed=1, **how):
+    return measure([python, Path(__file__).with_name("run_peer.py"), name, path, seed], **how)
 
 
-def speed(folder, peers):
+def speed(folder, peers, patience):
     for rows, firms, kind in PANELS:
-        path, label = (
-            panel_file(folder, rows, firms, kind),
-            f"{rows:,} rows, {firms:,} firms, {kind}",
-        )
-        runs = {"akmlib": akmlib(path, "--methods kss", repeats=5)}
-        runs["akmlib, 200 draws"] = akmlib(path, "--methods kss --draws 200", repeats=5)
+        path = panel_file(folder, rows, firms, kind)
+        runs = {"akmlib": akmlib(path, "--methods kss", repeats=2)}
+        runs["akmlib, 200 draws"] = akmlib(path, "--methods kss --draws 200", repeats=2)
         with tempfile.TemporaryDirectory() as empty:
             uncompiled = os.environ | {"NUMBA_CACHE_DIR": empty}
             runs["akmlib, first run"] = akmlib(path, "--methods kss", environment=uncompiled)
         for name, python in peers.items():
-            runs[name] = peer(name, python, path, repeats=3 if rows < 1e6 else 1)
+            repeats = 2 if rows < 1e6 else 1
+            runs[name] = peer(name, python, path, repeats=repeats, patience=patience)
         ours = runs["akmlib"]
         for name, run in runs.items():
-            gap = np.abs(components(run) - components(ours)).max() / ours.rows[0]["var_outcome"]
-            if gap > AGREEMENT:
-                sys.exit(f"{name} and akmlib differ by {gap:.1e} of var y on {label}.")
-            draws = run.rows[0].get("draws", 200)
             yield {
-                "Synthetic panel": label if run is ours else "",
+                "Synthetic panel": f"{rows:,} rows, {firms:,} firms, {kind}" if run is ours else "",
                 "Program": name,
-                "Draws": draws or "exact",
+                "Draws": (run.rows[0].get("draws", 200) or "exact") if run.rows else 200,
                 "Time, memory": run,
-                "Time / ours": f"{run.seconds / ours.seconds:.1f}",
-                "Gap / var y": f"{gap:.0e}" if gap else "",
+                "Time / ours": f"{'' if run.rows else 'over '}{run.seconds / ours.seconds:.1f}",
+                "Gap / var y": gap(run, ours),
             }
+
+
+def gap(run, ours):
+    if not run.rows:
+        return ""
+    size = np.abs(components(run) - components(ours)).max() / ours.rows[0]["var_outcome"]
+    return f"{size:.0e}{DISAGREES if size > AGREEMENT else ''}" if size else ""
 
 
 def noise(folder, peers, seeds):
@@ -74,10 +75,14 @@ if __name__ == "__main__":
     parser.add_argument("--xhdfe", metavar="PYTHON")
     parser.add_argument("--hdfe-stream", metavar="PYTHON")
     parser.add_argument("--data", default="build/benchmarks", help="where the panels are kept")
-    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--patience", type=float, default=100, help="seconds allowed to a peer")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     options = parser.parse_args()
     given = {"xhdfe": options.xhdfe, "hdfe-stream": options.hdfe_stream}
     peers = {name: python for name, python in given.items() if python}
-    publish("peers", list(speed(options.data, peers)), options.write)
+    table = list(speed(options.data, peers, options.patience))
+    publish("peers", table, options.write)
     publish("noise", list(noise(options.data, peers, options.seeds)), options.write)
+    if any(DISAGREES in row["Gap / var y"] for row in table):
+        sys.exit("A peer's answer differs from ours: see the table.")
