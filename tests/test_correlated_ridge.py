@@ -15,6 +15,8 @@ from akmlib.datasets import baseball_salaries
 from akmlib.estimators import reml
 from akmlib.estimators.comparison import compare_with_kss
 from akmlib.estimators.random_effects import Design
+from akmlib.estimators.table import estimate
+from akmlib.exhibits.report import Report
 from akmlib.linalg.influence import Accuracy
 from akmlib.simulation.stress import stressed_sample
 
@@ -94,7 +96,7 @@ def test_sampled_standard_deviations_are_close_to_exact():
 
 def test_intervals_have_the_width_of_the_errors():
     network, scores = random_frame(0, workers=700, firms=120, moving=0.2), []
-    for seed in range(60):
+    for seed in range(120):
         frame, truth = from_model(network, seed)
         intervals = akm.correlated_ridge(panel_of(frame)).intervals.iloc[:3]
         scores.append((intervals.estimate - truth) / intervals.sd)
@@ -128,9 +130,6 @@ def test_the_comparison_with_kss_is_quiet_under_the_model_and_warns_when_it_fail
     network = random_frame(0, workers=2500, firms=150)
     fitting = [panel_of(from_model(network, seed)[0]).leave_out_set() for seed in range(12)]
     assert sum(compare_with_kss(panel).differs.any() for panel in fitting) <= 1
-    assert compare_with_kss(stressed_sample("heteroscedastic", 300).panel.leave_out_set()).differs[
-        "var_worker"
-    ]
     columns = {"worker": "player", "firm": "team", "outcome": "salary"}
     salaries = akm.Panel.from_frame(baseball_salaries(), log=True, **columns).leave_out_set()
     assert compare_with_kss(salaries).differs["var_firm"]
@@ -152,3 +151,9 @@ def test_the_allowance_is_twice_the_shift_to_the_model_with_movers_apart():
     assert fit.intervals.allowance.iloc[:3].to_numpy() == pytest.approx(
         shift, abs=0.25 * shift.max()
     )
+
+
+def test_the_report_cautions_when_movers_are_noisier_than_stayers():
+    for stress, cautioned in (("heteroscedastic", True), ("sorting on the match", False)):
+        results = estimate(stressed_sample(stress, 150).panel, methods="correlated_ridge")
+        assert ("noisier" in Report(results, 10).model_check()[1]) == cautioned

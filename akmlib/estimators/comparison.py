@@ -56,6 +56,21 @@ def compare_with_kss(
     return table.assign(differs=surprise > CRITICAL_RATIO * table.standard_error)
 
 
+def movers_are_noisier(panel: Panel) -> bool:
+    """Whether wages vary clearly more within movers' matches than within stayers'.
+
+    The model takes that for match effects, which would explain its gap to KSS as well, so the
+    comparison cannot see it. Clearly: by a fifth, and by more than chance under normal noise.
+    """
+    network = panel.network
+    moving = network.is_mover[network.worker]
+    freedom = np.bincount(moving, network.count - 1, 2)
+    if freedom.min() == 0:
+        return False
+    stayers, movers = np.bincount(moving, panel._by_match.within, 2) / freedom
+    return bool(movers > stayers * max(1.2, np.exp(CRITICAL_RATIO * np.sqrt(np.sum(2 / freedom)))))
+
+
 def _simulated_gap(
     model: RandomEffects, accuracy: Accuracy, generator: np.random.Generator
 ) -> Floats:

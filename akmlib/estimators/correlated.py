@@ -5,7 +5,7 @@ first term, which is why its variances are too small. The model is in `random_ef
 """
 
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -96,8 +96,8 @@ def correlated_ridge(
         error_form, worker_variance, firm_variance = _exact_errors(model)
     else:
         error_form = forms.mean(axis=1)
-        worker_variance = np.sum([block.worker_squares for block in errors], axis=0) / count
-        firm_variance = np.sum([block.firm_squares for block in errors], axis=0) / count
+        worker_variance = reduce(np.add, [block.worker_squares for block in errors]) / count
+        firm_variance = reduce(np.add, [block.firm_squares for block in errors]) / count
     values = components(network, worker, firm)[:, 0] + error_form + _own_form(model)
 
     rough = partial(_rough_posterior_mean, means=means, seed=seed)

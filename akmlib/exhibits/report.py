@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from akmlib.arrays import Floats
 from akmlib.errors import ConvergenceError, InputError
-from akmlib.estimators.comparison import compare_with_kss
+from akmlib.estimators.comparison import compare_with_kss, movers_are_noisier
 from akmlib.estimators.results import COMPONENTS, SHARES, Fit
 from akmlib.estimators.table import SAMPLES, WIDEST_SAMPLE, Results
 from akmlib.estimators.tuning import Validation
@@ -194,6 +194,12 @@ class Report:
             else "**Correlated ridge and KSS differ by no more than chance.** This check finds "
             "nothing against the model, though a small leave-out set gives it little power."
         )
+        if movers_are_noisier(self.samples["all"]):
+            verdict += (
+                "\n\n**Caution: movers are noisier than stayers.** Correlated ridge mistakes that "
+                "for match effects and then understates the worker share, which the comparison "
+                "above cannot detect. Prefer KSS for the worker share."
+            )
         table = table.assign(differs=table.differs.map({True: "yes", False: "no"}))
         return table.rename(
             columns=lambda c: "KSS" if c == "kss" else c.replace("_", " ").capitalize()
