@@ -21,7 +21,7 @@ import pandas as pd
 from scipy.optimize import least_squares
 
 import akmlib as akm
-from akmlib.estimators.results import COMPONENTS, SHARES
+from akmlib.estimators.decomposition import COMPONENTS, SHARES
 from akmlib.exhibits.printed import DADS_SAMPLE, TABLE_3
 from akmlib.panel.spells import Selection, select_spells
 from akmlib.simulation.experiment import network_statistics, per_degree

@@ -6,7 +6,7 @@ from functools import partial
 import pandas as pd
 from measure import publish
 
-from akmlib.parallel import compute_on
+from akmlib.runtime.parallel import compute_on
 from akmlib.simulation.monte_carlo import replicate
 from akmlib.simulation.testbed import SCORED, WORLDS, summary, trial
 

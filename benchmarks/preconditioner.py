@@ -13,7 +13,7 @@ import akmlib as akm
 from akmlib.linalg.conjugate_gradients import conjugate_gradients
 from akmlib.linalg.preconditioner import ApproximateCholesky
 from akmlib.linalg.probes import LOOSE
-from akmlib.linalg.system import laplacian
+from akmlib.linalg.system import FirmSystem, laplacian
 
 BLOCKS, WIDTH = 10, 16
 
@@ -47,11 +47,8 @@ if __name__ == "__main__":
     options, rows = parser.parse_args(), []
     for panel in PANELS:
         path = panel_file(options.data, *panel)
-        system = (
-            akm.read_panel(path, worker="worker", firm="firm", outcome="y")
-            .leave_out_set()
-            .solver.system
-        )
+        sample = akm.read_panel(path, worker="worker", firm="firm", outcome="y").leave_out_set()
+        system = FirmSystem(sample.network)
         ours, theirs = (
             np.median([seconds(system, build) for _ in range(3)])
             for build in (ApproximateCholesky, packaged)

@@ -17,7 +17,7 @@ from akmlib.batch.staging import Destination, files_in, require_writable, staged
 from akmlib.batch.warming import compile_kernels
 from akmlib.batch.webpage import is_our_page, to_html
 from akmlib.errors import InputError, NotebookError
-from akmlib.parallel import compute_on
+from akmlib.runtime.parallel import compute_on
 
 __all__ = ["NotebookError", "find_notebooks", "reproduce"]
 

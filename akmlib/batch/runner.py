@@ -19,7 +19,7 @@ from nbformat import NotebookNode
 from papermill.translators import PythonTranslator
 
 from akmlib.errors import InputError, NotebookError, TooLargeError
-from akmlib.progress import TO_LOG, Log, is_watched
+from akmlib.runtime.progress import TO_LOG, Log, is_watched
 
 # These say where a notebook ran, not what it computed, so the executed copy leaves them out.
 LOCAL_PARAMETERS = ("output_dir", "jobs", "scheduler")

@@ -13,7 +13,7 @@ def compile_kernels() -> None:
 
     from akmlib.inference.table import decompose
     from akmlib.panel import Panel
-    from akmlib.parallel import compute_on
+    from akmlib.runtime.parallel import compute_on
 
     generator, worker = np.random.default_rng(0), np.arange(600) // 4
     firm = generator.integers(40, size=300).repeat(2)

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from akmlib import __version__
 from akmlib.errors import InputError
+from akmlib.inference.methods import METHODS
 
 
 class Once(Action):
@@ -144,8 +145,8 @@ def _add_method_options(parser: ArgumentParser) -> None:
         "--methods",
         action="append",
         metavar="M,M",
-        help="from ols, ols_debiased, ridge, kss, kss_observation and correlated_ridge (this "
-        "project's extension); default: the paper's Table 3 and correlated_ridge",
+        help=f"from {', '.join(METHODS)}; default: the paper's Table 3, and correlated_ridge "
+        "(this project's extension)",
     )
     add("--sample", choices=["all", "largest", "leave-out"], help="default: each method's widest")
     add("--lambda-worker", type=float, metavar="X", help="ridge's absolute penalty on workers")

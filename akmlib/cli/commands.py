@@ -9,20 +9,22 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from akmlib.errors import InputError
-from akmlib.parallel import compute_on
+from akmlib.inference.methods import METHODS
 from akmlib.penalties import Penalties
+from akmlib.runtime.parallel import compute_on
 
 
 def decompose(options: Namespace) -> None:
     from akmlib.cli import printing
-    from akmlib.inference.table import WITH_EFFECTS, Request
+    from akmlib.inference.table import Request
 
     request = Request.of(**_estimation(options), standard_errors=options.standard_errors)
     if options.effects is not None:
         from akmlib.report.effects import check_effects_folder, write_effects
 
-        if not any(method in WITH_EFFECTS for _, method in request.rows):
-            raise InputError(f"--effects needs a method that has them: {', '.join(WITH_EFFECTS)}.")
+        able = [name for name, method in METHODS.items() if method.has_effects]
+        if not any(method in able for _, method in request.rows):
+            raise InputError(f"--effects needs a method that has them: {', '.join(able)}.")
         check_effects_folder(options.effects)
     with _panel(options) as panel, _abrupt_interruption() if options.exact else nullcontext():
         results = request.run(panel)
@@ -35,7 +37,7 @@ def decompose(options: Namespace) -> None:
 def project(options: Namespace) -> None:
     from akmlib.cli import printing
     from akmlib.inference.projection import project
-    from akmlib.panel.formula import category_columns, formula_columns
+    from akmlib.panel.controls.formula import category_columns, formula_columns
     from akmlib.reading import read_columns
 
     formula = " + ".join(options.on)

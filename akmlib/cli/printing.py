@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from akmlib.estimators.results import SHARES
+from akmlib.estimators.decomposition import SHARES
 from akmlib.inference.table import Results
 from akmlib.panel import Panel
 

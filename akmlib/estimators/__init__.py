@@ -1,1 +1,1 @@
-"""One module per method: a `Panel` goes in and a frozen result comes out."""
+"""The estimators: OLS and ridge here, the corrections in `leave_out`, and `correlated` ridge."""

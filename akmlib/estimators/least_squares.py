@@ -1,4 +1,8 @@
-"""OLS and ridge: minimise  ‖y − ȳ − Wμ − Fφ‖² + λ_w‖μ‖² + λ_f‖φ‖².  OLS is λ = 0."""
+"""OLS and ridge: minimise  ‖y − ȳ − Wμ − Fφ‖² + λ_w‖μ‖² + λ_f‖φ‖².
+
+W and F hold a dummy for each worker and each firm, μ and φ are their effects, and λ_w and λ_f are
+the penalties. OLS is the case λ = 0.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -7,21 +11,24 @@ import numpy as np
 
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
+from akmlib.estimators.decomposition import Decomposition, components
 from akmlib.estimators.requirements import require_connected, require_movers
-from akmlib.estimators.results import Decomposition, Fit, components, labelled
+from akmlib.estimators.results import Fit, labelled
 from akmlib.estimators.tuning import Validation
+from akmlib.estimators.workspace import Workspace
 from akmlib.linalg import FirmSystem
-from akmlib.linalg.influence import Accuracy, Solver
+from akmlib.network import Network
 from akmlib.panel import Panel
 from akmlib.penalties import NO_PENALTIES, Penalties
 
 TUNINGS = ("holdout", "reml")
+# Penalties up to this size fix a component's level too weakly for floating point.
+TINY_PENALTY = 1e-4
 
 
 def ols(panel: Panel) -> Fit:
     """Least squares on a connected panel. Each set of effects averages zero over the rows."""
-    require_connected(panel)
-    return _fit("ols", panel, NO_PENALTIES)
+    return ols_in(Workspace.of(panel))
 
 
 def ridge(
@@ -39,24 +46,33 @@ def ridge(
     the others, or a seeded tenth of the rows if there are no periods. "reml" sets λ to σ² over
     each effect's variance, by restricted maximum likelihood; `exact` and `draws` apply to it.
     """
-    accuracy = Accuracy(exact, draws, seed)
+    return ridge_in(Workspace.of(panel, exact, draws, seed), penalties, tuning)
+
+
+def ols_in(workspace: Workspace) -> Fit:
+    require_connected(workspace.panel)
+    return _fit("ols", workspace, NO_PENALTIES)
+
+
+def ridge_in(workspace: Workspace, penalties: Penalties | None, tuning: str | None) -> Fit:
+    panel = workspace.panel
+    ridge_at = partial(_fit, "ridge", workspace)
     check_tuning(penalties, tuning)
+    if penalties == NO_PENALTIES:
+        require_connected(panel)
     if penalties is not None:
-        if penalties == NO_PENALTIES:
-            require_connected(panel)
-        return _fit("ridge", panel, penalties)
+        return ridge_at(penalties)
+
     require_movers(panel)
-    if tuning != "reml":
-        penalties, notices = _held_out(panel, seed)
-        return replace(_fit("ridge", panel, penalties), notices=notices)
-    from akmlib.estimators.correlated.ridge_tuning import reml_ridge
+    if tuning == "reml":
+        from akmlib.estimators.correlated.ridge_tuning import reml_ridge
 
-    return reml_ridge(panel, accuracy, partial(_fit, "ridge", panel))
-
-
-def _held_out(panel: Panel, seed: int) -> tuple[Penalties, tuple[str, ...]]:
-    validation = Validation.held_out(panel, seed)
-    return validation.best(), validation.notices
+        return reml_ridge(panel, workspace.accuracy, ridge_at)
+    validation = Validation.held_out(panel, workspace.accuracy.seed)
+    best = validation.best()
+    notices = validation.notices
+    del validation  # it holds two copies of the network
+    return replace(ridge_at(best), notices=notices)
 
 
 def check_tuning(penalties: Penalties | None, tuning: str | None) -> None:
@@ -68,33 +84,40 @@ def check_tuning(penalties: Penalties | None, tuning: str | None) -> None:
         raise InputError("Given penalties leave nothing to tune. Drop them, or drop the tuning.")
 
 
-def effects(solver: Solver, match_mean: Floats, penalties: Penalties) -> tuple[Floats, Floats]:
-    """(μ, φ) from each match's mean of y − ȳ."""
-    network = solver.network
-    system = solver.system if penalties == NO_PENALTIES else FirmSystem(network, penalties)
-    totals = network.mass * match_mean
+def _fit(method: str, workspace: Workspace, penalties: Penalties) -> Fit:
+    network = workspace.network
+    outcomes = workspace.outcomes
+    is_ols = penalties == NO_PENALTIES
+    system = workspace.solver.system if is_ols else FirmSystem(network, penalties)
+    totals = network.match_weight * outcomes.mean
     worker, firm = system.effects(network.sum_by_worker(totals), network.sum_by_firm(totals))
-    if penalties == NO_PENALTIES:
-        shift = np.average(firm, weights=network.firm_degree)
-        return worker + shift, firm - shift
-    if max(penalties.worker, penalties.firm) > 1e-4:
-        return worker, firm
-    # Tiny penalties fix each component's level too weakly for floating point, but the normal
-    # equations give it in closed form: λ_w Σμ = λ_f Σφ over the component.
+
+    if is_ols:
+        level = np.average(firm, weights=network.firm_degree)
+        worker += level
+        firm -= level
+    elif max(penalties.worker, penalties.firm) <= TINY_PENALTY:
+        worker, firm = _with_exact_levels(network, penalties, worker, firm)
+
+    split = Decomposition.from_components(outcomes.variance, components(network, worker, firm))
+    return Fit(
+        method,
+        workspace.panel,
+        outcomes.level,
+        *labelled(workspace.panel, worker, firm, "effect"),
+        decomposition=split,
+        penalties=penalties if method == "ridge" else None,
+    )
+
+
+def _with_exact_levels(
+    network: Network, penalties: Penalties, worker: Floats, firm: Floats
+) -> tuple[Floats, Floats]:
+    """Shift each component's effects until λ_w Σμ = λ_f Σφ, as the normal equations imply."""
     of_firm = network.firm_component
     of_worker = of_firm[network.firm[network.worker_start[:-1]]]
-    gap = penalties.firm * np.bincount(of_firm, firm) - penalties.worker * np.bincount(
-        of_worker, worker
-    )
+    from_firms = penalties.firm * np.bincount(of_firm, firm)
+    from_workers = penalties.worker * np.bincount(of_worker, worker)
+    gap = from_firms - from_workers
     weight = penalties.firm * np.bincount(of_firm) + penalties.worker * np.bincount(of_worker)
     return worker + gap[of_worker] / weight[of_worker], firm - gap[of_firm] / weight[of_firm]
-
-
-def _fit(method: str, panel: Panel, penalties: Penalties) -> Fit:
-    network, outcomes = panel.network, panel.by_match
-    worker, firm = effects(panel.solver, outcomes.mean, penalties)
-    split = Decomposition.from_components(outcomes.variance, components(network, worker, firm))
-    series = labelled(panel, worker, firm, "effect")
-    return Fit(
-        method, panel, outcomes.level, *series, split, penalties if method == "ridge" else None
-    )

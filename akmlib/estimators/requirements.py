@@ -1,6 +1,7 @@
 """What the methods need of a sample, each with the message for when it is lacking."""
 
 from akmlib.errors import InputError
+from akmlib.notices import Notice
 from akmlib.panel import Panel
 
 
@@ -24,8 +25,12 @@ def require_connected(panel: Panel) -> None:
     require_movers(panel)
     if panel.network.components > 1:
         raise InputError(
-            f"OLS needs a connected network and this one has {panel.network.components:,} "
-            "components. Use panel.largest_component() (--sample largest), or ridge."
+            Notice(
+                "disconnected",
+                "OLS needs a connected network and this one has {components} "
+                "components. Use panel.largest_component() (--sample largest), or ridge.",
+                components=panel.network.components,
+            )
         )
 
 

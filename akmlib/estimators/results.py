@@ -1,120 +1,26 @@
-"""What the estimators return: a variance decomposition, and effects where the method has them."""
+"""What a method with effects returns: those effects, and their variance decomposition."""
 
 import warnings
 from dataclasses import dataclass, field
-from math import nan, sqrt
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from akmlib.arrays import Floats
-from akmlib.network import Network
+from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
+from akmlib.notices import Notice
 from akmlib.panel import Panel
-from akmlib.panel.columns import Table
-from akmlib.panel.labels import look_up
-from akmlib.panel.variables import as_fitted
+from akmlib.panel.cells.columns import Table
+from akmlib.panel.cells.labels import look_up
+from akmlib.panel.cells.variables import as_fitted
 from akmlib.penalties import Penalties
 
-COMPONENTS = ["var_worker", "var_firm", "cov"]
-SHARES = ["share_worker", "share_firm", "share_2cov", "share_residual"]
+# Released notebooks import the first three from here.
+__all__ = ["COMPONENTS", "SHARES", "Decomposition", "Fit", "Text", "labelled"]
+
 MOST_PRINTED = 30  # coefficients in a summary
-
-
-def components(network: Network, worker: Floats, firm: Floats) -> Floats:
-    """var μ, var φ and cov(μ, φ) over observations, for vectors or for each column of blocks."""
-    rows = network.total
-    worker = worker - np.einsum("i,i...", network.worker_degree, worker) / rows
-    firm = firm - np.einsum("j,j...", network.firm_degree, firm) / rows
-    sums = [
-        np.einsum("i,i...,i...", network.worker_degree, worker, worker),
-        np.einsum("j,j...,j...", network.firm_degree, firm, firm),
-        np.einsum("j...,j...", network.adjacency.T @ worker, firm),
-    ]
-    return np.array(sums) / rows
-
-
-@dataclass(frozen=True)
-class Decomposition:
-    """var y = var μ + var φ + 2 cov(μ, φ) + the rest, over observations and divided by N.
-
-    A randomised result gives its `draws` and each component's Monte Carlo standard error.
-    """
-
-    var_outcome: float
-    var_worker: float
-    var_firm: float
-    cov: float
-    draws: int | None = None
-    mc_se_var_worker: float | None = None
-    mc_se_var_firm: float | None = None
-    mc_se_cov: float | None = None
-
-    @classmethod
-    def of(
-        cls,
-        outcome: ArrayLike,
-        worker_part: ArrayLike,
-        firm_part: ArrayLike,
-        weights: Floats | None = None,
-    ) -> Self:
-        """From the outcome and the two effects of each observation."""
-        parts = np.array([outcome, worker_part, firm_part], float)
-        moments = np.cov(parts, ddof=0, aweights=weights).tolist()
-        return cls(moments[0][0], moments[1][1], moments[2][2], moments[1][2])
-
-    @classmethod
-    def from_components(
-        cls,
-        var_outcome: float,
-        values: Floats,
-        draws: int | None = None,
-        noise: Floats | None = None,
-    ) -> Self:
-        """From `COMPONENTS` in order and, if they are randomised, their Monte Carlo covariance."""
-        errors = [] if noise is None else [draws, *np.sqrt(noise.diagonal()).tolist()]
-        return cls(var_outcome, *values.tolist(), *errors)
-
-    @property
-    def share_worker(self) -> float:
-        return self.var_worker / self.var_outcome
-
-    @property
-    def share_firm(self) -> float:
-        return self.var_firm / self.var_outcome
-
-    @property
-    def share_2cov(self) -> float:
-        return 2 * self.cov / self.var_outcome
-
-    @property
-    def share_residual(self) -> float:
-        return 1 - self.share_worker - self.share_firm - self.share_2cov
-
-    @property
-    def correlation(self) -> float:
-        """Undefined (NaN) unless both variances are positive, as corrected ones need not be."""
-        defined = min(self.var_worker, self.var_firm) > 1e-12 * self.var_outcome
-        return self.cov / sqrt(self.var_worker * self.var_firm) if defined else nan
-
-    @property
-    def backend(self) -> str:
-        return "exact" if self.draws is None else "randomised"
-
-    def to_series(self) -> pd.Series:
-        names = ["var_outcome", *COMPONENTS, *SHARES, "correlation"]
-        return pd.Series({name: getattr(self, name) for name in names})
-
-    def __repr__(self) -> str:
-        lines = [f"Decomposition ({self.backend})"]
-        for name, value in self.to_series().items():
-            error = getattr(self, f"mc_se_{name}", None)
-            note = "" if error is None else f"  (Monte Carlo s.e. {error:.1e})"
-            lines.append(
-                f"  {name:<15}" + ("  undefined" if np.isnan(value) else f"{value:11.6f}") + note
-            )
-        return "\n".join(lines)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,7 +35,7 @@ class Fit:
     decomposition: Decomposition
     penalties: Penalties | None = None
     variances: dict[str, float] = field(default_factory=dict)
-    notices: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
     def predict(self, frame: Any) -> pd.Series:
         """Fitted outcomes (logs, under `log`). A worker or firm never seen has effect zero.
@@ -178,28 +84,27 @@ class Fit:
 
         The effects' own noise is left in: `akm.between_within` takes it out.
         """
-        network, rows = self.panel.network, self._rows()
-        weight, firm = rows.pop("weight"), np.repeat(network.firm, network.count)
+        network = self.panel.network
+        rows = self._rows()
+        weight = rows.pop("weight").to_numpy()
+        firm = network.on_rows(network.firm)
         totals = rows.mul(weight, axis=0).groupby(firm).transform("sum")
         means = totals.div(network.firm_degree[firm], axis=0)
         parts = {"between firms": means, "within firms": rows - means, "total": rows}
-        table = (
-            pd.DataFrame(
-                {
-                    name: Decomposition.of(*part.assign(weight=weight).to_numpy().T).__dict__
-                    for name, part in parts.items()
-                }
-            )
-            .T[["var_outcome", *COMPONENTS]]
-            .astype(float)
-        )
+        splits = {
+            name: Decomposition.of(part["outcome"], part["worker"], part["firm"], weight)
+            for name, part in parts.items()
+        }
+        columns = ["var_outcome", *COMPONENTS]
+        values = [[getattr(split, column) for column in columns] for split in splits.values()]
+        table = pd.DataFrame(values, list(splits), columns)
         residual = table.var_outcome - table.var_worker - table.var_firm - 2 * table["cov"]
         return table.assign(residual=residual, share=table.var_outcome / table.var_outcome["total"])
 
     def _rows(self) -> pd.DataFrame:
         network = self.panel.network
-        worker = np.repeat(self.worker_effects.to_numpy()[network.worker], network.count)
-        firm = np.repeat(self.firm_effects.to_numpy()[network.firm], network.count)
+        worker = network.on_rows(self.worker_effects.to_numpy()[network.worker])
+        firm = network.on_rows(self.firm_effects.to_numpy()[network.firm])
         rows = pd.DataFrame({"outcome": self.panel.outcome, "worker": worker, "firm": firm})
         return rows.assign(weight=1.0 if self.panel.weights is None else self.panel.weights)
 
@@ -224,7 +129,8 @@ class Fit:
 
 def _controls(panel: Panel) -> list[str]:
     """The controls' part of a summary. A term with many levels takes one line."""
-    shown, dropped = panel.coefficients, panel.dropped_controls
+    shown = panel.coefficients
+    dropped = panel.dropped_controls
     lines = [panel.variance_parts.to_string(float_format="{:.6f}".format)]
     if len(shown) > MOST_PRINTED:
         terms = shown.groupby(shown.index.str.replace(r"\[.*?\]", "", regex=True), sort=False)

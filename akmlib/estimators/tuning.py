@@ -1,26 +1,36 @@
-"""Ridge's penalties by validation: fit on one sample, and minimise the error on another."""
+"""Ridge's penalties by validation: fit on one sample, and minimise the error on another.
 
-from dataclasses import astuple, dataclass
+The error is smooth in log λ, and its derivatives cost three more solves. So Newton's method finds
+the best pair in a few fits, where a grid would need hundreds.
+"""
+
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from itertools import product
-from operator import attrgetter
+from math import ceil
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from akmlib.arrays import Floats
+from akmlib.arrays import Floats, Mask
 from akmlib.errors import ConvergenceError, InputError
 from akmlib.linalg import FirmSystem
 from akmlib.network import MatchOutcomes, Network
+from akmlib.notices import Notice
 from akmlib.panel import Panel
 from akmlib.penalties import Penalties
-from akmlib.progress import progress
+from akmlib.runtime.progress import progress
 
 SEARCH_RANGE = np.log(1e-4), np.log(1e8)
 LONGEST_STEP = 2.0
 MOST_STEPS = 200
+# The error can have several dips, so the search starts from the best point of a grid: of these
+# worker and firm penalties if the network is small, and else of two typical pairs.
+STARTING_GRID = list(product([0.01, 0.3, 10], [0.03, 1, 30, 1000, 30_000]))
+SMALL_NETWORK = 50_000  # matches
 # The error is flat if a tenfold change of a penalty raises it by less than this share.
 FLAT = 1e-3
+AT_LIMIT = 1e-6  # in log λ
 
 
 class Trial(NamedTuple):
@@ -31,12 +41,23 @@ class Trial(NamedTuple):
     penalties: Floats
     worker: Floats
     firm: Floats
-    missed: Floats
+    misses: Floats
+
+
+class Minimum(NamedTuple):
+    """The best log penalties, and the error's curvature in each, relative to the error."""
+
+    point: Floats
+    curvature: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """A training and a test sample on the same nodes, with outcomes net of the training mean."""
+    """A training and a test sample on the same nodes.
+
+    Each has its matches' mean outcomes, net of the training sample's mean. `test_within` is the
+    test sample's sum of squares within matches, which no penalty changes.
+    """
 
     train: Network
     train_mean: Floats
@@ -47,33 +68,25 @@ class Validation:
     @classmethod
     def held_out(cls, panel: Panel, seed: int = 0) -> Self:
         """Test on the last period or, if there are not two, on a seeded tenth of the rows."""
-        held = panel.period == panel.period.max()
-        if held.all():
-            held[:] = False
-            tenth = -(-len(held) // 10)
-            held[np.random.default_rng(seed).choice(len(held), tenth, replace=False)] = True
-        sides = []
-        for rows in (~held, held):
-            weights = None if panel.weights is None else panel.weights[rows]
-            network = panel.network.recounted(panel.network.sum_by_match(rows)).weighted(weights)
-            sides.append((network, MatchOutcomes.of(network, panel.outcome[rows], weights)))
-        return cls._of(*sides[0], *sides[1])
+        is_held = panel.period == panel.period.max()
+        if is_held.all():
+            rows = len(is_held)
+            is_held[:] = False
+            is_held[np.random.default_rng(seed).choice(rows, ceil(rows / 10), replace=False)] = True
+        return cls._of(*_part(panel, ~is_held), *_part(panel, is_held))
 
     @classmethod
     def between(cls, train: Panel, test: Panel) -> Self:
         """Test on another panel, matching workers and firms by their IDs."""
         workers = train.worker_ids.append(test.worker_ids).unique()
         firms = train.firm_ids.append(test.firm_ids).unique()
-        worker = np.repeat(
-            workers.get_indexer(test.worker_ids)[test.network.worker], test.network.count
-        )
-        firm = np.repeat(firms.get_indexer(test.firm_ids)[test.network.firm], test.network.count)
-        held = Network.from_links(worker, firm, len(workers), len(firms))
-        seen = train.network
-        widened = Network(seen.worker, seen.firm, seen.count, len(workers), len(firms), seen.weight)
+        widened = replace(train.network, workers=len(workers), firms=len(firms), known=None)
+
+        worker = test.network.on_rows(workers.get_indexer(test.worker_ids)[test.network.worker])
+        firm = test.network.on_rows(firms.get_indexer(test.firm_ids)[test.network.firm])
         order = np.lexsort((firm, worker))
         weights = None if test.weights is None else test.weights[order]
-        held = held.weighted(weights)
+        held = Network.from_links(worker, firm, len(workers), len(firms)).weighted(weights)
         outcomes = MatchOutcomes.of(held, test.outcome[order], weights)
         return cls._of(widened, train.by_match, held, outcomes)
 
@@ -84,9 +97,8 @@ class Validation:
                 "No held-out row has a worker or firm seen in training, so it cannot tune the "
                 "penalties. Give them, or use --tuning reml."
             )
-        return cls(
-            train, known.mean, test, held.mean + (held.level - known.level), held.within.sum()
-        )
+        test_mean = held.mean + (held.level - known.level)
+        return cls(train, known.mean, test, test_mean, held.within.sum())
 
     def error(self, penalties: Penalties) -> float:
         """The mean squared error on the test sample. An unseen worker or firm has effect zero."""
@@ -94,55 +106,64 @@ class Validation:
 
     def best(self) -> Penalties:
         """The penalties of least error."""
-        return Penalties(*np.exp(self._search[0]))
+        return Penalties(*np.exp(self._minimum.point))
 
     @property
-    def notices(self) -> tuple[str, ...]:
+    def notices(self) -> tuple[Notice, ...]:
         """Why these data did not settle the best penalties, if they did not."""
         faults = []
-        for side, point, bend in zip(("worker", "firm"), *self._search, strict=True):
+        for side, point, curvature in zip(("worker", "firm"), *self._minimum, strict=True):
             penalty = f"the {side} penalty, {np.exp(point):.3g}"
+            # On its flatter side the error is a parabola in λ, or in 1/λ, which falls by 0.9.
+            tenfold_rise = curvature * 0.9**2 / 2
             if np.isclose(point, SEARCH_RANGE).any():
                 faults.append(f"{penalty}, is at the limit of the range searched")
-            elif bend * 0.9**2 / 2 < FLAT:  # on its flatter side it is a parabola in λ, or in 1/λ
+            elif tenfold_rise < FLAT:
                 faults.append(f"the error is flat around {penalty}")
-        remedy = "Ridge's shares may depend on this: use --tuning reml (tuning='reml')."
-        return (f"In hold-out tuning, {' and '.join(faults)}. {remedy}",) if faults else ()
+        if not faults:
+            return ()
+        template = (
+            "In hold-out tuning, {faults}. "
+            "Ridge's shares may depend on this: use --tuning reml (tuning='reml')."
+        )
+        return (Notice("tuning_unsettled", template, faults=" and ".join(faults)),)
 
     @cached_property
-    def _search(self) -> tuple[Floats, Floats]:
-        """By Newton's method: the best log penalties, and the error's relative curvatures."""
+    def _minimum(self) -> Minimum:
         negligible = 1e-9 * (np.mean(self.train_mean**2) + np.mean(self.test_mean**2))
-        # The error can have several dips, so start from a grid: a fine one, if it is cheap.
-        if self.train.matches < 50_000:
-            grid = list(product([0.01, 0.3, 10], [0.03, 1, 30, 1000, 30_000]))
-        else:
+        grid = STARTING_GRID
+        if self.train.matches >= SMALL_NETWORK:
             grid = [(0.3, 3), (0.3, self.train.observations / self.train.firms)]
-        best = trial = min((self._fit(Penalties(*pair)) for pair in grid), key=attrgetter("error"))
+        trials = (self._fit(Penalties(*pair)) for pair in grid)
+        best = trial = min(trials, key=lambda trial: trial.error)
+
         for _ in progress(iter(range(MOST_STEPS)), "Tuning"):
             if trial is best or trial.error < best.error:
-                best, point = trial, np.log(trial.penalties)
+                best = trial
+                point = np.log(best.penalties)
                 gradient, hessian = self._derivatives(best)
                 step = _descent(point, gradient, hessian)
             else:
                 step /= 3
-            if -gradient @ step <= negligible:
-                return point + step, hessian.diagonal() / max(best.error, negligible, 1e-300)
+            expected_gain = -gradient @ step
+            if expected_gain <= negligible:
+                curvature = hessian.diagonal() / max(best.error, negligible, 1e-300)
+                return Minimum(point + step, curvature)
             trial = self._fit(Penalties(*np.exp(point + step)))
         raise ConvergenceError("The search for penalties did not converge. Give them, or use REML.")
 
     @cached_property
     def _totals(self) -> tuple[Floats, Floats]:
-        totals = self.train.mass * self.train_mean
+        totals = self.train.match_weight * self.train_mean
         return self.train.sum_by_worker(totals), self.train.sum_by_firm(totals)
 
     def _fit(self, penalties: Penalties) -> Trial:
         system = FirmSystem(self.train, penalties)
         worker, firm = system.effects(*self._totals, tolerance=1e-9)
         miss = self.test_mean - worker[self.test.worker] - firm[self.test.firm]
-        missed = self.test.mass * miss
-        error = (self.test_within + missed @ miss) / self.test.total
-        return Trial(error, system, np.array(astuple(penalties)), worker, firm, missed)
+        weighted = self.test.match_weight * miss
+        error = (self.test_within + weighted @ miss) / self.test.total
+        return Trial(error, system, np.array(astuple(penalties)), worker, firm, weighted)
 
     def _derivatives(self, trial: Trial) -> tuple[Floats, Floats]:
         """The gradient and Hessian of the error in log λ.
@@ -151,30 +172,53 @@ class Validation:
         For test residuals r, and a = S⁻¹X̃ᵀr, the squared error has derivatives
         E_k = 2aᵀΛ_kβ  and  E_kl = 2(X̃β_k)ᵀX̃β_l + 2aᵀ(Λ_kβ_l + Λ_lβ_k) + δ_kl E_k.
         """
-        test, (_, system, penalty, worker, firm, missed) = self.test, trial
-        adjoint = system.effects(test.sum_by_worker(missed), test.sum_by_firm(missed), 1e-7)
+        test = self.test
+        solve = trial.system.effects
+        worker_penalty, firm_penalty = trial.penalties
+        a_worker, a_firm = solve(
+            test.sum_by_worker(trial.misses), test.sum_by_firm(trial.misses), tolerance=1e-7
+        )
+
+        def through_penalties(worker: Floats, firm: Floats) -> Floats:
+            """aᵀΛ_k of these effects, for each side k."""
+            return trial.penalties * [a_worker @ worker, a_firm @ firm]
+
         slopes = [
-            system.effects(-penalty[0] * worker, np.zeros(len(firm)), 1e-4),
-            system.effects(np.zeros(len(worker)), -penalty[1] * firm, 1e-4),
+            solve(-worker_penalty * trial.worker, np.zeros(test.firms), tolerance=1e-4),
+            solve(np.zeros(test.workers), -firm_penalty * trial.firm, tolerance=1e-4),
         ]
-        gradient = penalty * [adjoint[0] @ worker, adjoint[1] @ firm]
-        moved = np.array([slope[0][test.worker] + slope[1][test.firm] for slope in slopes])
-        mixed = np.array([[penalty[k] * (adjoint[k] @ s[k]) for s in slopes] for k in range(2)])
-        hessian = (test.mass * moved) @ moved.T + mixed + mixed.T + np.diag(gradient)
+        gradient = through_penalties(trial.worker, trial.firm)
+        predictions = np.array([worker[test.worker] + firm[test.firm] for worker, firm in slopes])
+        mixed = np.array([through_penalties(*slope) for slope in slopes])
+        hessian = (test.match_weight * predictions) @ predictions.T
+        hessian += mixed + mixed.T + np.diag(gradient)
         return 2 * gradient / test.total, 2 * hessian / test.total
+
+
+def _part(panel: Panel, rows: Mask) -> tuple[Network, MatchOutcomes]:
+    """Some of a panel's rows, with all of its nodes."""
+    weights = None if panel.weights is None else panel.weights[rows]
+    network = panel.network.recounted(panel.network.sum_by_match(rows)).weighted(weights)
+    return network, MatchOutcomes.of(network, panel.outcome[rows], weights)
 
 
 def _descent(point: Floats, gradient: Floats, hessian: Floats) -> Floats:
     """Newton's step, turned downhill where the error is concave and cut short where it is flat."""
 
     def along(axes: Floats) -> Floats:
-        slope, curvature = axes.T @ gradient, np.abs(np.diag(axes.T @ hessian @ axes))
-        return -axes @ (slope / np.maximum(curvature, np.abs(slope) / LONGEST_STEP + 1e-300))
+        slope = axes.T @ gradient
+        curvature = np.abs(np.diag(axes.T @ hessian @ axes))
+        least_curvature = np.abs(slope) / LONGEST_STEP + 1e-300
+        return -axes @ (slope / np.maximum(curvature, least_curvature))
 
     def room(direction: Floats) -> Floats:
         return np.where(direction > 0, SEARCH_RANGE[1] - point, point - SEARCH_RANGE[0])
 
     step = along(np.linalg.eigh(hessian)[1])
-    if (blocked := room(step) < 1e-6).any():
-        step = along(np.eye(2)[:, room(-gradient) > 1e-6 if blocked.all() else ~blocked])
-    return step / max(1, *(np.abs(step) / np.maximum(room(step), 1e-6)))
+    is_blocked = room(step) < AT_LIMIT
+    if is_blocked.any():
+        # Move only the penalties that can move: by this step or, failing that, straight downhill.
+        is_free = room(-gradient) > AT_LIMIT if is_blocked.all() else ~is_blocked
+        step = along(np.eye(2)[:, is_free])
+    overshoot = np.abs(step) / np.maximum(room(step), AT_LIMIT)
+    return step / max(1, overshoot.max())

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from akmlib.estimators.leave_out.intervals import LEVEL, NORMAL
 from akmlib.exhibits.style import STYLES, add_legend, new_figure
-from akmlib.inference.intervals import LEVEL, NORMAL
 
 TITLES = {"var_worker": "Worker variance", "var_firm": "Firm variance", "cov": "Covariance"}
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.interpolate import RectBivariateSpline
 
-from akmlib.estimators.results import SHARES
+from akmlib.estimators.decomposition import SHARES
 from akmlib.estimators.tuning import Validation
 from akmlib.exhibits.printed import TABLE_3
 from akmlib.exhibits.style import STYLES, add_legend, new_figure

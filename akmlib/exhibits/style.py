@@ -1,4 +1,4 @@
-"""One look for every figure. Colours are Okabe and Ito's; dashes and markers survive greyscale."""
+"""One look for every figure. A method's colour, dashes and marker are in its record."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+
+from akmlib.inference.methods import METHODS
 
 WIDTH = 7.0  # inches: the text width of a journal page
 
@@ -49,16 +51,17 @@ class Style:
         return self.marked | {"linestyle": "none"}
 
 
+_OF_METHODS = {
+    name: Style(method.label, method.color, (0, method.dashes), method.marker)
+    for name, method in METHODS.items()
+}
 STYLES = {
     "truth": Style("True", "#000000", "-", "*"),
-    "ols": Style("OLS", "#D55E00", (0, (4, 2)), "s"),
-    "ols_debiased": Style("OLS debiased", "#E69F00", (0, (1, 1.2)), "D"),
-    "ridge": Style("Ridge", "#0072B2", (0, (6, 1.5, 1, 1.5)), "o"),
-    "kss": Style("KSS, match out", "#009E73", (0, (2, 1.2)), "^"),
-    "kss_observation": Style("KSS, observation out", "#56B4E9", (0, (3, 1, 1, 1, 1, 1)), "v"),
+    **{name: style for name, style in _OF_METHODS.items() if name != "correlated_ridge"},
+    # The steps on the way to correlated ridge stand just before it in a table.
     "independent_prior": Style("Independent prior", "#777777", (0, (1, 2.5)), "X"),
     "basic_model": Style("Correlated ridge, basic", "#882255", (0, (5, 3)), "d"),
-    "correlated_ridge": Style("Correlated ridge (extension)", "#CC79A7", (0, (9, 1.5)), "P"),
+    "correlated_ridge": _OF_METHODS["correlated_ridge"],
 }
 
 

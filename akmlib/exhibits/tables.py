@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from akmlib.estimators.results import SHARES, Decomposition
+from akmlib.estimators.decomposition import SHARES, Decomposition
 from akmlib.exhibits.printed import TABLE_3
 from akmlib.exhibits.style import STYLES
 
@@ -72,7 +72,8 @@ def table_3(results: pd.DataFrame, title: str, truth: Decomposition | None = Non
     ours = results.set_index("method")[SHARES]
     if truth is not None:
         ours.loc["truth"] = truth.to_series()
-    if any(" ridge on sample" in notice for notice in results.attrs.get("notices", [])):
+    codes = {getattr(notice, "code", None) for notice in results.attrs.get("notices", [])}
+    if "tuning_unsettled" in codes:
         ours = ours.assign(unsettled=pd.Series({"ridge": "yes"}))
     parts = {title: ours, "Printed (DADS)": pd.DataFrame(TABLE_3.xs(results["sample"].iloc[0]))}
     return labelled(pd.concat(parts, names=["data"]))

@@ -1,1 +1,1 @@
-"""What is said about an estimate: standard errors, projections, subgroups and checks."""
+"""Questions put to the estimators: the results table, projections, subgroups and checks."""

@@ -10,6 +10,7 @@ import pandas as pd
 from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError
 from akmlib.estimators.least_squares import ols
+from akmlib.linalg import FirmSystem
 from akmlib.panel import Panel
 
 __all__ = ["event_study", "match_model", "residual_cells", "symmetry"]
@@ -103,7 +104,7 @@ def _fitted_matches(panel: Panel) -> pd.DataFrame:
     fit, network = ols(panel), panel.network
     worker = fit.worker_effects.to_numpy()[network.worker]
     firm = fit.firm_effects.to_numpy()[network.firm]
-    columns = {"worker": network.worker, "weight": network.mass}
+    columns = {"worker": network.worker, "weight": network.match_weight}
     columns |= {"worker_effect": worker, "firm_effect": firm}
     return pd.DataFrame(columns | {"residual": panel.by_match.mean - worker - firm})
 
@@ -146,8 +147,8 @@ def _moves(panel: Panel, check: str, periods: int) -> pd.DataFrame:
 
 def _firm_effects(panel: Panel) -> Floats:
     """OLS's, up to a constant in each component."""
-    network, total = panel.network, panel.network.mass * panel.by_match.mean
-    return panel.solver.system.effects(network.sum_by_worker(total), network.sum_by_firm(total))[1]
+    network, total = panel.network, panel.network.match_weight * panel.by_match.mean
+    return FirmSystem(network).effects(network.sum_by_worker(total), network.sum_by_firm(total))[1]
 
 
 def _main_jobs(panel: Panel) -> tuple[Integers, Integers, Floats, Floats]:
@@ -163,7 +164,7 @@ def _main_jobs(panel: Panel) -> tuple[Integers, Integers, Floats, Floats]:
     outcome = np.add.reduceat(weights * panel.outcome, first) / weight
     match, period = match[first], panel.period[first]
     key = network.worker[match].astype(np.int64) * (int(period.max()) + 1) + period
-    order = np.lexsort((-network.mass[match], -weight, key))
+    order = np.lexsort((-network.match_weight[match], -weight, key))
     main = order[np.diff(key[order], prepend=-1) > 0]
     return match[main], period[main], weight[main], outcome[main]
 
@@ -173,13 +174,13 @@ def _coworker_quartile(panel: Panel) -> Integers:
 
     Classes by φ̂ would hold the mover's own noise, and so make a trend out of nothing.
     """
-    network, total = panel.network, panel.network.mass * panel.by_match.mean
+    network, total = panel.network, panel.network.match_weight * panel.by_match.mean
     shared = np.bincount(network.firm)[network.firm] > 1
-    others = (network.firm_degree[network.firm] - network.mass)[shared]
+    others = (network.firm_degree[network.firm] - network.match_weight)[shared]
     quartile = np.zeros(network.matches, np.int8)
     if shared.any():
         mean = (network.sum_by_firm(total)[network.firm] - total)[shared] / others
-        quartile[shared] = _classes(mean, network.mass[shared], 4)
+        quartile[shared] = _classes(mean, network.match_weight[shared], 4)
     return quartile
 
 

@@ -1,8 +1,10 @@
 """Regress firm or worker effects on covariates, with leave-out standard errors.
 
-With Q the covariates, γ̂ = (QᵀQ)⁻¹QᵀFφ̂ is linear in the outcome: γ̂ = aᵀy. Its variance is
-Σ a²_m σ²_m over matches, and KSS's leave-out σ̂² estimates it without bias.
+With Q the covariates on the rows, the slopes (QᵀQ)⁻¹QᵀFφ̂ are weighted sums of the effects. So
+each is linear in the outcome, aᵀy, and its variance is aᵀΩa.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -10,19 +12,26 @@ from scipy import sparse
 
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
+from akmlib.estimators.leave_out.estimate import estimate_sums
+from akmlib.estimators.leave_out.forms import Group
 from akmlib.estimators.requirements import require_leave_out_set
-from akmlib.inference.leave_out import LeaveOut
-from akmlib.linalg.influence import Accuracy
+from akmlib.estimators.workspace import Workspace
+from akmlib.network import Network
+from akmlib.notices import Notice
 from akmlib.panel import Panel
-from akmlib.panel.columns import require_columns
+from akmlib.panel.cells.columns import require_columns
 from akmlib.panel.controls import Controls
-from akmlib.panel.formula import formula_columns
+from akmlib.panel.controls.formula import formula_columns
 
 CONSTANT = "constant"
 MOST_TERMS = 500
 # A term is refused when less than this share of its variation is its own.
 COLLINEAR = 1e-10
-BLOCK = 8
+NOT_POSITIVE = (
+    "The estimated variance of {terms} of the terms is not positive, so their standard errors are "
+    "left empty. If too few movers inform them, use coarser covariates. With centred covariates "
+    "the constant is zero by construction, and has no error."
+)
 
 
 def project(
@@ -41,11 +50,12 @@ def project(
     categories becomes dummies for all its values but the first. A `formula`, written as for
     controls, builds the terms from those columns instead. The effects average zero.
 
-    Errors allow any correlation within a match. For worker effects they assume that stayers'
+    The errors include that of any joint controls' coefficients. They allow any correlation within
+    a mover's match. For worker effects they assume that stayers'
     match shocks vary as much as movers', since no data tell them from a stayer's own effect.
     A variance that is not positive leaves `se` empty, and `attrs["notices"]` says so.
     """
-    accuracy = Accuracy(exact, draws, seed)
+    workspace = Workspace.of(panel, exact, draws, seed)
     if effect not in ("firm", "worker"):
         raise InputError(f"The effect {effect!r} is unknown. Choose 'firm' or 'worker'.")
     require_leave_out_set(panel)
@@ -58,49 +68,59 @@ def project(
     bread = _inverse((matrix.T @ weighted).toarray(), terms)
     bread[:, 0] -= bread @ shift
 
-    sample = LeaveOut.of(panel, panel.solver.influence(accuracy))
-    network, design = panel.network, sample.design
-    starts = np.append(0, np.cumsum(network.count))
-    rows = np.arange(panel.observations)
-    totals = sparse.csr_array((np.ones(len(rows)), rows, starts)) @ weighted
-    noise = sample.noise + sample.stayers_shocks
-    estimate, variance = np.empty(len(terms)), np.empty(len(terms))
-    for block in np.array_split(np.arange(len(terms)), -(-len(terms) // BLOCK)):
-        target = design.centred(totals @ bread[:, block] / design.root)
-        direct = design.between(target) if effect == "worker" else np.zeros_like(target)
-        through_firms = design.by_firm @ (target if effect == "firm" else -direct)
-        weights = direct + design.contrast(design.system.solve(through_firms))
-        estimate[block], variance[block] = sample.outcome @ weights, noise @ weights**2
-
-    positive = variance > 1e-20 * panel.by_match.variance * np.abs(bread.diagonal())
+    totals = _totals_by_effect(workspace.network, weighted, effect)
+    found = estimate_sums(workspace, lambda block: totals(bread[:, block]), len(terms))
+    # A variance that is mere rounding, beside that of a slope on pure noise, is no variance.
+    positive = found.variances > 1e-20 * workspace.outcomes.variance * np.abs(bread.diagonal())
     table = pd.DataFrame(
-        {"estimate": estimate, "se": np.sqrt(np.where(positive, variance, np.nan))},
+        {"estimate": found.values, "se": np.sqrt(np.where(positive, found.variances, np.nan))},
         pd.Index(terms, name="term"),
     )
-    table.attrs["notices"] = [
-        f"The estimated variance of {np.sum(~positive)} of the terms is not positive, so their "
-        "standard errors are left empty. If too few movers inform them, use coarser covariates. "
-        "With centred covariates the constant is zero by construction, and has no error."
-    ] * (not positive.all())
+    table.attrs["notices"] = list(found.notices)
+    if not positive.all():
+        missing = Notice("no_standard_error", NOT_POSITIVE, terms=np.count_nonzero(~positive))
+        table.attrs["notices"].insert(0, missing)
     return table
 
 
+def _totals_by_effect(
+    network: Network, covariates: sparse.csr_array, effect: str
+) -> Callable[[Floats], Floats]:
+    """The map from a combination of the covariates to its weights on the centred effects."""
+    whole = Group.whole(network)
+    is_firm = effect == "firm"
+    part = whole.firm if is_firm else whole.worker
+    node = network.firm if is_firm else network.worker
+    weight = whole.firm_weight if is_firm else whole.worker_weight
+    rows = np.arange(network.observations)
+    totals = sparse.csr_array((np.ones(len(rows)), (network.on_rows(node), rows))) @ covariates
+
+    def weights(combinations: Floats) -> Floats:
+        of_nodes = totals @ combinations
+        return part.T @ (of_nodes - np.outer(weight / weight.sum(), of_nodes.sum(axis=0)))
+
+    return weights
+
+
 def _of_columns(frame: pd.DataFrame) -> tuple[list[str], sparse.csc_array]:
+    """As the formula that lists every column, with terms that carry the columns' own names."""
     if frame.shape[1] == 0:
         raise InputError("There are no covariates. Give a frame with at least one column.")
     _require_values(frame)
-    terms, blocks, rows = [], [], np.arange(len(frame))
-    for name, column in frame.items():
+    stand_ins = [f"x{k}" for k in range(frame.shape[1])]  # any name will do for a column
+    terms = []
+    for stand_in, (name, column) in zip(stand_ins, frame.items(), strict=True):
         if column.dtype.kind in "Mmc":
             raise InputError(f"The covariate {name!r} holds {column.dtype} values. Give numbers.")
-        if column.dtype.kind in "biuf":
-            terms.append(str(name))
-            blocks.append(sparse.csc_array(column.to_numpy(float)[:, None]))
-        else:
-            codes, levels = pd.factorize(column, sort=True)
-            terms += [f"{name}[{level}]" for level in levels[1:]]
-            blocks.append(sparse.csc_array((np.ones(len(rows)), (rows, codes)))[:, 1:])
-    return terms, sparse.hstack(blocks, "csc")
+        terms.append(stand_in if column.dtype.kind in "biuf" else f"C({stand_in})")
+    renamed = frame.set_axis(stand_ins, axis="columns")
+    built = Controls.build(" + ".join(terms), renamed, np.arange(len(frame)))
+    names = [
+        str(name) + built.names[k].removeprefix(term).replace("[T.", "[", 1)
+        for name, (term, places) in zip(frame.columns, built.terms.items(), strict=True)
+        for k in places
+    ]
+    return names, built.rows(np.arange(len(frame))).tocsc()
 
 
 def _of_formula(frame: pd.DataFrame, formula: str) -> tuple[list[str], sparse.csc_array]:

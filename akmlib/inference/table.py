@@ -1,42 +1,32 @@
 """Every method on its sample, gathered in one results table."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Self
 
 import pandas as pd
 
 from akmlib.errors import InputError, TooLargeError
-from akmlib.estimators.corrections import ols_debiased
-from akmlib.estimators.least_squares import check_tuning, ols, ridge
+from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
+from akmlib.estimators.least_squares import check_tuning
 from akmlib.estimators.requirements import require_movers, require_two_firms
-from akmlib.estimators.results import COMPONENTS, SHARES, Decomposition, Fit
-from akmlib.inference.kss import kss
-from akmlib.inference.standard_errors import negative_variances
-from akmlib.linalg.influence import Accuracy
-from akmlib.memory import require_memory
+from akmlib.estimators.results import Fit
+from akmlib.estimators.workspace import Workspace
+from akmlib.inference.methods import METHODS, Options
+from akmlib.linalg import Accuracy, Solver
+from akmlib.notices import Notice
 from akmlib.panel import Panel
 from akmlib.penalties import Penalties
-from akmlib.progress import progress
+from akmlib.runtime.memory import require_memory
+from akmlib.runtime.progress import progress
 
 SAMPLES: dict[str, Callable[[Panel], Panel]] = {
     "all": lambda panel: panel,
     "largest": Panel.largest_component,
     "leave-out": Panel.leave_out_set,
 }
-WIDEST_SAMPLE = {
-    "ols": "largest",
-    "ols_debiased": "largest",
-    "ridge": "all",
-    "kss": "leave-out",
-    "kss_observation": "leave-out",
-    "correlated_ridge": "all",
-}
-# Measured on the benchmarks' panels: for each sample's own rows, and for a method's work.
+# The memory that a sample's own rows take, as measured on the benchmarks' panels.
 BYTES_PER_ROW = 20
-BYTES_PER_MATCH = dict.fromkeys(WIDEST_SAMPLE, 200) | {"ols": 100, "correlated_ridge": 500}
-WITH_EFFECTS = ("ols", "ridge", "correlated_ridge")
-WITH_STANDARD_ERRORS = {"kss", "kss_observation"}
 LATER_COLUMNS = [
     *(f"se_{name}" for name in COMPONENTS),
     "eigenvalue_ratio",
@@ -67,22 +57,21 @@ class Results:
         return table
 
     @property
-    def notices(self) -> list[str]:
+    def notices(self) -> list[Notice]:
         """What a user should be told of the data, the controls and each result, once each."""
-        sources: dict[str, list[str]] = {text: [] for text in self.samples["all"].notices}
-        used = dict.fromkeys(name for name, _ in self.fits)
-        for name in used:
-            for text in self.samples[name].control_fit.notices:
-                sources.setdefault(text, []).append(f"sample {name}")
-        # What holds for the controls in every sample needs no prefix.
-        sources = {text: names * (len(names) < len(used)) for text, names in sources.items()}
+        # Each notice, with the samples or results that it concerns. None means all of them.
+        concerns: dict[Notice, list[str] | None] = dict.fromkeys(self.samples["all"].notices)
+        used = {name: self.samples[name].control_fit.notices for name, _ in self.fits}
+        for notice in dict.fromkeys(notice for own in used.values() for notice in own):
+            names = [f"sample {name}" for name, own in used.items() if notice in own]
+            concerns[notice] = names if len(names) < len(used) else None
         for (name, method), result in self.fits.items():
-            negative = [] if isinstance(result, Fit) else negative_variances(result)
-            for text in dict.fromkeys([*negative, *getattr(result, "notices", ())]):
-                if sources.get(text) != []:
-                    sources.setdefault(text, []).append(f"{method} on sample {name}")
+            for notice in dict.fromkeys(result.notices):
+                if (sources := concerns.setdefault(notice, [])) is not None:
+                    sources.append(f"{method} on sample {name}")
         return [
-            f"For {', '.join(names)}: {text}" if names else text for text, names in sources.items()
+            notice.after(f"For {', '.join(sources)}: ") if sources else notice
+            for notice, sources in concerns.items()
         ]
 
 
@@ -114,13 +103,15 @@ class Request:
             raise InputError(
                 "Penalties and tuning apply to ridge alone. Add that method, or drop them."
             )
-        if self.accuracy.draws and chosen <= {"ols", "ridge"} and self.tuning != "reml":
+        uses_probes = any(METHODS[name].uses_probes for name in chosen) or self.tuning == "reml"
+        if self.accuracy.draws and not uses_probes:
             raise InputError(
                 "--draws has no effect on ols or ridge, which need no random probes. Drop it."
             )
-        if self.standard_errors and not chosen & WITH_STANDARD_ERRORS:
+        able = [name for name, method in METHODS.items() if method.has_standard_errors]
+        if self.standard_errors and chosen.isdisjoint(able):
             raise InputError(
-                "Standard errors apply to kss and kss_observation alone. Add one of those "
+                f"Standard errors apply to {' and '.join(able)} alone. Add one of those "
                 "methods, or drop --standard-errors."
             )
 
@@ -130,10 +121,10 @@ class Request:
         if self.methods is not None:
             given = self.methods.split(",") if isinstance(self.methods, str) else self.methods
             names = [name.strip() for name in given]
-            if unknown := [name for name in names or [""] if name not in WIDEST_SAMPLE]:
-                choices = ", ".join(WIDEST_SAMPLE)
+            if unknown := [name for name in names or [""] if name not in METHODS]:
+                choices = ", ".join(METHODS)
                 raise InputError(f"The method {unknown[0]!r} is unknown. Choose from {choices}.")
-            return [(self.sample or WIDEST_SAMPLE[name], name) for name in dict.fromkeys(names)]
+            return [(self.sample or METHODS[name].sample, name) for name in dict.fromkeys(names)]
         if self.sample is not None:
             names = [*TABLE_3.get(self.sample, ["ridge"]), "correlated_ridge"]
             return [(self.sample, name) for name in names]
@@ -145,48 +136,49 @@ class Request:
             require_movers(panel)
         remedy = "Name fewer --methods, keep fewer years or regions, or use a larger machine."
         require_memory(self._memory(panel), "Beyond the data, this table", remedy)
-        samples, fits, skipped = {"all": panel}, {}, {}
-        # The hungriest method goes first, while no other result takes up memory.
-        order = sorted(self.rows, key=lambda row: row[1] != "correlated_ridge")
-        for name, method in progress(order, "Estimating"):
+        options = Options(self.penalties, self.tuning, self.standard_errors)
+        samples = {"all": panel}
+        fits = {}
+        skipped = {}
+        workspace = None
+        for name, method in progress(self._order, "Estimating"):
             try:
                 if name not in samples:
+                    workspace = None  # its memory is free before the next sample is drawn
                     samples[name] = SAMPLES[name](panel)
-                    for finished in {*samples.values()} - {samples[name]}:
-                        finished.shed()
-                require_two_firms(samples[name])
-                fits[name, method] = self._fit(method, samples[name])
+                sample = samples[name]
+                require_two_firms(sample)
+                if workspace is None or workspace.panel is not sample:
+                    workspace = Workspace(sample, Solver(sample.network, self.accuracy))
+                fits[name, method] = METHODS[method].run(workspace, options)
             except InputError as error:
                 if self.methods is not None or isinstance(error, TooLargeError):
                     raise
-                skipped[name, method] = str(error)
+                skipped[name, method] = error.reason
         if not fits:
             raise InputError(skipped[self.rows[0]])
         return Results(samples, {row: fits[row] for row in self.rows if row in fits}, skipped)
 
+    @property
+    def _order(self) -> list[tuple[str, str]]:
+        """The rows by sample, from the widest, so that each sample's methods share a workspace.
+
+        Correlated ridge needs the most memory, so it goes first, while no result takes up any.
+        """
+        samples = list(SAMPLES)
+        return sorted(
+            self.rows, key=lambda row: (samples.index(row[0]), row[1] != "correlated_ridge")
+        )
+
     def _memory(self, panel: Panel) -> float:
         """Roughly the bytes needed at the peak, on the low side."""
-        methods, samples = {method for _, method in self.rows}, {name for name, _ in self.rows}
-        per_match = max(BYTES_PER_MATCH[method] for method in methods)
-        per_row = BYTES_PER_ROW * bool(samples - {"all"}) + 8 * (panel.controls is not None)
+        per_match = max(METHODS[method].bytes_per_match for _, method in self.rows)
+        per_row = 0
+        if any(sample != "all" for sample, _ in self.rows):
+            per_row += BYTES_PER_ROW
+        if panel.controls is not None:
+            per_row += 8  # the net outcome
         return per_match * panel.network.matches + per_row * panel.observations
-
-    def _fit(self, method: str, panel: Panel) -> Fit | Decomposition:
-        accuracy = asdict(self.accuracy)
-        match method:
-            case "ols":
-                return ols(panel)
-            case "ols_debiased":
-                return ols_debiased(panel, **accuracy)
-            case "ridge":
-                return ridge(panel, self.penalties, tuning=self.tuning, **accuracy)
-            case "kss" | "kss_observation":
-                unit = "match" if method == "kss" else "observation"
-                return kss(panel, leave_out=unit, standard_errors=self.standard_errors, **accuracy)
-            case _:
-                from akmlib.estimators.correlated import correlated_ridge
-
-                return correlated_ridge(panel, **accuracy)
 
 
 def decompose(

@@ -1,5 +1,10 @@
-"""The firm-side linear system, and the leverages and traces of its inverse."""
+"""The firm-side linear system, and the leverages, traces and eigenvalues of its inverse.
 
+Start with `system` and `influence`. The other modules make those two fast.
+"""
+
+from akmlib.linalg.accuracy import Accuracy
+from akmlib.linalg.solver import Solver
 from akmlib.linalg.system import FirmSystem
 
-__all__ = ["FirmSystem"]
+__all__ = ["Accuracy", "FirmSystem", "Solver"]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers
-from akmlib.compiled import kernel
+from akmlib.runtime.compiled import kernel
 
 
 class Product:
@@ -34,13 +34,17 @@ def add_rows(to: Integers, factor: Floats, source: Integers, x: Floats, out: Flo
     A flat list of entries has no short loops whose ends the processor would mispredict.
     """
     for entry in range(len(to)):
-        i, value, j = to[entry], factor[entry], source[entry]
+        i = to[entry]
+        j = source[entry]
+        value = factor[entry]
         for column in range(x.shape[1]):
             out[i, column] += value * x[j, column]
 
 
 def column_products(a: Floats, b: Floats) -> Floats:
-    _add_products(a, b, total := np.zeros(a.shape[1]))
+    """The inner product of each column of `a` with the same column of `b`."""
+    total = np.zeros(a.shape[1])
+    _add_products(a, b, total)
     return total
 
 
@@ -62,7 +66,8 @@ def combine(target: Floats, keep: Floats, source: Floats, add: Floats) -> None:
 @kernel(fastmath=True)
 def whiten(start: Integers, weight: Floats, shared: Floats, x: Floats) -> Floats:
     """R⁻¹x, where R is diag(1 / weight) plus a variance `shared` within each run of rows."""
-    out, mean = np.empty(x.shape), np.empty(x.shape[1])
+    out = np.empty(x.shape)
+    mean = np.empty(x.shape[1])
     for run in range(len(start) - 1):
         total = 0.0
         mean[:] = 0

@@ -4,27 +4,40 @@ import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers
-from akmlib.compiled import kernel
+from akmlib.runtime.compiled import kernel
 
+# Sweeps end after this many, or once no more than this share of the nodes move.
 SWEEPS = 8
+SETTLED = 0.02
 
 
 def communities(links: sparse.csr_array, levels: int) -> sparse.csr_array:
     """Dummies of nodes by group. Each of the `levels` merges the groups of the one before."""
-    generator, groups = np.random.default_rng(0), sparse.eye_array(links.shape[0], format="csr")
+    generator = np.random.default_rng(0)
+    groups = sparse.eye_array(links.shape[0], format="csr")
     for _ in range(levels):
-        nodes, strength = links.shape[0], links.sum(axis=1)
-        group, order = np.arange(nodes, dtype=np.int32), generator.permutation(nodes)
-        share = strength / strength.sum()
-        scratch = share.copy(), np.zeros(nodes)
-        for _ in range(SWEEPS):
-            graph = links.indptr, links.indices, links.data
-            if _sweep(*graph, strength, share, order, group, *scratch) <= nodes // 50:
-                break
-        group = np.unique(group, return_inverse=True)[1].astype(np.int32)
-        members = sparse.csr_array((np.ones(nodes), group, np.arange(nodes + 1, dtype=np.int32)))
-        groups, links = groups @ members, members.T.tocsr() @ links @ members
+        members = _one_level(links, generator)
+        groups = groups @ members
+        links = members.T.tocsr() @ links @ members
     return groups
+
+
+def _one_level(links: sparse.csr_array, generator: np.random.Generator) -> sparse.csr_array:
+    nodes = links.shape[0]
+    strength = links.sum(axis=1)
+    share = strength / strength.sum()
+    order = generator.permutation(nodes)
+    # Each node starts in a group of its own.
+    group = np.arange(nodes, dtype=np.int32)
+    group_share = share.copy()
+    graph = links.indptr, links.indices, links.data
+    tie = np.zeros(nodes)
+    for _ in range(SWEEPS):
+        moves = _sweep(*graph, strength, share, order, group, group_share, tie)
+        if moves <= SETTLED * nodes:
+            break
+    group = np.unique(group, return_inverse=True)[1].astype(np.int32)
+    return sparse.csr_array((np.ones(nodes), group, np.arange(nodes + 1, dtype=np.int32)))
 
 
 @kernel
@@ -52,9 +65,11 @@ def _sweep(
             other = group[neighbour[edge]]
             gain = tie[other] - strength[node] * group_share[other]
             if tie[other] > 0 and gain > most + 1e-12:
-                best, most = other, gain
+                best = other
+                most = gain
             tie[other] = 0
         group[node] = best
         group_share[best] += share[node]
-        moves += best != home
+        if best != home:
+            moves += 1
     return moves

@@ -22,17 +22,21 @@ def conjugate_gradients(
     """Solve `matrix` x = `rhs`, for a vector or for each column of a block.
 
     It stops when rᵀM⁻¹r has fallen by `tolerance`². With a good preconditioner M that is the
-    error in the matrix's own norm, which a small residual alone would not bound.
+    error in the matrix's own norm, which a small residual alone would not bound. `precondition`,
+    and `matrix` if it is a function, write their result into their second argument.
     """
     product = matrix if callable(matrix) else Product(matrix)
     residual = np.array(rhs, float, order="C").reshape(len(rhs), -1)
-    solution, direction, work = (np.zeros(residual.shape) for _ in range(3))
+    solution = np.zeros(residual.shape)
+    direction = np.zeros(residual.shape)
+    work = np.zeros(residual.shape)  # first M⁻¹r, and then the matrix times the direction
     ones = np.ones(residual.shape[1])
     columns = 0 if len(ones) == 1 else slice(None)  # a lone column is passed on as a vector
     energy = goal = ones
     for iteration in range(MOST_ITERATIONS):
         precondition(residual[:, columns], work[:, columns])
-        previous, energy = energy, column_products(residual, work)
+        previous = energy
+        energy = column_products(residual, work)
         if iteration == 0:
             goal = energy * tolerance**2
         if not np.isfinite(energy).all():

@@ -3,22 +3,25 @@
 import numpy as np
 from scipy import sparse
 
-from akmlib import memory
 from akmlib.arrays import Floats
 from akmlib.errors import ConvergenceError
+from akmlib.runtime.memory import require_memory
+
+# Rows mirrored at once. Mirroring the whole matrix would need a second copy of it.
+STRIP = 128
 
 
-def require_memory(unknowns: int, reml: bool = False) -> None:
+def require_room(unknowns: int, matrices: int = 1) -> None:
     """Refuse, before any work, dense matrices that this machine cannot hold."""
     remedy = "Leave out --exact (exact=True) to use the randomised one."
-    memory.require_memory(8 * (4 if reml else 1) * unknowns**2, "The exact computation", remedy)
+    require_memory(8 * matrices * unknowns**2, "The exact computation", remedy)
 
 
 def inverse(matrix: sparse.csr_array) -> Floats:
     """The dense inverse of a positive definite matrix, formed in place."""
     from scipy.linalg import lapack
 
-    require_memory(matrix.shape[0])
+    require_room(matrix.shape[0])
     factor, status = lapack.dpotrf(matrix.toarray().T, overwrite_a=True, clean=False)
     if status == 0:
         factor, status = lapack.dpotri(factor, overwrite_c=True)
@@ -29,7 +32,7 @@ def inverse(matrix: sparse.csr_array) -> Floats:
 
 
 def _mirror_lower_triangle(matrix: Floats) -> None:
-    for top in range(0, len(matrix), 128):
-        rows = slice(top, top + 128)
+    for top in range(0, len(matrix), STRIP):
+        rows = slice(top, top + STRIP)
         matrix[:top, rows] = matrix[rows, :top].T
         matrix[rows, rows] = np.tril(matrix[rows, rows]) + np.tril(matrix[rows, rows], -1).T

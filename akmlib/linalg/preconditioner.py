@@ -10,34 +10,44 @@ import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers
-from akmlib.compiled import kernel
 from akmlib.linalg.blocks import add_rows, as_block
+from akmlib.network.graph import inverse_of
+from akmlib.runtime.compiled import kernel
 
 # Multiples of this fall evenly on [0, 1), and serve as random numbers that need no state.
 GOLDEN = (5**0.5 - 1) / 2
+NO_ROOM = -1
 
 
 class ApproximateCholesky:
     """Applies an approximate inverse of diag(`links` 1 + `excess`) − `links`."""
 
     def __init__(self, links: sparse.csr_array, excess: Floats) -> None:
-        nodes, entries = len(excess), links.tocoo()
+        nodes = len(excess)
+        # Nodes go in order of their number of links, and an edge is listed at its earlier end.
         order = np.argsort(np.diff(links.indptr), kind="stable").astype(np.int32)
-        turn = np.empty(nodes, np.int32)
-        turn[order] = np.arange(nodes)
-        near, far = turn[entries.row], turn[entries.col]
-        once = np.flatnonzero((near < far) & (entries.data > 0))
+        turn = inverse_of(order)
+        edges = links.tocoo()
+        near = turn[edges.row]
+        far = turn[edges.col]
+        once = np.flatnonzero((near < far) & (edges.data > 0))
 
-        room, filled = len(once) + nodes, -1
-        while filled < 0:
+        room = len(once) + nodes
+        filled = NO_ROOM
+        while filled == NO_ROOM:
             room *= 2
-            pairs, share, pivot = np.empty((2, room), np.int32), np.empty(room), excess[order]
-            edges = near[once], far[once], entries.data[once]
-            scratch = np.full((3, nodes), -1, np.int32), np.zeros((2, nodes + 1))
-            filled = _eliminate(*edges, pivot, *scratch, pairs, share)
-        source, to = order.astype(np.uint32)[pairs[:, :filled]]
-        self._forward = to.copy(), share[:filled].copy(), source.copy()
-        self._backward = tuple(part[::-1].copy() for part in self._forward[::-1])
+            pairs = np.empty((2, room), np.int32)
+            share = np.empty(room)
+            pivot = excess[order]
+            scratch = *np.full((3, nodes), -1, np.int32), *np.zeros((2, nodes + 1))
+            filled = _eliminate(
+                near[once], far[once], edges.data[once], pivot, *scratch, pairs, share
+            )
+
+        source, target = order.astype(np.uint32)[pairs[:, :filled]]
+        share = share[:filled]
+        self._forward = target.copy(), share.copy(), source.copy()
+        self._backward = source[::-1].copy(), share[::-1].copy(), target[::-1].copy()
         self._scale = 1 / pivot[turn, None]
 
     def __call__(self, residual: Floats, out: Floats) -> None:
@@ -50,71 +60,90 @@ class ApproximateCholesky:
 
 @kernel
 def _eliminate(
-    link: Integers,
+    next_edge: Integers,
     far_end: Integers,
     weight: Floats,
     pivot: Floats,
-    lists: Integers,
-    sums: Floats,
+    first_edge: Integers,
+    neighbours: Integers,
+    free_edges: Integers,
+    tie: Floats,
+    remaining: Floats,
     pairs: Integers,
     share: Floats,
 ) -> int:
-    """Eliminate nodes 0, 1, 2…, and count the factor's entries, or give −1 if there is no room.
+    """Eliminate nodes 0, 1, 2…, and count the factor's entries, which fill `pairs` and `share`.
 
-    On entry `link` holds each edge's earlier end, and `pivot` each node's excess.
+    On entry `next_edge` holds each edge's earlier end, and `pivot` each node's excess. The five
+    arrays after those are scratch space.
     """
-    head, others, slots, merged, remaining = lists[0], lists[1], lists[2], sums[0], sums[1]
-    for edge in range(len(link)):  # each edge joins a linked list at its earlier end
-        node = link[edge]
-        link[edge], head[node] = head[node], edge
+    # Each edge joins a linked list at its earlier end.
+    for edge in range(len(next_edge)):
+        node = next_edge[edge]
+        next_edge[edge] = first_edge[node]
+        first_edge[node] = edge
 
     filled = 0
     for node in range(len(pivot)):
-        degree, edge = 0, head[node]
+        # Gather the node's neighbours, and its total `tie` to each.
+        degree = 0
+        edge = first_edge[node]
         while edge >= 0:
             other = far_end[edge]
-            if merged[other] == 0 and weight[edge] > 0:
-                others[degree], slots[degree] = other, edge
+            if tie[other] == 0 and weight[edge] > 0:
+                neighbours[degree] = other
+                free_edges[degree] = edge
                 degree += 1
-            merged[other] += weight[edge]
-            edge = link[edge]
+            tie[other] += weight[edge]
+            edge = next_edge[edge]
         if filled + degree > len(share):
-            return -1
+            return NO_ROOM
 
+        # Shell sort, lightest first. Numba's own sort takes seconds to compile.
         gap = degree
-        while gap > 1:  # Shell sort, lightest first. Numba's own sort takes seconds to compile.
+        while gap > 1:
             gap = (gap + 1) // 3
             for place in range(gap, degree):
-                other, k = others[place], place
-                while k >= gap and merged[others[k - gap]] > merged[other]:
-                    others[k] = others[k - gap]
+                other = neighbours[place]
+                k = place
+                while k >= gap and tie[neighbours[k - gap]] > tie[other]:
+                    neighbours[k] = neighbours[k - gap]
                     k -= gap
-                others[k] = other
+                neighbours[k] = other
         remaining[degree] = 0
         for k in range(degree - 1, -1, -1):
-            remaining[k] = remaining[k + 1] + merged[others[k]]
+            remaining[k] = remaining[k + 1] + tie[neighbours[k]]
 
         excess = pivot[node]
         pivot[node] += remaining[0]
         for k in range(degree):
-            other, part = others[k], merged[others[k]] / pivot[node]
-            pairs[0, filled], pairs[1, filled], share[filled] = node, other, part
+            other = neighbours[k]
+            part = tie[other] / pivot[node]
+            pairs[0, filled] = node
+            pairs[1, filled] = other
+            share[filled] = part
             filled += 1
-            merged[other] = 0
+            tie[other] = 0
             pivot[other] += part * excess
-            if k < degree - 1:
-                # One edge stands for all of `other`'s fill, its far end drawn by weight.
-                target = (filled * GOLDEN - int(filled * GOLDEN)) * remaining[k + 1]
-                low, high = k + 1, degree
-                while high - low > 1:
-                    middle = (low + high) // 2
-                    if remaining[middle] > target:
-                        low = middle
-                    else:
-                        high = middle
-                far, edge = others[low], slots[k]
-                if other > far:
-                    other, far = far, other
-                far_end[edge], weight[edge] = far, part * remaining[k + 1]
-                link[edge], head[other] = head[other], edge
+            if k == degree - 1:
+                break
+
+            # One edge stands for all that `other` gains. Draw its far end by weight, by bisection.
+            target = (filled * GOLDEN - int(filled * GOLDEN)) * remaining[k + 1]
+            low = k + 1
+            high = degree
+            while high - low > 1:
+                middle = (low + high) // 2
+                if remaining[middle] > target:
+                    low = middle
+                else:
+                    high = middle
+            far = neighbours[low]
+            if other > far:
+                other, far = far, other
+            edge = free_edges[k]
+            far_end[edge] = far
+            weight[edge] = part * remaining[k + 1]
+            next_edge[edge] = first_edge[other]
+            first_edge[other] = edge
     return filled

@@ -1,10 +1,10 @@
-"""Cross-products of a design that is stored by cells, as `panel.design` describes."""
+"""Cross-products of controls that are stored by cells, as `panel.controls.design` describes."""
 
 import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers
-from akmlib.compiled import kernel
+from akmlib.runtime.compiled import kernel
 
 
 def cross_products(
@@ -13,12 +13,15 @@ def cross_products(
     """For Z = (X, 1, y) on rows in runs of these `sizes`: ZᵀWZ, and the part of it between runs."""
     width = table.shape[1] + 2
     total, between = np.zeros((2, width, width))
-    scratch = np.zeros((2, width + 1), np.uint32), np.zeros((3, width))
+    scratch = *np.zeros((2, width + 1), np.uint32), *np.zeros((3, width))
     parts = table.indptr, table.indices, table.data
     _add_products(*parts, cells, sizes, outcome, weights, *scratch, total, between)
-    # Each pair was added once, on whichever side of the diagonal its order put it.
-    total, between = (m + m.T - np.diag(m.diagonal()) for m in (total, between))
-    return total, between
+    return _symmetric(total), _symmetric(between)
+
+
+def _symmetric(pairs: Floats) -> Floats:
+    """Each pair was added once, on whichever side of the diagonal its order put it."""
+    return pairs + pairs.T - np.diag(pairs.diagonal())
 
 
 @kernel(fastmath=True)
@@ -30,38 +33,47 @@ def _add_products(
     sizes: Integers,
     outcome: Floats,
     weights: Floats,
-    lists: Integers,
-    numbers: Floats,
+    row_columns: Integers,
+    run_columns: Integers,
+    row_values: Floats,
+    run_sums: Floats,
+    is_listed: Floats,
     total: Floats,
     between: Floats,
 ) -> None:
-    in_row, in_run = lists[0], lists[1]
-    entries, sums, listed = numbers[0], numbers[1], numbers[2]
-    row, one = np.uint64(0), len(sums) - 2
-    in_row[0], in_row[1], entries[0] = one, one + 1, 1.0
+    """Only the columns that a row or a run fills are listed, so wide dummies cost little."""
+    constant = len(run_sums) - 2
+    row_columns[0] = constant
+    row_columns[1] = constant + 1
+    row_values[0] = 1.0
+    row = np.uint64(0)
     for size in sizes:
-        touched = 0
+        in_run = 0
         for _ in range(size):
-            entries[1], filled = outcome[row], 2
+            row_values[1] = outcome[row]
+            in_row = 2
             for group in range(cells.shape[1]):
                 cell = cells[row, group]
                 for entry in range(np.uint32(start[cell]), np.uint32(start[cell + 1])):
-                    in_row[filled], entries[filled] = column[entry], value[entry]
-                    filled += 1
-            for a in range(filled):
-                k, weighted = in_row[a], weights[row] * entries[a]
+                    row_columns[in_row] = column[entry]
+                    row_values[in_row] = value[entry]
+                    in_row += 1
+            for a in range(in_row):
+                k = row_columns[a]
+                weighted = weights[row] * row_values[a]
                 for b in range(a + 1):
-                    total[k, in_row[b]] += weighted * entries[b]
-                in_run[touched] = k
-                touched += listed[k] == 0
-                sums[k] += weighted
-                listed[k] = 1
+                    total[k, row_columns[b]] += weighted * row_values[b]
+                run_columns[in_run] = k
+                in_run += is_listed[k] == 0  # an `if` here would be mispredicted half the time
+                run_sums[k] += weighted
+                is_listed[k] = 1
             row += np.uint64(1)
-        inverse = 1 / sums[one]
-        for a in range(touched):
-            k = in_run[a]
-            mean = sums[k] * inverse
+
+        to_mean = 1 / run_sums[constant]
+        for a in range(in_run):
+            k = run_columns[a]
+            mean = run_sums[k] * to_mean
             for b in range(a + 1):
-                between[k, in_run[b]] += mean * sums[in_run[b]]
-        for a in range(touched):
-            sums[in_run[a]] = listed[in_run[a]] = 0
+                between[k, run_columns[b]] += mean * run_sums[run_columns[b]]
+        for a in range(in_run):
+            run_sums[run_columns[a]] = is_listed[run_columns[a]] = 0

@@ -31,12 +31,13 @@ def firm_links(movers: Network, worker_weight: Floats) -> sparse.csr_array:
             "firms). Check that the worker and firm columns are not swapped, and that no ID "
             "stands for 'unknown'."
         )
-    weighted = movers.matrix_of(movers.mass * worker_weight[movers.worker])
+    weighted = movers.matrix_of(movers.match_weight * worker_weight[movers.worker])
     return without_diagonal(movers.adjacency.T.tocsr() @ weighted)
 
 
 def without_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
-    matrix.data[matrix.indices == np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))] = 0
+    row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    matrix.data[matrix.indices == row] = 0
     matrix.eliminate_zeros()
     return matrix
 
@@ -65,25 +66,32 @@ class FirmSystem:
         self.network = network
         degree = network.worker_degree + penalties.worker
         self._worker_weight = np.divide(1, degree, out=np.zeros(len(degree)), where=degree > 0)
-        links = firm_links(network.movers, self._worker_weight[network.is_mover])
+        self.links = firm_links(network.movers, self._worker_weight[network.is_mover])
+        self.excess = self._excess(penalties)
+
+        self.order = nearby_order(self.links)
+        self.place = inverse_of(self.order)
+        links = self.links[self.order][:, self.order]
+        excess = self.excess[self.order]
+        # L is symmetric, and by columns no entry has to wait for the one before.
+        self.multiply = Product(laplacian(links, excess).T)
+        self.precondition = ApproximateCholesky(links, excess)
+
+    def _excess(self, penalties: Penalties) -> Floats:
+        """What L has on its diagonal beyond the Laplacian of `links`."""
+        network = self.network
         # Summed directly: taking it as a difference of diagonals would lose small penalties.
         excess = penalties.firm + penalties.worker * (network.adjacency.T @ self._worker_weight)
         if penalties == NO_PENALTIES:
             # Each component's level is free. Tying its best linked firm to zero picks a
             # generalised inverse and leaves every difference of effects as it was.
-            strength = links.sum(axis=1)
+            strength = self.links.sum(axis=1)
             strongest_first = np.argsort(-strength, kind="stable")
             first = np.unique(network.firm_component[strongest_first], return_index=True)[1]
-            excess[strongest_first[first]] = 1 + strength[strongest_first[first]]
+            anchors = strongest_first[first]
+            excess[anchors] = 1 + strength[anchors]
         excess[(network.firm_degree == 0) & (excess == 0)] = 1
-        self.links, self.excess = links, excess
-
-        self.order = nearby_order(links)
-        self.place = inverse_of(self.order)
-        links, excess = links[self.order][:, self.order], excess[self.order]
-        # L is symmetric, and by columns no entry has to wait for the one before.
-        self.multiply = Product(laplacian(links, excess).T)
-        self.precondition = ApproximateCholesky(links, excess)
+        return excess
 
     @cached_property
     def matrix(self) -> sparse.csr_array:

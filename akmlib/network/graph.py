@@ -1,6 +1,9 @@
-"""The network as weighted matches: B = (d_ij), its degrees, components and leave-out set."""
+"""The bipartite graph  B = (d_ij),  where d_ij is the weight of worker i's rows at firm j.
 
-from dataclasses import dataclass, fields, replace
+A *match* is a pair (i, j) with d_ij > 0. A *mover* has several matches, and a *stayer* has one.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -9,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers, Mask
-from akmlib.network.kernels import depth_first_search
+from akmlib.network.search import Graph, Search, depth_first_search
 
 
 def inverse_of(order: Integers) -> Integers:
@@ -19,13 +22,18 @@ def inverse_of(order: Integers) -> Integers:
     return place
 
 
+def numbers_among(kept: Mask) -> Integers:
+    """For each item that is `kept`, its number once the others are gone."""
+    return np.cumsum(kept, dtype=np.int32) - 1
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
     """Matches sorted by worker, then firm. A node may have no match.
 
-    `count` is a match's number of rows, and `weight` their total weight if rows have weights.
-    d_ij is the `mass` wherever it stands for precision, and the count for degrees of freedom.
-    `known` says what a sample is by construction, which spares searching it again.
+    `worker`, `firm` and `count` give each match's two ends and its number of rows. If rows have
+    weights, `weight` is their total in each match. `known` says what a sample is by construction,
+    which spares searching it again.
     """
 
     worker: Integers
@@ -55,10 +63,7 @@ class Network:
     def __repr__(self) -> str:
         return f"Network({self.workers:,} workers, {self.firms:,} firms, {self.matches:,} matches)"
 
-    def shed(self) -> None:
-        """Forget what was derived from the matches, but for the search, which is slow and small."""
-        for name in vars(self).keys() - {field.name for field in fields(self)} - {"_whole_search"}:
-            del vars(self)[name]
+    # Sizes and degrees
 
     @property
     def matches(self) -> int:
@@ -69,17 +74,37 @@ class Network:
         return int(self.count.sum())
 
     @cached_property
-    def mass(self) -> Floats:
+    def match_weight(self) -> Floats:
+        """d_ij, wherever it stands for precision. For degrees of freedom use `count`."""
         return self.count.astype(float) if self.weight is None else self.weight
 
     @cached_property
     def total(self) -> float:
-        """The mass of all matches. A panel's weights average one, so this is its N."""
-        return float(self.mass.sum())
+        """The weight of all matches. A panel's weights average one, so this is its N."""
+        return float(self.match_weight.sum())
 
-    def weighted(self, row_weights: Floats | None) -> "Network":
-        """The same matches with a weight for each row, given in the order of the matches."""
-        return self if row_weights is None else replace(self, weight=self.sum_by_match(row_weights))
+    @cached_property
+    def worker_degree(self) -> Floats:
+        return self.sum_by_worker(self.match_weight)
+
+    @cached_property
+    def firm_degree(self) -> Floats:
+        return self.sum_by_firm(self.match_weight)
+
+    @cached_property
+    def time_share(self) -> Floats:
+        """d_ij / d_i: each match's part of its worker's weight."""
+        return self.match_weight / self.worker_degree[self.worker]
+
+    @cached_property
+    def worker_rows(self) -> Integers:
+        return self.sum_by_worker(self.count).astype(np.int32)
+
+    @cached_property
+    def firm_rows(self) -> Integers:
+        return self.sum_by_firm(self.count).astype(np.int32)
+
+    # Matrices and sums
 
     @cached_property
     def worker_start(self) -> Integers:
@@ -90,7 +115,7 @@ class Network:
     @cached_property
     def adjacency(self) -> sparse.csr_array:
         """B, workers by firms."""
-        return self.matrix_of(self.mass)
+        return self.matrix_of(self.match_weight)
 
     def matrix_of(self, values: Floats) -> sparse.csr_array:
         """A matrix shaped like B that holds one value per match."""
@@ -106,26 +131,11 @@ class Network:
         """Totals of a value per observation, given in the order of the matches."""
         return np.add.reduceat(rows, np.cumsum(self.count) - self.count, dtype=float)
 
-    @cached_property
-    def worker_degree(self) -> Floats:
-        return self.sum_by_worker(self.mass)
+    def on_rows(self, values: NDArray[Any]) -> NDArray[Any]:
+        """A value per match, repeated for each of its rows."""
+        return np.repeat(values, self.count, axis=0)
 
-    @cached_property
-    def firm_degree(self) -> Floats:
-        return self.sum_by_firm(self.mass)
-
-    @cached_property
-    def time_share(self) -> Floats:
-        """Each match's part of its worker's mass."""
-        return self.mass / self.worker_degree[self.worker]
-
-    @cached_property
-    def worker_rows(self) -> Integers:
-        return self.sum_by_worker(self.count).astype(np.int32)
-
-    @cached_property
-    def firm_rows(self) -> Integers:
-        return self.sum_by_firm(self.count).astype(np.int32)
+    # Movers
 
     @cached_property
     def is_mover(self) -> Mask:
@@ -139,12 +149,21 @@ class Network:
     @cached_property
     def movers(self) -> "Network":
         """The movers alone, renumbered, with every firm. They carry all links between firms."""
-        kept, code = self.mover_matches, np.cumsum(self.is_mover, dtype=np.int32) - 1
-        movers = int(self.is_mover.sum())
-        weight = None if self.weight is None else self.weight[kept]
+        kept = self.mover_matches
         return Network(
-            code[self.worker[kept]], self.firm[kept], self.count[kept], movers, self.firms, weight
+            worker=numbers_among(self.is_mover)[self.worker[kept]],
+            firm=self.firm[kept],
+            count=self.count[kept],
+            workers=int(self.is_mover.sum()),
+            firms=self.firms,
+            weight=None if self.weight is None else self.weight[kept],
         )
+
+    # Other networks made from this one
+
+    def weighted(self, row_weights: Floats | None) -> "Network":
+        """The same matches with a weight for each row, given in the order of the matches."""
+        return self if row_weights is None else replace(self, weight=self.sum_by_match(row_weights))
 
     def recounted(self, count: Floats) -> "Network":
         """The same nodes with new counts and no weights, less the matches whose count is zero."""
@@ -160,27 +179,40 @@ class Network:
         firm = inverse_of(firms)[self.firm]
         workers = np.argsort(firm[self.worker_start[:-1]], kind="stable")
         worker = inverse_of(workers)[self.worker]
-        order = np.argsort(worker.astype(np.int64) * self.firms + firm)
-        weight = None if self.weight is None else self.weight[order]
-        matches = worker[order], firm[order], self.count[order]
-        return Network(*matches, self.workers, self.firms, weight, self.known), workers, order
+        matches = np.argsort(worker.astype(np.int64) * self.firms + firm)
+        network = replace(
+            self,
+            worker=worker[matches],
+            firm=firm[matches],
+            count=self.count[matches],
+            weight=None if self.weight is None else self.weight[matches],
+        )
+        return network, workers, matches
 
     def compact(self) -> tuple["Network", Mask, Mask]:
         """The network without its isolated nodes, and masks of the workers and firms that stay."""
-        workers, firms = np.zeros(self.workers, bool), np.zeros(self.firms, bool)
-        workers[self.worker] = firms[self.firm] = True
-        worker = (np.cumsum(workers, dtype=np.int32) - 1)[self.worker]
-        firm = (np.cumsum(firms, dtype=np.int32) - 1)[self.firm]
-        return (
-            Network(worker, firm, self.count, int(workers.sum()), int(firms.sum()), self.weight),
-            workers,
-            firms,
+        workers = np.zeros(self.workers, bool)
+        workers[self.worker] = True
+        firms = np.zeros(self.firms, bool)
+        firms[self.firm] = True
+        network = Network(
+            worker=numbers_among(workers)[self.worker],
+            firm=numbers_among(firms)[self.firm],
+            count=self.count,
+            workers=int(workers.sum()),
+            firms=int(firms.sum()),
+            weight=self.weight,
         )
+        return network, workers, firms
+
+    # Connected samples
 
     @property
     def firm_component(self) -> Integers:
         """Each firm's connected component, named by its lowest firm."""
-        return np.zeros(self.firms, np.int32) if self.known else self._whole_search[0][: self.firms]
+        if self.known:
+            return np.zeros(self.firms, np.int32)
+        return self._whole_search.component[: self.firms]
 
     @cached_property
     def components(self) -> int:
@@ -189,26 +221,36 @@ class Network:
 
     def largest_component(self) -> Mask:
         """The workers of the component with most firms, or on a tie most observations."""
-        return self._workers_of(self._largest(self.firm_component, self.firm_rows))
+        largest = _largest(self.firm_component, self.firm_rows)
+        return self._workers_of(self.firm_component == largest)
 
     def leave_out_set(self) -> Mask:
-        """The workers of a connected set that stays connected without any one of them."""
+        """The workers of a connected set that stays connected without any one of them.
+
+        Keep the largest component, drop each mover who holds it together, and repeat.
+        """
         if self.known == "leave-out":
             return np.ones(self.workers, bool)
-        movers, firms = self.movers, self.firms
+        movers = self.movers
         stayer_rows = self.firm_rows - movers.firm_rows
-        present = np.ones(firms + movers.workers, bool)
-        component, cuts = self._whole_search
+        graph = self._movers_graph()
+        firm_nodes = slice(self.firms)
+        mover_nodes = slice(self.firms, None)
+
+        present = np.ones(self.firms + movers.workers, bool)
+        search = self._whole_search
         while True:
-            rows = stayer_rows + movers.sum_by_firm(movers.count * present[firms + movers.worker])
-            largest = self._largest(component[:firms], rows * present[:firms])
-            present = component == component[largest.argmax()]
-            if not (cuts & present)[firms:].any():
+            mover_rows = movers.sum_by_firm(movers.count * present[mover_nodes][movers.worker])
+            rows = (stayer_rows + mover_rows) * present[firm_nodes]
+            present = search.component == _largest(search.component[firm_nodes], rows)
+            cuts = (search.is_cut & present)[mover_nodes]
+            if not cuts.any():
                 break
-            present[firms:] &= ~cuts[firms:]
-            component, cuts = depth_first_search(*self._neighbours, present)
-        kept = self._workers_of(present[:firms])
-        kept[self.is_mover] = present[firms:]
+            present[mover_nodes] &= ~cuts
+            search = depth_first_search(graph, present)
+
+        kept = self._workers_of(present[firm_nodes])
+        kept[self.is_mover] = present[mover_nodes]
         return kept & (self.worker_rows > 1)
 
     def _workers_of(self, firms: Mask) -> Mask:
@@ -216,23 +258,23 @@ class Network:
         workers[self.worker[firms[self.firm]]] = True
         return workers
 
-    @staticmethod
-    def _largest(component: Integers, rows: Floats) -> Mask:
-        """The firms of the component with most firms, then most rows, then the lowest name."""
-        firms = np.bincount(component[rows > 0], minlength=1)
-        size = np.bincount(component[rows > 0], rows[rows > 0], minlength=1)
-        return component == np.argmax(size * (firms == firms.max()))
-
     @cached_property
-    def _whole_search(self) -> tuple[Integers, Mask]:
+    def _whole_search(self) -> Search:
         everyone = np.ones(self.firms + self.movers.workers, bool)
-        return depth_first_search(*self._neighbours, everyone)
+        return depth_first_search(self._movers_graph(), everyone)
 
-    @cached_property
-    def _neighbours(self) -> tuple[Integers, Integers]:
-        """Adjacency lists of the graph whose nodes are the firms, then the movers."""
+    def _movers_graph(self) -> Graph:
+        """The graph whose nodes are the firms, and then the movers."""
         movers = self.movers
-        by_firm = movers.adjacency.tocsc()
+        by_firm = movers.matrix_of(np.ones(movers.matches, bool)).tocsc()
         start = np.concatenate([by_firm.indptr[:-1], movers.matches + movers.worker_start])
         neighbour = np.concatenate([by_firm.indices + self.firms, movers.firm])
-        return start.astype(np.int32), neighbour.astype(np.int32)
+        return Graph(start.astype(np.int32), neighbour.astype(np.int32))
+
+
+def _largest(component: Integers, firm_rows: Floats) -> int:
+    """The component with most firms, then most rows, then the lowest name."""
+    seen = firm_rows > 0
+    firms = np.bincount(component[seen], minlength=1)
+    rows = np.bincount(component[seen], firm_rows[seen], minlength=1)
+    return int(np.argmax(np.where(firms == firms.max(), rows, 0)))

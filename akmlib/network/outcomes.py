@@ -11,7 +11,11 @@ from akmlib.network.graph import Network
 
 @dataclass(frozen=True)
 class MatchOutcomes:
-    """All that the estimators need of y: each match's mean of y − ȳ, and its sum of squares."""
+    """All that OLS and ridge need of y.
+
+    `level` is ȳ and `variance` is var y. For each match, `mean` is its mean of y − ȳ, and `within`
+    its sum of squares around that mean.
+    """
 
     level: float
     mean: Floats
@@ -27,8 +31,8 @@ class MatchOutcomes:
 
         level = float(np.average(outcome, weights=weights))
         deviation = outcome - level
-        mean = total(deviation) / network.mass
-        deviation -= np.repeat(mean, network.count)
+        mean = total(deviation) / network.match_weight
+        deviation -= network.on_rows(mean)
         within = total(np.square(deviation, out=deviation))
-        variance = (within.sum() + (network.mass * mean**2).sum()) / network.total
+        variance = (within.sum() + (network.match_weight * mean**2).sum()) / network.total
         return cls(level, mean, within, float(variance))

@@ -10,14 +10,15 @@ import pandas as pd
 
 from akmlib.arrays import Floats, Integers, Mask
 from akmlib.errors import InputError
-from akmlib.network.kernels import sort_careers
-from akmlib.panel.coding import Coded, combine, sort
-from akmlib.panel.columns import Intake, Parts, Table, pieces
-from akmlib.panel.dates import periods
-from akmlib.panel.formula import category_columns, formula_columns
-from akmlib.panel.labels import identifiers
-from akmlib.panel.numbers import numbers
-from akmlib.panel.variables import complete, is_missing, variable
+from akmlib.network.careers import sort_careers
+from akmlib.notices import Notice
+from akmlib.panel.cells.coding import Coded, combine, sort
+from akmlib.panel.cells.columns import Intake, Parts, Table, pieces
+from akmlib.panel.cells.dates import periods
+from akmlib.panel.cells.labels import identifiers
+from akmlib.panel.cells.numbers import numbers
+from akmlib.panel.cells.variables import complete, is_missing, variable
+from akmlib.panel.controls.formula import category_columns, formula_columns
 
 MOST_ROWS = 1_000_000_000
 Names: TypeAlias = Hashable | list[Any]  # a column, or the columns of a composite ID
@@ -130,7 +131,11 @@ class Rows:
         table.columns.clear()
         if intake.missing and not intake.found_missing:
             intake.notices.append(
-                "No ID and no outcome holds any of the codes in --missing. Check their spelling."
+                Notice(
+                    "missing_codes_unused",
+                    "No ID and no outcome holds any of the codes in --missing. Check their "
+                    "spelling.",
+                )
             )
 
         def faults() -> Iterable[tuple[str, Mask]]:

@@ -11,17 +11,20 @@ import pyarrow as pa
 
 from akmlib.arrays import Floats, Integers, Mask
 from akmlib.errors import InputError
-from akmlib.linalg.influence import Solver
+from akmlib.linalg import Solver
 from akmlib.linalg.system import firm_links, nearby_order
 from akmlib.network import MatchOutcomes, Network
-from akmlib.panel.columns import Intake, Table, to_pandas
+from akmlib.notices import Notice
+from akmlib.panel.cells.columns import Intake, Table, to_pandas
+from akmlib.panel.cells.labels import stands_for_none
 from akmlib.panel.controls import ControlFit, Controls
+from akmlib.panel.controls.equations import Equations
 from akmlib.panel.door import Codes, Names, Roles, Rows, check_variation
-from akmlib.panel.labels import stands_for_none
 
-NO_EMPLOYER = (
+NO_EMPLOYER = Notice(
+    "no_employer",
     "The largest firm is called 0 or a negative number, which registers often use for "
-    '"no employer". If it is not a firm, give its code in --missing.'
+    '"no employer". If it is not a firm, give its code in --missing.',
 )
 
 
@@ -33,7 +36,7 @@ class Panel:
     Any `weights` average one in every sample. `notices` say what a user should know of the reading.
     """
 
-    solver: Solver
+    network: Network
     worker_ids: pd.Index
     firm_ids: pd.Index
     position: Integers
@@ -43,7 +46,7 @@ class Panel:
     period: Integers
     period_labels: pd.Index | None
     weights: Floats | None = None
-    notices: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
     controls: Controls | None = None
     first_step: ControlFit | None = None
     control_types: dict[str, Any] = field(default_factory=dict)
@@ -103,12 +106,13 @@ class Panel:
         network = Network.from_sorted_links(
             rows.worker.codes, rows.firm.codes, len(workers), len(firms)
         )
-        doubt = [NO_EMPLOYER] * stands_for_none(firms[int(network.firm_rows.argmax())])
+        doubt = [NO_EMPLOYER] if stands_for_none(firms[int(network.firm_rows.argmax())]) else []
         # Where workers too are numbered from 0, as in a simulation, a firm 0 is not logged.
-        intake.notices += [] if str(workers[0]) == str(firms[0]) == "0" else doubt
+        if not str(workers[0]) == str(firms[0]) == "0":
+            intake.notices += doubt
         intake.log()
         panel = cls(
-            Solver(network),
+            network,
             workers,
             firms,
             rows.position,
@@ -132,17 +136,13 @@ class Panel:
         panel = replace(self, controls=controls).select(finite, "infinite or undefined control")
         if control_fit == "joint":
             return panel
-        first_step = controls.fit(
-            panel.solver, panel.position, panel.raw_outcome, panel.weights, joint=False
+        first_step, _ = controls.fit(
+            Solver(panel.network), panel.position, panel.raw_outcome, panel.weights, joint=False
         )
         return replace(panel, first_step=first_step)
 
     def __repr__(self) -> str:
         return f"Panel({self.observations:,} rows, {self.workers:,} workers, {self.firms:,} firms)"
-
-    @property
-    def network(self) -> Network:
-        return self.solver.network
 
     @property
     def observations(self) -> int:
@@ -160,9 +160,24 @@ class Panel:
     def control_fit(self) -> ControlFit:
         if self.controls is None:
             return ControlFit(pd.Series(dtype=float, name="coefficient"), {})
-        return self.first_step or self.controls.fit(
-            self.solver, self.position, self.raw_outcome, self.weights, joint=True
+        if self.first_step is not None:
+            return self.first_step
+        self.fit_controls(Solver(self.network))
+        return self.control_fit
+
+    @property
+    def awaits_control_fit(self) -> bool:
+        return "control_fit" not in vars(self)
+
+    def fit_controls(self, solver: Solver) -> Equations | None:
+        """Fit any joint controls. The panel keeps γ, and the caller gets the equations."""
+        if self.controls is None or self.first_step is not None:
+            return None
+        fit, equations = self.controls.fit(
+            solver, self.position, self.raw_outcome, self.weights, joint=True
         )
+        vars(self).setdefault("control_fit", fit)
+        return equations
 
     @property
     def coefficients(self) -> pd.Series:
@@ -203,11 +218,6 @@ class Panel:
         check_variation(self.outcome, subject, 1e-9 * float(np.ptp(self.raw_outcome)))
         return MatchOutcomes.of(self.network, self.outcome, self.weights)
 
-    def shed(self) -> None:
-        """Give back the memory of the algebra done so far. It is done again if it is needed."""
-        vars(self).pop("by_match", None)
-        self.solver.shed()
-
     def largest_component(self) -> Self:
         """The connected component with most firms, or on a tie most observations."""
         kept = self.network.largest_component()
@@ -233,7 +243,7 @@ class Panel:
         if kept.all():
             return self
         sample = self.select(np.repeat(kept, self.network.worker_rows), reason)
-        return replace(sample, solver=Solver(replace(sample.network, known=known)))
+        return replace(sample, network=replace(sample.network, known=known))
 
     def select(self, rows: Mask, reason: str) -> Self:
         """The panel of the rows marked True. The others are counted under `reason`."""
@@ -245,7 +255,7 @@ class Panel:
         weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
         return replace(
             self,
-            solver=Solver(network.weighted(weights)),
+            network=network.weighted(weights),
             weights=weights,
             worker_ids=self.worker_ids[workers],
             firm_ids=self.firm_ids[firms],
@@ -268,7 +278,7 @@ class Panel:
         rows += np.arange(len(rows), dtype=np.int32)
         panel = replace(
             self,
-            solver=Solver(network),
+            network=network,
             worker_ids=self.worker_ids[workers],
             firm_ids=self.firm_ids[firms],
             position=self.position[rows],
@@ -291,7 +301,7 @@ class Panel:
         """The same rows with positive analytic weights, given in this panel's row order."""
         weights = weights / weights.max()
         weights /= weights.mean()
-        return replace(self, solver=Solver(self.network.weighted(weights)), weights=weights)
+        return replace(self, network=self.network.weighted(weights), weights=weights)
 
     def aligned(self, values: Any, subject: str) -> Any:
         """A series or frame with a row for each of the source's, in this panel's row order."""

@@ -9,19 +9,20 @@ import pandas as pd
 import pyarrow as pa
 
 from akmlib.errors import InputError
-from akmlib.memory import free_memory
+from akmlib.notices import Notice
 from akmlib.panel import Panel
-from akmlib.panel.columns import Column, Intake, Table, from_arrow, key, pieces
-from akmlib.panel.dates import periods
+from akmlib.panel.cells.columns import Column, Intake, Table, from_arrow, key, pieces
+from akmlib.panel.cells.dates import periods
+from akmlib.panel.cells.labels import identifiers
+from akmlib.panel.cells.numbers import numbers
+from akmlib.panel.cells.text import integers_if_canonical
+from akmlib.panel.cells.variables import variable
 from akmlib.panel.door import Codes, Names, Roles
-from akmlib.panel.labels import identifiers
-from akmlib.panel.numbers import numbers
-from akmlib.panel.text import integers_if_canonical
-from akmlib.panel.variables import variable
 from akmlib.reading import files
 from akmlib.reading.files import Paths
 from akmlib.reading.formats import FileOptions, read_file
 from akmlib.reading.layout import Wanted
+from akmlib.runtime.memory import free_memory
 
 __all__ = ["read_columns", "read_panel", "read_table"]
 
@@ -104,7 +105,7 @@ def _spelled(names: Names) -> Names:
 
 
 def _load(path: Paths, names: list[str], numeric: Collection[str], options: FileOptions) -> Table:
-    notices: list[str] = []
+    notices: list[Notice] = []
     found, unused, rows = files.expand(path, notices), set(options.given), 0
     columns: dict[Hashable, list[Column]] = {}
     free = free_memory()

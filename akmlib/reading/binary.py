@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from akmlib.errors import InputError
-from akmlib.panel.columns import Column, from_arrow, plain
+from akmlib.panel.cells.columns import Column, from_arrow, plain
 from akmlib.reading import calendars
 from akmlib.reading.layout import Wanted
 

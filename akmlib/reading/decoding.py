@@ -15,6 +15,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from akmlib.errors import InputError
+from akmlib.notices import Notice
 
 BLOCK_BYTES = 1 << 21
 MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
@@ -50,7 +51,7 @@ def only_member(path: Path) -> IO[bytes]:
         return archive.open(names[0])
 
 
-def blocks(path: Path, encoding: str | None, notices: list[str]) -> Iterator[bytes]:
+def blocks(path: Path, encoding: str | None, notices: list[Notice]) -> Iterator[bytes]:
     """UTF-8 blocks that end with a line, outside quotes."""
     with unpack(path) as raw:
         start = raw.peek(4096)[:4096]  # type: ignore[attr-defined]
@@ -75,5 +76,9 @@ def blocks(path: Path, encoding: str | None, notices: list[str]) -> Iterator[byt
             yield block
     if guessed:  # any code page keeps the same IDs apart, so only their spelling is at stake
         notices.append(
-            f"{path.name} is not UTF-8 and was read as cp1252. If IDs look wrong, give --encoding."
+            Notice(
+                "encoding_guessed",
+                f"{path.name} is not UTF-8 and was read as cp1252. If IDs look wrong, give "
+                "--encoding.",
+            )
         )

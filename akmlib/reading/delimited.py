@@ -25,9 +25,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from akmlib.errors import InputError
-from akmlib.panel import numbers
-from akmlib.panel.columns import Column, from_arrow
-from akmlib.panel.text import Text, integers_if_canonical, is_text
+from akmlib.panel.cells import numbers
+from akmlib.panel.cells.columns import Column, from_arrow
+from akmlib.panel.cells.text import Text, integers_if_canonical, is_text
 from akmlib.reading import layout
 from akmlib.reading.decoding import blocks
 from akmlib.reading.layout import Wanted

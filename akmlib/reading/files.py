@@ -9,7 +9,8 @@ from typing import TypeAlias
 from urllib.parse import unquote
 
 from akmlib.errors import InputError
-from akmlib.panel.columns import key
+from akmlib.notices import Notice
+from akmlib.panel.cells.columns import key
 
 Paths: TypeAlias = str | PathLike[str] | Iterable[str | PathLike[str]]
 
@@ -19,7 +20,7 @@ DATA = (
 )
 
 
-def expand(paths: Paths, notices: list[str]) -> list[Path]:
+def expand(paths: Paths, notices: list[Notice]) -> list[Path]:
     """Files in the order given; those of a folder or a pattern in the order of their names."""
     given = [paths] if isinstance(paths, str | PathLike) else list(paths)
     if not given:
@@ -36,8 +37,11 @@ def expand(paths: Paths, notices: list[str]) -> list[Path]:
     stems = {(file.parent, re.sub(r"(\.[A-Za-z]\w*)+$", "", file.name)) for file in files}
     if len(stems) < len(files):
         notices.append(
-            "Some of the files differ in name only by their extension. If they hold the same rows "
-            "in two formats, those rows count twice: name only one of each."
+            Notice(
+                "files_may_repeat",
+                "Some of the files differ in name only by their extension. If they hold the same "
+                "rows in two formats, those rows count twice: name only one of each.",
+            )
         )
     return list(files.values())
 
@@ -56,7 +60,7 @@ def _aside(name: str) -> bool:
     return bool(re.match(r"\.|~\$|_[^.=]*$", name))
 
 
-def _inside(path: Path, notices: list[str]) -> list[Path]:
+def _inside(path: Path, notices: list[Notice]) -> list[Path]:
     if not path.is_dir():
         return [path]
     if (path / "_delta_log").exists():
@@ -68,8 +72,14 @@ def _inside(path: Path, notices: list[str]) -> list[Path]:
         raise InputError(f"The folder {str(path)!r} holds no data file. Name the files themselves.")
     if others := len(files) - len(data):
         notices.append(
-            f"Of the {len(files):,} files in {path.resolve().name}, {others:,} were not read, as "
-            "their names are not those of data files. To read them, list the files themselves."
+            Notice(
+                "files_not_read",
+                "Of the {files} files in {folder}, {unread} were not read, as their names are "
+                "not those of data files. To read them, list the files themselves.",
+                files=len(files),
+                folder=path.resolve().name,
+                unread=others,
+            )
         )
     return data
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from akmlib.errors import InputError
-from akmlib.panel.columns import Column
+from akmlib.panel.cells.columns import Column
 from akmlib.reading import binary, delimited, workbook
 from akmlib.reading.layout import Wanted
 

@@ -6,9 +6,10 @@ from functools import cached_property
 from pathlib import Path
 
 from akmlib.errors import InputError
-from akmlib.memory import require_memory
+from akmlib.notices import Notice
 from akmlib.panel import MOST_ROWS
-from akmlib.panel.columns import key, match_names, pieces
+from akmlib.panel.cells.columns import key, match_names, pieces
+from akmlib.runtime.memory import require_memory
 
 HEADER_ROWS = 200  # how far down the column names may be
 # At the peak of building a panel, as measured on numeric columns. Text takes more.
@@ -23,7 +24,7 @@ class Wanted:
     names: Sequence[str]
     numeric: Collection[str] = ()  # columns whose spelling may be let go once they are numbers
     optional: Collection[str] = ()  # the keys of columns that a folder's name can supply
-    notices: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
     free: float | None = None  # bytes of memory, before the first file was read
 
     def locate(self, names: Sequence[str]) -> dict[str, int]:

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from akmlib.errors import InputError
-from akmlib.panel.columns import Column, key, plain
+from akmlib.panel.cells.columns import Column, key, plain
 from akmlib.reading.layout import Wanted, filled
 
 MOST_DIGITS = 15  # that a spreadsheet keeps

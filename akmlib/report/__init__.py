@@ -1,8 +1,5 @@
 """What leaves with a user: the report, its output check and the effects files."""
 
-from functools import partial
+from akmlib.exports import on_first_use
 
-from akmlib.moved import find
-
-# This package was released as one module, which had `report`.
-__getattr__ = partial(find, homes=["report.page"])
+__getattr__ = on_first_use(__name__, {"page": ["report"]})

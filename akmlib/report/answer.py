@@ -7,25 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from akmlib.estimators.results import SHARES
+from akmlib.estimators.decomposition import SHARES
 from akmlib.exhibits.style import STYLES
+from akmlib.inference.methods import METHODS
 from akmlib.report.checks import Checks
 from akmlib.report.sections import TITLES, Report
-
-# The methods from the most to the least fit to be quoted, each with its reason.
-REASONS = {
-    "kss": "KSS assumes least, and removes the bias that few movers cause",
-    "kss_observation": "KSS removes the bias that few movers cause, though leaving out one row at "
-    "a time assumes that the noise is independent within a job",
-    "correlated_ridge": "{kss}, and correlated ridge removes the bias that few movers cause at the "
-    "price of a model of sorting",
-    "ols_debiased": "{kss}, and debiased OLS removes the bias that few movers cause if the noise "
-    "is independent and of one variance",
-    "ridge": "{kss}, so this is a description only, since ridge's shrunken effects understate the "
-    "variances",
-    "ols": "{kss}, so this is a description only, since noise inflates OLS's variances and lowers "
-    "its covariance",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +24,7 @@ class Answer:
 
         It is KSS, unless that has under half the rows and does not contradict correlated ridge.
         """
-        keys = sorted(self.report.table.index, key=lambda key: list(REASONS).index(key[1]))
+        keys = sorted(self.report.table.index, key=lambda key: METHODS[key[1]].rank)
         rows = self.report.table.observations
         for key in keys:
             if key[1] == "correlated_ridge" and rows[keys[0]] < rows[key] / 2:
@@ -73,7 +59,7 @@ class Answer:
             kss = "These data have no leave-out set on which KSS can be shown"
         else:
             kss = "KSS was not asked for"
-        reason = REASONS[method].format(kss=kss)
+        reason = METHODS[method].reason.format(kss=kss)
         if method.startswith("kss") and (sample, "ols") in report.table.index:
             plain = report.table.xs((sample, "ols"))
             reason += (

@@ -48,7 +48,7 @@ class Checks:
                 table = checks._run(check, report.samples[name], least) if name else pd.DataFrame()
                 reason = thin if name else "Withheld: no connected sample can be shown."
             except InputError as error:
-                table, reason = pd.DataFrame(), report.checked(str(error))
+                table, reason = pd.DataFrame(), report.checked(error.reason)
             checks.tables[check], checks.reasons[check] = table, reason if table.empty else ""
         return checks
 

@@ -17,8 +17,9 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from akmlib.arrays import Floats, Integers
+from akmlib.linalg import FirmSystem
 from akmlib.panel import Panel
-from akmlib.panel.formula import formula_columns
+from akmlib.panel.controls.formula import formula_columns
 
 # The check is dense in the columns, and nobody reads more of them in a report.
 MOST_CHECKED = 500
@@ -132,7 +133,7 @@ class _Cleared:
         weights = np.ones(rows) if panel.weights is None else panel.weights
         self.design, self.root = design, np.sqrt(weights)[:, None]
         self.worker, self.firm = np.repeat([network.worker, network.firm], network.count, axis=1)
-        self.time = network.matrix_of(network.mass / network.worker_degree[network.worker])
+        self.time = network.matrix_of(network.match_weight / network.worker_degree[network.worker])
         self.firm_part = np.zeros((panel.firms, width))
         if panel.first_step is not None:
             self.worker = np.zeros(rows, np.int32)  # one mean for everybody
@@ -141,8 +142,9 @@ class _Cleared:
         if panel.first_step is None:
             totals = sparse.csr_array((weights, (self.firm, np.arange(rows)))) @ design
             totals = (totals - network.adjacency.T @ self.means).tocsc()
+            system = FirmSystem(network)
             for block in (slice(k, k + 16) for k in range(0, width, 16)):
-                self.firm_part[:, block] = panel.solver.system.solve(totals[:, block].toarray("C"))
+                self.firm_part[:, block] = system.solve(totals[:, block].toarray("C"))
         triangle = self._triangle(np.arange(rows))
         self.inverse = solve_triangular(triangle, np.eye(width))
         self.coefficients = self.inverse / np.linalg.norm(self.inverse, axis=1, keepdims=True)

@@ -1,6 +1,5 @@
 """What may leave a secure data centre: samples, counts and cells that rest on enough units."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from itertools import combinations
@@ -10,14 +9,17 @@ import pandas as pd
 
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
+from akmlib.estimators.decomposition import Decomposition
 from akmlib.estimators.least_squares import ridge
-from akmlib.estimators.results import Decomposition, Fit
+from akmlib.estimators.results import Fit
 from akmlib.inference.subgroups import FEWEST_FIRMS, FEWEST_WORKERS
 from akmlib.inference.table import SAMPLES, Results, estimate
-from akmlib.linalg.influence import Accuracy
+from akmlib.linalg import Accuracy
+from akmlib.notices import Notice
 from akmlib.panel import Panel
 
 OTHERS = "(other groups)"
+CONFIDENTIAL_UNITS = {"spellings", "rows", "workers", "firms", "matches", "components"}
 
 
 def check_minimum(count: int) -> None:
@@ -56,7 +58,7 @@ def kept_apart(results: Results, minimum: int, accuracy: Accuracy) -> Results:
                         method, fit, results.samples[close[0]], accuracy
                     )
                 except InputError as error:
-                    skipped[close[0], method] = str(error)
+                    skipped[close[0], method] = error.reason
     return Results(results.samples, fits, skipped)
 
 
@@ -147,9 +149,8 @@ def _spelled(label: object) -> str:
 
 
 def without_small_counts(text: str, minimum: int) -> str:
-    def hidden(count: re.Match) -> str:
-        small = 0 < int(count[0].replace(",", "")) < minimum
-        return f"fewer than {minimum:,}" if small else count[0]
-
-    units = "spellings|rows|observations|workers|movers|stayers|firms|matches|components"
-    return re.sub(rf"(?<![\d.,])(?<!fewer than )\d[\d,]*(?= ({units})\b)", hidden, text)
+    """Only a `Notice` holds counts from the data, so any other text is left as it is."""
+    if not isinstance(text, Notice):
+        return text
+    counts = {unit: n for unit, n in text.counts.items() if unit in CONFIDENTIAL_UNITS}
+    return text.with_facts(**{unit: shown(n, minimum) for unit, n in counts.items()})

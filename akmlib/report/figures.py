@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from akmlib.estimators.results import SHARES
+from akmlib.estimators.decomposition import SHARES
 from akmlib.exhibits.style import STYLES, add_legend, new_figure
 from akmlib.report.answer import percent
 from akmlib.report.sections import TITLES

@@ -11,10 +11,10 @@ from akmlib.batch.staging import Destination
 from akmlib.batch.webpage import to_html
 from akmlib.errors import InputError
 from akmlib.inference.table import Request
-from akmlib.parallel import compute_on
 from akmlib.reading.files import Paths
 from akmlib.report.disclosure import check_minimum
 from akmlib.report.earlier import TITLE, is_of_a_report
+from akmlib.runtime.parallel import compute_on
 
 COLUMNS = ("worker", "firm", "outcome", "time", "weights", "by")
 ESTIMATION = ("methods", "sample", "penalties", "tuning", "exact", "draws", "seed")

@@ -13,13 +13,16 @@ from matplotlib.ticker import MaxNLocator
 from akmlib.arrays import Floats
 from akmlib.errors import ConvergenceError, InputError
 from akmlib.estimators.correlated.comparison import compare_with_kss
-from akmlib.estimators.results import COMPONENTS, SHARES, Fit
+from akmlib.estimators.decomposition import COMPONENTS, SHARES
+from akmlib.estimators.leave_out.standard_errors import KSSDecomposition
+from akmlib.estimators.results import Fit
 from akmlib.estimators.tuning import Validation
 from akmlib.exhibits.style import STYLES
-from akmlib.inference.standard_errors import KSSDecomposition
+from akmlib.inference.methods import METHODS
 from akmlib.inference.subgroups import between_within, kss_by_group
-from akmlib.inference.table import SAMPLES, WIDEST_SAMPLE, Results
-from akmlib.linalg.influence import Accuracy
+from akmlib.inference.table import SAMPLES, Results
+from akmlib.linalg import Accuracy
+from akmlib.notices import Notice
 from akmlib.panel import Panel
 from akmlib.penalties import Penalties
 from akmlib.report import disclosure
@@ -88,7 +91,7 @@ class Report:
         """The released results, from the widest sample to the narrowest."""
         table = self.released.table.set_index(["sample", "method"])
         table.attrs.clear()  # Its notices are unchecked, and would follow every table made from it.
-        return table.loc[[(s, m) for s in SAMPLES for m in WIDEST_SAMPLE if (s, m) in table.index]]
+        return table.loc[[(s, m) for s in SAMPLES for m in METHODS if (s, m) in table.index]]
 
     @cached_property
     def fits(self) -> dict[tuple[str, str], Fit]:
@@ -97,7 +100,7 @@ class Report:
         for key in self.table.index:
             if isinstance(fit := self.released.fits[key], Fit):
                 widest.setdefault(key[1], (key, fit))
-        return dict(widest[method] for method in WIDEST_SAMPLE if method in widest)
+        return dict(widest[method] for method in METHODS if method in widest)
 
     def dropped(self) -> pd.DataFrame:
         """Rows lost on the way to the narrowest sample. With no total, none can be worked out."""
@@ -209,7 +212,7 @@ class Report:
             return pd.DataFrame()
         parts = between_within(sample, **asdict(self.accuracy))
         table = pd.DataFrame({"Variance": parts, "Share": parts / parts.sum()}).rename(PARTS)
-        table.attrs["notices"] = parts.attrs["notices"]
+        table.attrs["notices"] = list(map(self.checked, parts.attrs["notices"]))
         return table
 
     def subgroups(self, labels: pd.Series) -> pd.DataFrame:
@@ -231,11 +234,15 @@ class Report:
             ]
             table.insert(place, unit.capitalize(), counts)
         table = table.set_axis(pd.Index(found.index.astype(str), name="Group"))
-        table.attrs["notices"] = found.attrs["notices"]
+        table.attrs["notices"] = list(map(self.checked, found.attrs["notices"]))
         if found["firms"].min() < self.minimum_count:
             table.attrs["notices"].append(
-                f"For the output check: a group has fewer than {self.minimum_count:,} firms, and "
-                "its firm variance and covariance rest on those alone."
+                Notice(
+                    "few_firms_in_group",
+                    "For the output check: a group has fewer than {minimum} firms, and "
+                    "its firm variance and covariance rest on those alone.",
+                    minimum=self.minimum_count,
+                )
             )
         return table
 
@@ -306,9 +313,10 @@ class Report:
 
     def checked(self, notice: str) -> str:
         """A notice with no small count, and no more of a term than `formula` shows."""
+        notice = disclosure.without_small_counts(notice, self.minimum_count)
         for term in sorted(self._terms, key=len, reverse=True):
             notice = notice.replace(term, self._terms[term])
-        return disclosure.without_small_counts(notice, self.minimum_count)
+        return str(notice)
 
     def control_parts(self) -> pd.DataFrame:
         """Each sample's raw variance, split into the controls' part and the net outcome."""

@@ -9,12 +9,12 @@ import pandas as pd
 
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
-from akmlib.estimators.results import COMPONENTS, Decomposition
-from akmlib.inference.intervals import NORMAL
-from akmlib.inference.kss import kss
-from akmlib.inference.standard_errors import KSSDecomposition
+from akmlib.estimators.decomposition import COMPONENTS, Decomposition
+from akmlib.estimators.leave_out.components import kss
+from akmlib.estimators.leave_out.intervals import NORMAL
+from akmlib.estimators.leave_out.standard_errors import KSSDecomposition
 from akmlib.panel import Panel
-from akmlib.parallel import run_all
+from akmlib.runtime.parallel import run_all
 
 NOISES = ("heavy tails", "shared shocks")
 YEARS, MOVING = 5, 0.12

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from akmlib.errors import ConvergenceError, InputError
+from akmlib.estimators.decomposition import SHARES
 from akmlib.estimators.least_squares import check_tuning
-from akmlib.estimators.results import SHARES, Fit
-from akmlib.inference.table import SAMPLES, WIDEST_SAMPLE, estimate
+from akmlib.estimators.results import Fit
+from akmlib.inference.methods import METHODS
+from akmlib.inference.table import SAMPLES, estimate
 from akmlib.panel import Panel
-from akmlib.parallel import run_all
+from akmlib.runtime.parallel import run_all
 from akmlib.simulation.sample import Sample
 
 
@@ -39,13 +41,13 @@ def score(
     `tuning` is ridge's, and `unsettled` is 1 where that tuning ended with a notice.
     """
     check_tuning(None, tuning)
-    if not set(methods) <= set(WIDEST_SAMPLE):
-        raise InputError(f"A method in {methods} is unknown. Choose from {list(WIDEST_SAMPLE)}.")
+    if not set(methods) <= set(METHODS):
+        raise InputError(f"A method in {methods} is unknown. Choose from {list(METHODS)}.")
     whole = data.panel if isinstance(data, Sample) else data
     panels: dict[str, Panel] = {}
     rows = []
     for method in methods:
-        name = sample or WIDEST_SAMPLE[method]
+        name = sample or METHODS[method].sample
         row: dict[Hashable, object] = {"sample": name, "method": method}
         with suppress(InputError, ConvergenceError):
             panel = panels[name] = panels.get(name) or SAMPLES[name](whole)

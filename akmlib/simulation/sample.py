@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from akmlib.errors import InputError
-from akmlib.estimators.results import Decomposition
+from akmlib.estimators.decomposition import Decomposition
+from akmlib.network.block_model import Seed
 from akmlib.panel import Panel
-from akmlib.simulation.block_model import Seed
 
 NOISE_KINDS = ("homoscedastic", "heteroscedastic", "correlated")
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from akmlib.errors import InputError
-from akmlib.simulation.block_model import Seed
+from akmlib.network.block_model import Seed
 from akmlib.simulation.sample import Sample
 
 STRESSES = (

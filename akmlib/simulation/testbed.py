@@ -7,7 +7,7 @@ import pandas as pd
 
 from akmlib.estimators.correlated.fit import CorrelatedFit, correlated_ridge
 from akmlib.estimators.correlated.intervals import WITH_MATCHES
-from akmlib.estimators.results import SHARES
+from akmlib.estimators.decomposition import SHARES
 from akmlib.simulation.experiment import Experiment
 from akmlib.simulation.sample import Sample
 from akmlib.simulation.stress import STRESSES, stressed_sample

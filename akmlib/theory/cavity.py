@@ -23,8 +23,8 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from akmlib.arrays import Floats
 from akmlib.errors import ConvergenceError, InputError
+from akmlib.network.block_model import BlockModel, EffectModel
 from akmlib.penalties import Penalties
-from akmlib.simulation.block_model import BlockModel, EffectModel
 from akmlib.theory.operators import type_links
 
 STEP = 0.2

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 from akmlib.arrays import Floats
 from akmlib.errors import ConvergenceError, InputError
 from akmlib.network import Network
+from akmlib.network.block_model import BlockModel, EffectModel
 from akmlib.penalties import Penalties
-from akmlib.simulation.block_model import BlockModel, EffectModel
 from akmlib.theory.operators import SIDES, Expected, Realised, RidgeOperators, dense
 
 # The theorem of each quantity, then (a, b) for workers and for firms. It fails with probability

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats
-from akmlib.estimators.results import Decomposition
+from akmlib.estimators.decomposition import Decomposition
 from akmlib.linalg import FirmSystem
-from akmlib.parallel import run_all
+from akmlib.network.block_model import BlockModel, EffectModel, Seed
 from akmlib.penalties import Penalties
-from akmlib.simulation.block_model import BlockModel, EffectModel, Seed
+from akmlib.runtime.parallel import run_all
 from akmlib.theory.concentration import bounds, gaps, smallest_penalties
 
 

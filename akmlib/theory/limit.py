@@ -10,9 +10,9 @@ from scipy.optimize import OptimizeResult, minimize
 
 from akmlib.arrays import Floats, Integers
 from akmlib.errors import ConvergenceError, InputError
-from akmlib.estimators.results import Decomposition
+from akmlib.estimators.decomposition import Decomposition
+from akmlib.network.block_model import BlockModel, EffectModel, Seed
 from akmlib.penalties import Penalties
-from akmlib.simulation.block_model import BlockModel, EffectModel, Seed
 from akmlib.theory.cavity import Messages, Tree
 from akmlib.theory.operators import SIDES, Errors
 

@@ -18,8 +18,8 @@ from akmlib.arrays import Floats
 from akmlib.errors import InputError
 from akmlib.linalg import FirmSystem
 from akmlib.network import Network
+from akmlib.network.block_model import BlockModel, EffectModel, Seed
 from akmlib.penalties import NO_PENALTIES, Penalties
-from akmlib.simulation.block_model import BlockModel, EffectModel, Seed
 
 SIDES = ("worker", "firm")
 

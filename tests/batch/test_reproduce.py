@@ -32,7 +32,7 @@ Path(output_dir, "tables", "size.csv").write_text(str(size));"""
 
 START_WORKERS = """import os, time
 from pathlib import Path
-from akmlib.parallel import compute_on, run_all
+from akmlib.runtime.parallel import compute_on, run_all
 with compute_on(2):
     workers = run_all(lambda _: time.sleep(0.2) or os.getpid(), range(4), "")
 Path("pids.part").write_text(str([os.getpid(), *workers]))
@@ -240,7 +240,7 @@ def test_an_older_run_is_replaced_but_an_edited_notebook_is_kept(make, capsys):
 
 
 def test_a_users_table_is_kept_and_a_log_gets_no_bar(make, capsys):
-    watched = "from akmlib.progress import is_watched\nassert not is_watched()"
+    watched = "from akmlib.runtime.progress import is_watched\nassert not is_watched()"
     make("01_first", WRITE_TABLE, watched)
     Path("tables").mkdir()
     Path("tables/size.csv").write_text("mine")

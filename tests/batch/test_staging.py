@@ -8,11 +8,12 @@ import sys
 import pandas as pd
 import pytest
 
-from akmlib import progress
 from akmlib.batch.staging import RECORD, Destination, files_in, staged
 from akmlib.errors import InputError
+from akmlib.network.block_model import paper_design
 from akmlib.report.synthetic import write_simulation
-from akmlib.simulation.block_model import paper_design, simulate
+from akmlib.runtime import progress
+from akmlib.simulation.block_model import simulate
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or links")
 

@@ -13,8 +13,8 @@ import pytest
 from dense_algebra import panel_of, random_frame
 
 import akmlib as akm
-from akmlib import memory
 from akmlib.cli import main
+from akmlib.runtime import memory
 
 COLUMNS = ["--worker", "worker", "--firm", "firm", "--outcome", "y"]
 FRAME = random_frame(0, workers=150, firms=40)

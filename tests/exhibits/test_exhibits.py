@@ -12,12 +12,12 @@ from akmlib.exhibits.output import format_cell
 from akmlib.exhibits.style import STYLES, new_figure
 from akmlib.exhibits.tables import beside_printed, table_3, tuning_note
 from akmlib.exhibits.text import for_latex, for_plot, for_spreadsheet
-from akmlib.inference.table import WIDEST_SAMPLE
+from akmlib.inference.methods import METHODS
 from akmlib.simulation.toy import toy_panel
 
 
 def test_every_method_has_a_look_of_its_own():
-    assert set(STYLES) == {"truth", "independent_prior", "basic_model", *WIDEST_SAMPLE}
+    assert set(STYLES) == {"truth", "independent_prior", "basic_model", *METHODS}
     for trait in ("label", "color", "linestyle", "marker"):
         assert len({getattr(style, trait) for style in STYLES.values()}) == len(STYLES)
 

@@ -8,7 +8,7 @@ from dense_inference import Units, sample_of
 from numpy.testing import assert_allclose
 
 import akmlib as akm
-from akmlib.estimators.results import COMPONENTS
+from akmlib.estimators.decomposition import COMPONENTS
 from akmlib.simulation.coverage import Population, market_frame
 
 

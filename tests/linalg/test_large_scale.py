@@ -10,7 +10,7 @@ from dense_algebra import panel_of, random_frame, triple
 
 import akmlib as akm
 from akmlib.linalg import conjugate_gradients
-from akmlib.parallel import compute_on
+from akmlib.runtime.parallel import compute_on
 
 
 @pytest.fixture(scope="module")

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import akmlib as akm
 from akmlib.inference.table import estimate
+from akmlib.notices import Notice
 from akmlib.report import coefficients, disclosure
 from akmlib.report.checks import Checks
 from akmlib.report.coefficients import Clearance
@@ -232,5 +233,7 @@ def test_bins_hold_everyone_and_never_too_few(values, minimum):
 def test_small_counts_are_hidden_and_close_ones_cannot_be_subtracted():
     assert disclosure.shown_together([503, 503, 480], 10) == [503, 503, 480]
     assert disclosure.shown_together([503, 501, 4], 10) == ["about 500"] * 2 + ["fewer than 10"]
-    text = disclosure.without_small_counts("3 spellings in 1,003 rows of 2 files", 10)
+    template = "{spellings} spellings in {rows} rows of {files} files"
+    notice = Notice("example", template, spellings=3, rows=1003, files=2)
+    text = disclosure.without_small_counts(notice, 10)
     assert text == "fewer than 10 spellings in 1,003 rows of 2 files"

@@ -6,7 +6,7 @@ import pytest
 
 import akmlib as akm
 from akmlib.exhibits.inference import plot_coverage, plot_sampling_errors
-from akmlib.parallel import compute_on
+from akmlib.runtime.parallel import compute_on
 from akmlib.simulation.coverage import Population, coverage, market_frame, study
 
 

@@ -9,8 +9,8 @@ from scipy import optimize, sparse, stats
 from scipy.sparse.linalg import spsolve
 
 import akmlib as akm
-from akmlib.estimators.results import SHARES, Decomposition
-from akmlib.parallel import compute_on
+from akmlib.estimators.decomposition import SHARES, Decomposition
+from akmlib.runtime.parallel import compute_on
 from akmlib.simulation.experiment import Experiment, network_statistics
 from akmlib.simulation.monte_carlo import accuracy, replicate, score
 from akmlib.simulation.sample import NOISE_KINDS, Sample, without_movers

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import akmlib as akm
-from akmlib.estimators.results import SHARES
+from akmlib.estimators.decomposition import SHARES
 from akmlib.exhibits.printed import DADS_SAMPLE, TABLE_3
 from akmlib.simulation.experiment import network_statistics
 from akmlib.simulation.stand_in import CALIBRATED, PRINTED_VARIANCE, stand_in_sample

@@ -1,8 +1,5 @@
 """Correlated ridge: its model, its likelihood and its posterior. Start reading at `fit`."""
 
-from functools import partial
+from akmlib.exports import on_first_use
 
-from akmlib.moved import find
-
-# This package was released as one module, which had `correlated_ridge`.
-__getattr__ = partial(find, homes=["estimators.correlated.fit"])
+__getattr__ = on_first_use(__name__, {"fit": ["CorrelatedFit", "correlated_ridge"]})

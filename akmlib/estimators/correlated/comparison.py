@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats
-from akmlib.estimators.corrections import leave_out_correction
 from akmlib.estimators.correlated.fit import fit_of
 from akmlib.estimators.correlated.likelihood import FINE
 from akmlib.estimators.correlated.posterior import Posterior
 from akmlib.estimators.correlated.selection import Selected, select
-from akmlib.estimators.requirements import require_leave_out_set
-from akmlib.estimators.results import COMPONENTS
-from akmlib.linalg.influence import Accuracy
+from akmlib.estimators.decomposition import COMPONENTS
+from akmlib.estimators.leave_out.components import kss_in
+from akmlib.estimators.workspace import Workspace
 from akmlib.panel import Panel
-from akmlib.progress import progress
+from akmlib.runtime.progress import progress
 
 REPLICATIONS = 60
 # About a 1% chance of a false alarm over the three components together.
@@ -33,10 +32,9 @@ def compare_with_kss(
     `expected_difference` is not zero even if the model holds: KSS counts a stayer's match effect
     as part of the worker's.
     """
-    require_leave_out_set(panel)
-    accuracy = Accuracy(exact, draws, seed)
-    unbiased = leave_out_correction(panel, accuracy).to_series()[COMPONENTS]
-    selected = select(panel, accuracy)
+    workspace = Workspace.of(panel, exact, draws, seed)
+    unbiased = kss_in(workspace).to_series()[COMPONENTS]
+    selected = select(panel, workspace.accuracy)
     ours = fit_of(panel, selected, seed).decomposition.to_series()[COMPONENTS]
     # At given variances, the posterior mean exceeds Q(β̂) by the same amount for any outcomes.
     excess = ours - _plug_in(selected, panel.by_match.mean[:, None])
@@ -44,7 +42,7 @@ def compare_with_kss(
     generator = np.random.default_rng([seed, 3])
     gaps = np.array(
         [
-            _simulated_gap(selected, fitted, panel, accuracy, generator)
+            _simulated_gap(selected, fitted, workspace, generator)
             for _ in progress(range(REPLICATIONS), "Model check")
         ]
     )
@@ -83,15 +81,15 @@ def _plug_in(selected: Selected, means: Floats) -> Floats:
 def _simulated_gap(
     selected: Selected,
     fitted: Floats,
-    panel: Panel,
-    accuracy: Accuracy,
+    workspace: Workspace,
     generator: np.random.Generator,
 ) -> Floats:
     """With new means for the matches. The coefficients, and variation within matches, stay."""
+    panel = workspace.panel
     model, design = selected.reml.model, selected.design
     unknowns, errors = model.simulate(generator, 1)
     unknowns[-design.covariates.shape[1] :] = fitted[-design.covariates.shape[1] :]
     means = design.outcomes(model.to_state @ unknowns) + errors
     outcome = panel.outcome + np.repeat(means[:, 0] - panel.by_match.mean, panel.network.count)
-    unbiased = leave_out_correction(panel.with_outcome(outcome), accuracy)
+    unbiased = kss_in(workspace.with_outcome(outcome))
     return _plug_in(selected, means) - unbiased.to_series()[COMPONENTS].to_numpy()

@@ -65,7 +65,7 @@ class Design:
     @cached_property
     def time_share(self) -> sparse.csr_array:
         network = self.network
-        return network.matrix_of(network.mass / network.worker_degree[network.worker])
+        return network.matrix_of(network.match_weight / network.worker_degree[network.worker])
 
     @cached_property
     def by_worker(self) -> sparse.csr_array:
@@ -103,7 +103,7 @@ class Design:
         matches = np.flatnonzero(kept[network.worker])
         ends = network.worker[matches], network.firm[matches], network.count[matches]
         part, _, firms = Network(
-            *ends, network.workers, network.firms, network.mass[matches]
+            *ends, network.workers, network.firms, network.match_weight[matches]
         ).compact()
         units = self.units[np.flatnonzero(firms)]
         used = np.unique(units.indices)
@@ -172,7 +172,7 @@ def first_guesses(panel: Panel) -> dict[str, float]:
     repeats = network.observations - network.matches
     noise = outcomes.within.sum() / repeats if repeats else within_firms / 3
     between = max(float(outcomes.mean.var()) - within_firms, scale / 20)
-    worker = max(within_firms - noise * np.mean(1 / network.mass), scale / 20)
+    worker = max(within_firms - noise * np.mean(1 / network.match_weight), scale / 20)
     guesses = {"firm": between / 3, "sorting": between / 6, "workforce": between / 3}
     return guesses | {
         "worker": 0.9 * worker,
@@ -207,7 +207,7 @@ def basic_design(panel: Panel, sorting: bool, match_effects: bool) -> Design:
     """One variance each for u, the match effect and the noise, and one Σ for all firms."""
     network, outcomes = panel.network, panel.by_match
     repeats = network.observations - network.matches
-    listed: list[Term] = [("worker", 1, 0), ("noise", 0, 1 / network.mass)]
+    listed: list[Term] = [("worker", 1, 0), ("noise", 0, 1 / network.match_weight)]
     # Where no match repeats, match effects and noise are one and the same.
     if match_effects and repeats:
         listed.insert(1, ("match", ~network.is_mover, network.is_mover[network.worker]))

@@ -98,7 +98,7 @@ def _terms(network: Network, size_class: Integers, noise: Noise | None) -> Itera
         yield "worker", workers, 0
     if noise is None:
         for in_class in classes:
-            yield "noise", 0, in_class / network.mass
+            yield "noise", 0, in_class / network.match_weight
         return
     alone = _alone(network)
     for workers, in_class in zip(stayers, classes, strict=True):

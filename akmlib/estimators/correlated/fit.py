@@ -12,9 +12,10 @@ import pandas as pd
 from akmlib.estimators.correlated.intervals import WITH_MATCHES, intervals
 from akmlib.estimators.correlated.posterior import Posterior
 from akmlib.estimators.correlated.selection import Selected, select
+from akmlib.estimators.decomposition import Decomposition
 from akmlib.estimators.requirements import require_movers
-from akmlib.estimators.results import Decomposition, Fit, Text, labelled
-from akmlib.linalg.influence import Accuracy
+from akmlib.estimators.results import Fit, Text, labelled
+from akmlib.linalg import Accuracy
 from akmlib.linalg.system import FIRMS_IN_CACHE
 from akmlib.network.graph import inverse_of
 from akmlib.panel import Panel
@@ -73,7 +74,6 @@ def correlated_ridge(
     if panel.firms < FIRMS_IN_CACHE:
         return fitted(panel)
     rows, workers, firms = panel.renumbered()
-    panel.shed()
     fit, places = fitted(rows), {"worker": inverse_of(workers), "firm": inverse_of(firms)}
     in_order = {
         name: getattr(fit, name).iloc[places[side]].set_axis(getattr(panel, f"{side}_ids"))
@@ -91,6 +91,7 @@ def fit_of(
     errors = posterior.errors(192 if reml.draws is None else max(3 * reml.draws, 16), seed)
     table, noise = intervals(selected, posterior, errors, seed, match_effects)
     values = table.estimate.to_numpy()[:3]
+    mc_se = None if noise is None else np.sqrt(noise.diagonal())
     intercept = outcomes.level + float(posterior.level[0])
     sds = labelled(panel, np.sqrt(errors.worker), np.sqrt(errors.firm), "sd")
     return CorrelatedFit(
@@ -98,7 +99,7 @@ def fit_of(
         panel,
         intercept,
         *labelled(panel, posterior.workers[0][:, 0], posterior.firm[:, 0], "effect"),
-        Decomposition.from_components(outcomes.variance, values, reml.draws, noise),
+        Decomposition.from_components(outcomes.variance, values, reml.draws, mc_se),
         variances=selected.variances() | {"intercept": intercept},
         notices=selected.notices,
         intervals=table,

@@ -11,7 +11,7 @@ from akmlib.arrays import Floats
 from akmlib.estimators.correlated.enriched import FEWEST_REPEATS
 from akmlib.estimators.correlated.posterior import Errors, Posterior
 from akmlib.estimators.correlated.selection import Selected
-from akmlib.estimators.results import COMPONENTS, SHARES
+from akmlib.estimators.decomposition import COMPONENTS, SHARES
 
 NORMAL_975 = 1.959964
 WITH_MATCHES = "share_worker_with_matches"
@@ -58,7 +58,7 @@ def _slopes(selected: Selected, posterior: Posterior, seed: int) -> Floats:
     share = network.worker_degree / network.total
     slopes[[0, 3], design.firm_side :] += share @ design.worker_terms
     stayers = np.bincount(
-        selected.size_class[network.firm], network.mass * ~network.is_mover[network.worker]
+        selected.size_class[network.firm], network.match_weight * ~network.is_mover[network.worker]
     )
     hidden = stayers / network.total @ selected.over_movers @ design.match_terms
     if selected.noise is None:
@@ -70,7 +70,7 @@ def _slopes(selected: Selected, posterior: Posterior, seed: int) -> Floats:
 def _of_stayers(selected: Selected, by_match: Floats) -> Floats:
     """How the four components move if this much of stayers' variance passes from e to u."""
     network = selected.design.network
-    total = (network.mass * ~network.is_mover[network.worker]) @ by_match / network.total
+    total = (network.match_weight * ~network.is_mover[network.worker]) @ by_match / network.total
     return total * np.array([1, 0, 0, 1])
 
 

@@ -16,7 +16,7 @@ from scipy import sparse
 from akmlib.arrays import Floats
 from akmlib.estimators.correlated.design import Design
 from akmlib.estimators.correlated.model import RandomEffects
-from akmlib.parallel import run_all
+from akmlib.runtime.parallel import run_all
 
 Block = tuple[np.random.SeedSequence, int]
 # Tolerances: for a draw's posterior error, and for the data, whose solution is far larger.

@@ -49,8 +49,8 @@ class Noise:
             variance *= (squares / (np.bincount(kind, freedom) + POOLING))[kind]
         variance = np.maximum(variance, least)
         return cls(
-            variance * inflation / network.mass,
-            variance * (1 - (rho or 0)) / network.mass,
+            variance * inflation / network.match_weight,
+            variance * (1 - (rho or 0)) / network.match_weight,
             float(np.average(variance, weights=network.count)),
             rho,
         )
@@ -105,5 +105,5 @@ def _inflation(panel: Panel, rho: float, decay: float) -> Floats:
         # Two rows in one period count as a period apart.
         skipped = np.maximum(panel.period[row + 1] - panel.period[row] - 1, 0)
         carried[going] = decay**skipped * (after + decay * carried[going])
-        inflation[going] += 2 * rho * here * carried[going] / network.mass[going]
+        inflation[going] += 2 * rho * here * carried[going] / network.match_weight[going]
     return inflation

@@ -13,8 +13,8 @@ import numpy as np
 from akmlib.arrays import Floats
 from akmlib.estimators.correlated.likelihood import LOOSE, Block, blocks_of, forms
 from akmlib.estimators.correlated.model import RandomEffects, signs
-from akmlib.estimators.results import components
-from akmlib.parallel import run_all
+from akmlib.estimators.decomposition import components
+from akmlib.runtime.parallel import run_all
 
 
 class Errors(NamedTuple):
@@ -68,7 +68,7 @@ class Posterior:
         state and on u + e. Both terms of the posterior mean are covariances of such errors.
         """
         design, network = self.design, self.network
-        share = network.mass[:, None] / network.total
+        share = network.match_weight[:, None] / network.total
 
         def weights(values: Floats) -> tuple[Floats, Floats]:
             """On each μ and on each φ, in their covariance with these values of the matches."""

@@ -9,9 +9,9 @@ from akmlib.errors import ConvergenceError
 from akmlib.estimators.correlated.design import LEAST_NOISE, Design
 from akmlib.estimators.correlated.likelihood import derivatives
 from akmlib.estimators.correlated.model import RandomEffects
-from akmlib.linalg.dense import require_memory
-from akmlib.linalg.influence import Accuracy
-from akmlib.progress import progress
+from akmlib.linalg import Accuracy
+from akmlib.linalg.dense import require_room
+from akmlib.runtime.progress import progress
 
 MOST_STEPS = 200
 # The most unknowns for which dense algebra is the default, without sorting and with it.
@@ -35,7 +35,7 @@ def restricted_maximum_likelihood(
     """Fit to the matches' mean outcomes. A first fit to some `pilot` workers saves most work."""
     matches, seed = len(means), accuracy.seed
     if accuracy.is_exact(design.unknowns <= EXACT_UNKNOWNS[design.sides] and matches < 300_000):
-        require_memory(design.unknowns, reml=True)
+        require_room(design.unknowns, matrices=4)
         if design.unknowns > 500:
             # Dense steps are dear, so cheap ones cover most of the way.
             design = replace(design, start=_climb(design, means, 16, seed).model.variances)

@@ -8,8 +8,9 @@ import numpy as np
 from akmlib.arrays import Floats
 from akmlib.estimators.correlated.design import basic_design
 from akmlib.estimators.correlated.reml import feasible, restricted_maximum_likelihood
-from akmlib.estimators.results import COMPONENTS, Decomposition, Fit
-from akmlib.linalg.influence import Accuracy
+from akmlib.estimators.decomposition import COMPONENTS, Decomposition
+from akmlib.estimators.results import Fit
+from akmlib.linalg import Accuracy
 from akmlib.panel import Panel
 from akmlib.penalties import LARGEST_PENALTY, Penalties
 
@@ -29,8 +30,8 @@ def reml_ridge(panel: Panel, accuracy: Accuracy, ridge_at: Callable[[Penalties],
     for axis in np.linalg.cholesky(np.linalg.inv(reml.information * reml.draws)).T:
         moved = feasible(design, variances, axis, reml.information)
         moves.append(_values(ridge_at(_penalties(moved))) - values)
-    noise = np.transpose(moves) @ moves
-    split = Decomposition.from_components(outcomes.variance, values, reml.draws, noise)
+    errors = np.linalg.norm(moves, axis=0)
+    split = Decomposition.from_components(outcomes.variance, values, reml.draws, errors)
     return replace(fit, decomposition=split)
 
 

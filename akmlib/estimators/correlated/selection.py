@@ -12,21 +12,27 @@ from akmlib.estimators.correlated.design import Design, basic_design, dummies
 from akmlib.estimators.correlated.enriched import FEWEST_MOVERS, Enriched
 from akmlib.estimators.correlated.noise import Noise
 from akmlib.estimators.correlated.reml import Reml, restricted_maximum_likelihood
-from akmlib.linalg.influence import Accuracy
+from akmlib.linalg import Accuracy
+from akmlib.notices import Notice
 from akmlib.panel import Panel
 
 # With over twice this many matches, the variances are first fitted to this many.
 PILOT_MATCHES = 120_000
 
-FEW_MOVERS = (
+FEW_MOVERS = Notice(
+    "few_movers",
     f"With under {FEWEST_MOVERS} movers, correlated ridge used its basic model, which has no terms "
-    "for size and mobility, uneven or serial noise, or markets."
+    "for size and mobility, uneven or serial noise, or markets.",
 )
-UNCONVERGED = "Correlated ridge's enriched model did not converge, so it used its basic one."
-LEFT_OUT = "Correlated ridge left out terms of its model that these data cannot support: {}."
-SERIAL = (
+UNCONVERGED = Notice(
+    "enriched_unconverged",
+    "Correlated ridge's enriched model did not converge, so it used its basic one.",
+)
+LEFT_OUT = "Correlated ridge left out terms of its model that these data cannot support: {terms}."
+SERIAL = Notice(
+    "serial_noise",
     "Noise lasts from one period to the next. Correlated ridge counts it as residual, while the "
-    "other methods count some as the worker's, so even its share with matches may be below theirs."
+    "other methods count some as the worker's, so even its share with matches may be below theirs.",
 )
 
 
@@ -37,7 +43,7 @@ class Selected:
     reml: Reml
     size_class: Integers
     noise: Noise | None = None
-    notices: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
     @property
     def design(self) -> Design:
@@ -90,7 +96,9 @@ class Selected:
         if network.observations > network.matches:
             fitted["match"] = shares @ self.match_variance
         noise = self.noise
-        fitted["noise"] = noise.variance if noise else np.mean(network.mass * self.noise_of_mean)
+        fitted["noise"] = (
+            noise.variance if noise else np.mean(network.match_weight * self.noise_of_mean)
+        )
         if noise and noise.autocorrelation is not None:
             fitted["autocorrelation"] = noise.autocorrelation
         return {name: float(value) for name, value in fitted.items()}
@@ -105,7 +113,7 @@ def select(
 ) -> Selected:
     means, one_class = panel.by_match.mean, np.zeros(panel.firms, np.int32)
 
-    def basic(*notices: str) -> Selected:
+    def basic(*notices: Notice) -> Selected:
         design = basic_design(panel, sorting, match_effects)
         reml = restricted_maximum_likelihood(design, means, accuracy)
         return Selected(reml, one_class, notices=notices)
@@ -119,8 +127,11 @@ def select(
         reml = _fit_enriched(panel, terms, accuracy)
     except (ConvergenceError, np.linalg.LinAlgError):
         return basic(UNCONVERGED)
-    notices = [LEFT_OUT.format("; ".join(terms.omitted))] * bool(terms.omitted)
-    notices += [SERIAL] * bool(terms.noise and terms.noise.autocorrelation)
+    notices = []
+    if terms.omitted:
+        notices.append(Notice("terms_omitted", LEFT_OUT, terms="; ".join(terms.omitted)))
+    if terms.noise and terms.noise.autocorrelation:
+        notices.append(SERIAL)
     return Selected(reml, terms.size_class, terms.noise, tuple(notices))
 
 

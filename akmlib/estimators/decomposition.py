@@ -1,0 +1,130 @@
+"""The split of var y into the variances of the two effects and their covariance."""
+
+from dataclasses import dataclass, field
+from math import nan, sqrt
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from akmlib.arrays import Floats
+from akmlib.network import Network
+from akmlib.notices import Notice
+
+COMPONENTS = ["var_worker", "var_firm", "cov"]
+SHARES = ["share_worker", "share_firm", "share_2cov", "share_residual"]
+
+
+def components(network: Network, worker: Floats, firm: Floats) -> Floats:
+    """var μ, var φ and cov(μ, φ) over observations, for vectors or for each column of blocks."""
+    rows = network.total
+    worker = worker - np.einsum("i,i...", network.worker_degree, worker) / rows
+    firm = firm - np.einsum("j,j...", network.firm_degree, firm) / rows
+    sums = [
+        np.einsum("i,i...,i...", network.worker_degree, worker, worker),
+        np.einsum("j,j...,j...", network.firm_degree, firm, firm),
+        np.einsum("j...,j...", network.adjacency.T @ worker, firm),
+    ]
+    return np.array(sums) / rows
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """var y = var μ + var φ + 2 cov(μ, φ) + the rest, over observations and divided by N.
+
+    A randomised result gives its `draws` and each component's Monte Carlo standard error.
+    `notices` say what to know before quoting it.
+    """
+
+    var_outcome: float
+    var_worker: float
+    var_firm: float
+    cov: float
+    draws: int | None = None
+    mc_se_var_worker: float | None = None
+    mc_se_var_firm: float | None = None
+    mc_se_cov: float | None = None
+    notices: tuple[Notice, ...] = field(default=(), kw_only=True)
+
+    @classmethod
+    def of(
+        cls,
+        outcome: ArrayLike,
+        worker_part: ArrayLike,
+        firm_part: ArrayLike,
+        weights: Floats | None = None,
+    ) -> Self:
+        """From the outcome and the two effects of each observation."""
+        parts = np.array([outcome, worker_part, firm_part], float)
+        moments = np.cov(parts, ddof=0, aweights=weights)
+        var_outcome, var_worker, var_firm = moments.diagonal().tolist()
+        return cls(var_outcome, var_worker, var_firm, cov=float(moments[1, 2]))
+
+    @classmethod
+    def from_components(
+        cls,
+        var_outcome: float,
+        values: Floats,
+        draws: int | None = None,
+        mc_se: Floats | None = None,
+    ) -> Self:
+        """From `COMPONENTS` in order and, if they are randomised, their Monte Carlo errors."""
+        randomised = [] if mc_se is None else [draws, *mc_se.tolist()]
+        return cls(var_outcome, *values.tolist(), *randomised)
+
+    @property
+    def share_worker(self) -> float:
+        return self.var_worker / self.var_outcome
+
+    @property
+    def share_firm(self) -> float:
+        return self.var_firm / self.var_outcome
+
+    @property
+    def share_2cov(self) -> float:
+        return 2 * self.cov / self.var_outcome
+
+    @property
+    def share_residual(self) -> float:
+        return 1 - self.share_worker - self.share_firm - self.share_2cov
+
+    @property
+    def correlation(self) -> float:
+        """Undefined (NaN) unless both variances are positive, as corrected ones need not be."""
+        defined = min(self.var_worker, self.var_firm) > 1e-12 * self.var_outcome
+        return self.cov / sqrt(self.var_worker * self.var_firm) if defined else nan
+
+    @property
+    def backend(self) -> str:
+        return "exact" if self.draws is None else "randomised"
+
+    def to_series(self) -> pd.Series:
+        names = ["var_outcome", *COMPONENTS, *SHARES, "correlation"]
+        return pd.Series({name: getattr(self, name) for name in names})
+
+    def __repr__(self) -> str:
+        lines = [f"Decomposition ({self.backend})"]
+        for name, value in self.to_series().items():
+            error = getattr(self, f"mc_se_{name}", None)
+            line = f"  {name:<15}" + ("  undefined" if np.isnan(value) else f"{value:11.6f}")
+            if error is not None:
+                line += f"  (Monte Carlo s.e. {error:.1e})"
+            lines.append(line)
+        return "\n".join([*lines, *self._details(), *self.notices])
+
+    def _details(self) -> list[str]:
+        return []
+
+
+def negative_variances(split: Decomposition) -> list[Notice]:
+    template = (
+        "The corrected {side} variance is not positive: its noise is at least as large as its true "
+        "value. Read it as too small to measure here, or add years to see more movers."
+    )
+    variances = {"worker": split.var_worker, "firm": split.var_firm}
+    return [
+        Notice("variance_not_positive", template, side=side)
+        for side, value in variances.items()
+        if value <= 0
+    ]

@@ -1,0 +1,197 @@
+"""The corrected value of a form:  θ̂ = β̂ᵀAβ̂ − tr(BΩ̂).
+
+Where B_ii is known, the effects' part of the trace is Σ B_ii σ̂²_i over matches. For any other form,
+write the regression's projection as P = Σ xxᵀ, over orthonormal directions x. With β(v) for the
+effects fitted to an outcome v,
+
+    tr(BΩ̂) = Σ β(x)ᵀ A β(Ω̂x)
+
+so one set of solves serves every form. The directions come in three blocks: the workers, the firms
+net of workers, and the controls net of both. A later block takes on its cross terms with the
+earlier ones, which leaves the workers' block, by far the largest, in closed form.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from akmlib.arrays import Floats, column_blocks, inner, random_signs, scaled
+from akmlib.estimators.leave_out.directions import Direction
+from akmlib.estimators.leave_out.forms import Covariance, Diagonal, Form, OutcomeVariance, Term
+from akmlib.estimators.leave_out.noise import Noise
+from akmlib.estimators.leave_out.regression import Regression
+from akmlib.linalg.accuracy import GROUPS
+from akmlib.linalg.conjugate_gradients import TIGHT
+from akmlib.linalg.dense import inverse
+from akmlib.linalg.influence import Influence
+from akmlib.runtime.parallel import run_all
+
+# The solver's error at this tolerance is far below the noise of the probes.
+LOOSE = 1e-4
+# γ̂'s error inflates var y too. Below this share it is left in, so that all methods agree on var y.
+UNSEEN = 0.001
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    """A value for each form. If any part was random: its Monte Carlo error, and the `draws`."""
+
+    plug_in: Floats
+    values: Floats
+    mc_se: Floats | None
+    draws: int | None
+
+
+def corrected(regression: Regression, noise: Noise, forms: Sequence[Form]) -> Corrected:
+    terms = list(dict.fromkeys(term for form in forms for term in form.terms))
+    effects = regression.fitted.effects
+    plug_in = _between(terms, (regression.outcome,) * 2, (effects,) * 2)
+
+    # Each source of bias gives estimates in rows: one if it is exact, or several independent ones.
+    sources = [
+        _of_known_diagonals(regression, noise, terms),
+        _of_other_terms(regression, noise, terms),
+        _of_controls(regression, noise, terms),
+    ]
+    bias = sum(source.mean(axis=0) for source in sources)
+    is_outcome = np.array([isinstance(term, OutcomeVariance) for term in terms])
+    bias = np.where(is_outcome & (np.abs(bias) < UNSEEN * plug_in), 0, bias)
+
+    combine = _coefficients(forms, terms)
+    random = [combine @ source.T for source in sources if len(source) > 1]
+    if not random:
+        return Corrected(combine @ plug_in, combine @ (plug_in - bias), None, None)
+    errors = np.sqrt(sum(values.var(axis=1, ddof=1) / values.shape[1] for values in random))
+    draws = regression.influences.draws or max(values.shape[1] for values in random)
+    return Corrected(combine @ plug_in, combine @ (plug_in - bias), errors, draws)
+
+
+def _coefficients(forms: Sequence[Form], terms: list[Term]) -> sparse.csr_array:
+    place = {term: column for column, term in enumerate(terms)}
+    matrix = sparse.dok_array((len(forms), len(terms)))
+    for row, form in enumerate(forms):
+        for term, coefficient in form.terms.items():
+            matrix[row, place[term]] = coefficient
+    return matrix.tocsr()
+
+
+def _between(
+    terms: list[Term], outcomes: tuple[Floats, Floats], effects: tuple[Floats, Floats]
+) -> Floats:
+    """Each term's bilinear version, at two outcomes or at their effects. Terms come last."""
+    values = [t.between(*(outcomes if isinstance(t, OutcomeVariance) else effects)) for t in terms]
+    return np.transpose(values)
+
+
+def _diagonal(term: Term) -> Diagonal | None:
+    return term.diagonal if isinstance(term, Covariance) else None
+
+
+def _of_known_diagonals(regression: Regression, noise: Noise, terms: list[Term]) -> Floats:
+    """Σ B_ii σ̂²_i. Both factors depend on the leverages, so the whole sum is jackknifed."""
+    known = {k: diagonal for k, term in enumerate(terms) if (diagonal := _diagonal(term))}
+    if not known:
+        return np.zeros((1, len(terms)))
+    network = regression.network
+    of_stayers = noise.by_match * ~network.is_mover[network.worker]
+    from_stayers = {k: inner(diagonal.fixed, of_stayers) for k, diagonal in known.items()}
+    fixed = {k: diagonal.fixed[network.mover_matches] for k, diagonal in known.items()}
+
+    def bias(influence: Influence) -> Floats:
+        of_movers = noise.of_movers(influence)
+        values = np.zeros(len(terms))
+        for k, diagonal in known.items():
+            values[k] = from_stayers[k] + inner(fixed[k] + diagonal.of_movers(influence), of_movers)
+        return values
+
+    return regression.influences.jackknife(bias)
+
+
+def _of_other_terms(regression: Regression, noise: Noise, terms: list[Term]) -> Floats:
+    """The workers' and the firms' blocks, for the covariances whose B_ii is not known."""
+    other = {k: t for k, t in enumerate(terms) if isinstance(t, Covariance) and not t.diagonal}
+    if not other:
+        return np.zeros((1, len(terms)))
+    covariances = list(other.values())
+    of_firms = _of_firms(regression, noise, covariances)
+    estimates = np.zeros((len(of_firms), len(terms)))
+    estimates[:, list(other)] = _of_workers(regression, noise, covariances) + of_firms
+    return estimates
+
+
+def _of_workers(regression: Regression, noise: Noise, terms: list[Covariance]) -> Floats:
+    """Σ A_ii times the variance of worker i's mean noise, which is independent of all others'."""
+    network = regression.network
+    of_means = network.sum_by_worker(network.match_weight * noise.by_match)
+    of_means /= network.worker_degree**2
+    variances = np.append(of_means, np.zeros(network.firms))
+
+    def trace(term: Covariance) -> float:
+        in_cells = term.share @ (term.left.multiply(term.right) @ variances)
+        in_means = inner((term.share @ term.left) * variances, term.share @ term.right)
+        return in_cells - in_means
+
+    return np.array([trace(term) for term in terms])
+
+
+def _of_firms(regression: Regression, noise: Noise, terms: list[Covariance]) -> Floats:
+    """The firms' directions are those whose effects φ have  Σ φφᵀ = L⁻."""
+    solver = regression.solver
+    network = regression.network
+    two_way = regression.two_way
+
+    def added_by(firm: Floats, tolerance: float) -> Floats:
+        effects = two_way.moved_by_firms(firm)
+        totals = two_way.design.T @ scaled(noise.by_match, two_way.design @ effects)
+        partner = two_way.solve(totals, tolerance) + two_way.worker_means(totals)
+        return np.array([term.between(effects, partner).sum() for term in terms])
+
+    if solver.is_dense:
+        root = np.linalg.cholesky(inverse(solver.system.matrix))
+        blocks = [root[:, block] for block in column_blocks(network.matches, network.firms)]
+        parts = run_all(partial(added_by, tolerance=TIGHT), blocks, "Groups", threads=True)
+        return np.sum(parts, axis=0, keepdims=True)
+
+    # The firm effects of pure noise have the variance L⁻. The weakest modes would carry most of
+    # the probes' error, so they are taken out and summed exactly.
+    modes = solver.spectrum.modes
+    draws = solver.accuracy.draws_per_group
+
+    def of_probes(seed: np.random.SeedSequence) -> Floats:
+        generator = np.random.default_rng(seed)
+        total = np.zeros(len(terms))
+        for block in column_blocks(network.movers.matches, draws):
+            totals = two_way.design.T @ random_signs(generator, network.matches, len(block))
+            firm = two_way.solve(totals, LOOSE)[network.workers :]
+            firm -= modes @ (modes.T @ (solver.system.matrix @ firm))
+            total += added_by(firm, LOOSE)
+        return total / draws
+
+    seeds = np.random.SeedSequence([solver.accuracy.seed, 1]).spawn(GROUPS)
+    return added_by(modes, LOOSE) + np.array(run_all(of_probes, seeds, "Groups", threads=True))
+
+
+def _of_controls(regression: Regression, noise: Noise, terms: list[Term]) -> Floats:
+    """The controls explain all of an outcome q, so its net outcome is q − Zγ = −X `effects`."""
+    directions = regression.directions
+    if directions is None:
+        return np.zeros((1, len(terms)))
+    tolerance = TIGHT if directions.is_exact else LOOSE
+
+    def added_by(blocks: Iterator[Direction]) -> list[Floats]:
+        values = []
+        for direction in blocks:
+            noisy = noise.times(direction.residual)
+            partner = noisy + regression.net(noisy, tolerance)
+            effects = regression.two_way.solve(regression.two_way.totals(partner), tolerance)
+            outcomes = direction.controls, partner
+            values.append(-_between(terms, outcomes, (direction.effects, effects)))
+        return values
+
+    by_direction = np.vstack([values for part in directions.in_parts(added_by) for values in part])
+    if directions.is_exact:
+        return by_direction.sum(axis=0, keepdims=True)
+    return directions.count * by_direction

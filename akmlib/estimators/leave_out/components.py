@@ -1,0 +1,122 @@
+"""The three corrected components: KSS and debiased OLS, as users ask for them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from akmlib.arrays import Floats
+from akmlib.errors import InputError
+from akmlib.estimators.decomposition import Decomposition, negative_variances
+from akmlib.estimators.leave_out.bias import corrected
+from akmlib.estimators.leave_out.forms import Form, components, outcome_variance
+from akmlib.estimators.leave_out.left_out import LeftOut
+from akmlib.estimators.leave_out.noise import Noise, homoscedastic_noise, leave_out_noise
+from akmlib.estimators.leave_out.regression import Regression
+from akmlib.estimators.leave_out.standard_errors import with_standard_errors
+from akmlib.estimators.requirements import require_connected, require_leave_out_set
+from akmlib.estimators.workspace import Workspace
+from akmlib.notices import Notice
+from akmlib.panel import Panel
+
+
+def ols_debiased(
+    panel: Panel, *, exact: bool | None = None, draws: int | None = None, seed: int = 0
+) -> Decomposition:
+    """OLS's components less their bias, if all noise is independent and of one variance.
+
+    That variance is σ̂² = RSS / (N − n − p + 1 − the number of controls), after Andrews, Gill,
+    Schank and Upward (2008). Small networks are done exactly and large ones with random probes,
+    unless `exact` or `draws` says which.
+    """
+    return ols_debiased_in(Workspace.of(panel, exact, draws, seed))
+
+
+def kss(
+    panel: Panel,
+    *,
+    leave_out: str = "match",
+    centring: str = "observations",
+    standard_errors: bool = False,
+    exact: bool | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+) -> Decomposition:
+    """The leave-out correction of Kline, Saggio and Sølvsten (2020), on a leave-out set.
+
+    `leave_out` is "match" or "observation". A stayer's match cannot be left out, so their rows go
+    one at a time either way: under serial correlation the worker variance is an upper bound. Any
+    joint controls are part of the regression, so the error in their coefficients is corrected too.
+
+    `centring="leave_out_two_way"` matches that package. It centres √d ȳ_m on its mean over matches,
+    so the result depends on the level of y, and it takes the controls' coefficients as known.
+
+    With `standard_errors` the same estimate comes as a `KSSDecomposition`, with 95% intervals.
+    """
+    workspace = Workspace.of(panel, exact, draws, seed)
+    if leave_out not in ("match", "observation"):
+        raise InputError(f"leave_out is {leave_out!r}. Choose 'match' or 'observation'.")
+    if centring == "observations":
+        return kss_in(workspace, leave_out == "match", standard_errors)
+    if (centring, leave_out) != ("leave_out_two_way", "match"):
+        raise InputError("Choose centring='observations' or, by match, 'leave_out_two_way'.")
+    if standard_errors:
+        raise InputError(
+            "centring='leave_out_two_way' serves to match published estimates and has no "
+            "standard errors. Drop one of the two options."
+        )
+    return _as_leave_out_two_way(workspace)
+
+
+def ols_debiased_in(workspace: Workspace) -> Decomposition:
+    require_connected(workspace.panel)
+    regression = Regression(workspace)
+    return _decomposition(
+        regression, homoscedastic_noise(regression), components(workspace.network)
+    )
+
+
+def kss_in(
+    workspace: Workspace, by_match: bool = True, standard_errors: bool = False
+) -> Decomposition:
+    require_leave_out_set(workspace.panel)
+    left_out = LeftOut(Regression(workspace), by_match)
+    noise = leave_out_noise(left_out)
+    forms = components(workspace.network)
+    split = _decomposition(left_out.regression, noise, forms)
+    return with_standard_errors(split, left_out, noise, forms) if standard_errors else split
+
+
+def _as_leave_out_two_way(workspace: Workspace) -> Decomposition:
+    require_leave_out_set(workspace.panel)
+    network = workspace.network
+    regression = Regression(workspace, controls_known=True)
+    left_out = LeftOut(regression)
+    level = regression.outcomes.level
+    root = np.sqrt(network.match_weight)
+    shift: Floats = root * level - np.mean(root * (regression.outcomes.mean + level))
+    outcome = regression.outcome + regression.two_way.collapse.T @ (shift * left_out.is_whole)
+    return _decomposition(regression, leave_out_noise(left_out, outcome), components(network))
+
+
+def _decomposition(regression: Regression, noise: Noise, forms: dict[str, Form]) -> Decomposition:
+    var_outcome = regression.outcomes.variance
+    notices = noise.notices
+    if regression.directions is None:
+        found = corrected(regression, noise, list(forms.values()))
+    else:
+        of_outcome = outcome_variance(regression.network, regression.panel.weights)
+        found = corrected(regression, noise, [*forms.values(), of_outcome])
+        if (removed := found.plug_in[-1] - found.values[-1]) != 0:
+            notices += (_outcome_corrected(removed / var_outcome),)
+            var_outcome -= removed
+    mc_se = None if found.mc_se is None else found.mc_se[:3]
+    split = Decomposition.from_components(float(var_outcome), found.values[:3], found.draws, mc_se)
+    return replace(split, notices=(*negative_variances(split), *notices))
+
+
+def _outcome_corrected(share: float) -> Notice:
+    template = (
+        "The error in the controls' coefficients also changes the variance of the net outcome, by "
+        "{share:+.1%}. It is removed from var_outcome here, so that the shares are unbiased too."
+    )
+    return Notice("outcome_variance_corrected", template, share=float(share))

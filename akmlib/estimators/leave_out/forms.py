@@ -1,0 +1,245 @@
+"""Targets: sums of variances and covariances of the effects,  θ = βᵀAβ.
+
+A *part* is a sparse matrix that turns the stacked effects β = (μ, φ) into a value for each of some
+cells, such as workers, firms or industries. A *form* is a weighted covariance of two parts over
+their cells, or a sum of such. The variance of firm effects over rows is
+
+    group = Group.whole(network)
+    variance(group.firm, group.firm_weight)
+
+and forms combine by +, − and multiplying by a number.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from akmlib.arrays import Floats, Integers, inner, scaled
+from akmlib.linalg.influence import Influence
+from akmlib.network import Network
+
+
+class Diagonal(NamedTuple):
+    """A term's B_ii by match, in closed form: `fixed`, plus what movers add through their firms."""
+
+    fixed: Floats
+    of_movers: Callable[[Influence], Floats]
+
+    def at(self, influence: Influence, network: Network) -> Floats:
+        values = self.fixed.copy()
+        values[network.mover_matches] += self.of_movers(influence)
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """Of two parts over cells with these `share`s. A known `diagonal` spares it any probes."""
+
+    left: sparse.csr_array
+    right: sparse.csr_array
+    share: Floats
+    diagonal: Diagonal | None = None
+
+    def between(self, one: Floats, other: Floats) -> Floats:
+        """oneᵀ A other, for two sets of effects or for each pair of columns."""
+        one_way = self._covariance(self.left @ one, self.right @ other)
+        if self.left is self.right or one is other:
+            return one_way
+        return (one_way + self._covariance(self.right @ one, self.left @ other)) / 2
+
+    def times(self, effects: Floats) -> Floats:
+        """Aβ."""
+        one_way = self.left.T @ self._weighted(self.right @ effects)
+        if self.left is self.right:
+            return one_way
+        return (one_way + self.right.T @ self._weighted(self.left @ effects)) / 2
+
+    def root(self, part: sparse.csr_array, probes: Floats) -> Floats:
+        """Weights on the effects. Those of the two parts have a product whose mean is A."""
+        values = scaled(np.sqrt(self.share), probes)
+        return part.T @ (values - np.outer(self.share, values.sum(axis=0)))
+
+    def _weighted(self, values: Floats) -> Floats:
+        return scaled(self.share, values - self._mean(values))
+
+    def _covariance(self, a: Floats, b: Floats) -> Floats:
+        return np.einsum("c,c...,c...->...", self.share, a, b) - self._mean(a) * self._mean(b)
+
+    def _mean(self, values: Floats) -> Floats:
+        return np.einsum("c,c...", self.share, values)
+
+
+@dataclass(frozen=True, eq=False)
+class OutcomeVariance:
+    """The variance of the net outcome over some `rows`, whose weights have these `roots`."""
+
+    rows: Integers | slice
+    roots: Floats
+
+    def between(self, one: Floats, other: Floats) -> Floats:
+        """As for a `Covariance`, but of two outcomes, each times √w."""
+        return inner(self._centred(one), self._centred(other)) / self.total
+
+    def times(self, outcome: Floats) -> Floats:
+        product = np.zeros(outcome.shape)
+        product[self.rows] = self._centred(outcome) / self.total
+        return product
+
+    @cached_property
+    def total(self) -> float:
+        return float(inner(self.roots, self.roots))
+
+    def _centred(self, outcome: Floats) -> Floats:
+        values = outcome[self.rows]
+        mean = np.einsum("r,r...", self.roots, values) / self.total
+        return values - np.multiply.outer(self.roots, mean)
+
+
+Term = Covariance | OutcomeVariance
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """`terms` gives each term's coefficient. Forms that share a term share the work on it."""
+
+    terms: dict[Term, float]
+
+    def __add__(self, other: "Form") -> "Form":
+        both = self.terms | other.terms
+        return Form({term: self.terms.get(term, 0) + other.terms.get(term, 0) for term in both})
+
+    def __mul__(self, factor: float) -> "Form":
+        return Form({term: factor * coefficient for term, coefficient in self.terms.items()})
+
+    __rmul__ = __mul__
+
+    def __sub__(self, other: "Form") -> "Form":
+        return self + -1 * other
+
+
+def covariance(
+    left: sparse.sparray, right: sparse.sparray, weight: Floats, diagonal: Diagonal | None = None
+) -> Form:
+    """The covariance of two parts. Both have a row for each cell, as `weight` has."""
+    if left.shape != right.shape or left.shape[0] != len(weight):
+        raise ValueError(
+            f"The parts have shapes {left.shape} and {right.shape}, and there are {len(weight)} "
+            "weights. Each needs a row for every cell."
+        )
+    return Form({Covariance(left.tocsr(), right.tocsr(), weight / weight.sum(), diagonal): 1.0})
+
+
+def variance(part: sparse.sparray, weight: Floats, diagonal: Diagonal | None = None) -> Form:
+    part = part.tocsr()
+    return covariance(part, part, weight, diagonal)
+
+
+def outcome_variance(
+    network: Network, weights: Floats | None, rows: Integers | None = None
+) -> Form:
+    """var y, net of the controls, over some rows or all. `weights` are those of the panel."""
+    chosen = slice(None) if rows is None else rows
+    if weights is None:
+        roots = np.broadcast_to(1.0, network.observations if rows is None else len(rows))
+    else:
+        roots = np.sqrt(weights[chosen])
+    return Form({OutcomeVariance(chosen, roots): 1.0})
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Some of a network's rows, as the weight of their `links` between `workers` and `firms`."""
+
+    network: Network
+    workers: Integers
+    firms: Integers
+    links: sparse.csr_array
+
+    @classmethod
+    def whole(cls, network: Network) -> Self:
+        return cls(network, np.arange(network.workers), np.arange(network.firms), network.adjacency)
+
+    @classmethod
+    def of(cls, network: Network, matches: Integers, weight: Floats) -> Self:
+        """The rows that lie in these matches, with this much weight in each."""
+        workers, worker = np.unique(network.worker[matches], return_inverse=True)
+        firms, firm = np.unique(network.firm[matches], return_inverse=True)
+        return cls(network, workers, firms, sparse.csr_array((weight, (worker, firm))))
+
+    @cached_property
+    def worker_weight(self) -> Floats:
+        return self.links @ np.ones(len(self.firms))
+
+    @cached_property
+    def firm_weight(self) -> Floats:
+        return self.links.T @ np.ones(len(self.workers))
+
+    @cached_property
+    def worker(self) -> sparse.csr_array:
+        """The part μ, with a cell for each of the group's workers."""
+        return self._picking(self.workers)
+
+    @cached_property
+    def firm(self) -> sparse.csr_array:
+        """The part φ, with a cell for each of the group's firms."""
+        return self._picking(self.network.workers + self.firms)
+
+    @cached_property
+    def workforce(self) -> sparse.csr_array:
+        """The part μ̄: the mean worker effect of the group's rows at each of its firms."""
+        staff = self.links.T.tocsr()
+        shares = staff.data / np.repeat(self.firm_weight, np.diff(staff.indptr))
+        return sparse.csr_array(
+            (shares, self.workers[staff.indices], staff.indptr), self.firm.shape
+        )
+
+    def components(self, diagonals: dict[str, Diagonal] | None = None) -> dict[str, Form]:
+        """var μ, var φ and cov(μ, φ) over the rows. φ is fixed in a firm, so the last needs μ̄."""
+        known = diagonals or {}
+        return {
+            "var_worker": variance(self.worker, self.worker_weight, known.get("var_worker")),
+            "var_firm": variance(self.firm, self.firm_weight, known.get("var_firm")),
+            "cov": covariance(self.workforce, self.firm, self.firm_weight, known.get("cov")),
+        }
+
+    def _picking(self, places: Integers) -> sparse.csr_array:
+        shape = len(places), self.network.workers + self.network.firms
+        return sparse.csr_array((np.ones(len(places)), places, np.arange(len(places) + 1)), shape)
+
+
+def components(network: Network) -> dict[str, Form]:
+    """The three components over all rows, whose B_ii follow from `linalg.influence`."""
+    rows = network.total
+    none = np.broadcast_to(0.0, network.matches)
+    # Without firms, a match would move only its own worker's effect, and the mean of all.
+    through_worker = (network.time_share - network.match_weight / rows) / rows
+
+    def of_worker(influence: Influence) -> Floats:
+        return (influence.leverage - 2 * influence.response + influence.dispersion) / rows
+
+    def of_firm(influence: Influence) -> Floats:
+        return influence.dispersion / rows
+
+    def of_covariance(influence: Influence) -> Floats:
+        return (influence.response - influence.dispersion) / rows
+
+    return Group.whole(network).components(
+        {
+            "var_worker": Diagonal(through_worker, of_worker),
+            "var_firm": Diagonal(none, of_firm),
+            "cov": Diagonal(none, of_covariance),
+        }
+    )
+
+
+def between_firms(network: Network) -> Form:
+    """var(μ̄ + φ). Its estimate is the variance of firms' mean outcome, so B_ii needs no solve."""
+    whole = Group.whole(network)
+    fixed = network.match_weight * (1 / network.firm_degree[network.firm] - 1 / network.total)
+    none = np.zeros(network.movers.matches)
+    diagonal = Diagonal(fixed / network.total, lambda _: none)
+    return variance(whole.workforce + whole.firm, whole.firm_weight, diagonal)

@@ -1,0 +1,166 @@
+"""What is left out at a time, and how far the other rows then miss it.
+
+A *unit* g is a mover's match, or a single row. A stayer's match cannot be left out, since nothing
+else would tell their effect, so their rows always go one at a time. No refit is needed: with
+M = I − XS⁻Xᵀ and the residual ê, the other rows miss unit g by
+
+    ẽ_g = M_gg⁻¹ ê_g
+
+With the effects alone, M_gg is the identity but along the unit's mean, where `linalg.influence`
+gives it. Controls take Σ q_g q_gᵀ from that, over their `directions` q.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from akmlib.arrays import Floats
+from akmlib.estimators.leave_out.directions import Direction
+from akmlib.estimators.leave_out.regression import Regression
+from akmlib.estimators.leave_out.unit_blocks import UnitBlocks
+from akmlib.linalg.match_blocks import MatchBlocks
+
+# The most that the controls may take of what the effects leave of a unit. Beyond it M_gg is
+# singular or, if the effects' leverages are random, too uncertain to invert.
+EXACT_LIMIT = 1 - 1e-6
+RANDOM_LIMIT = 0.75
+# Entries in all the units' blocks. This many take about 1 GB.
+MOST_ENTRIES = 20_000_000
+# Residuals with less than this share of the outcome's variance are the solver's own error.
+NO_NOISE = 1e-18
+
+
+class ControlLeverage(NamedTuple):
+    """What the controls take from the residuals.
+
+    `within` is Σ q² for each row, around its match's mean. `inflation` undoes what they take,
+    where that can be done. What it cannot is `lost`: a matrix, and each row's part in the share
+    that its unit's mean loses. Without blocks there is neither matrix, and all of it is lost.
+    """
+
+    within: Floats
+    inflation: sparse.csr_array | None
+    lost: sparse.csr_array | None
+    lost_by_row: Floats
+
+    @property
+    def loses_any(self) -> bool:
+        return self.lost is None or bool(self.lost.data.any())
+
+
+class LeftOut:
+    """The units of a regression: movers' matches and stayers' rows, or else every row."""
+
+    def __init__(self, regression: Regression, by_match: bool = True) -> None:
+        self.regression = regression
+        self.by_match = by_match
+        self.network = network = regression.network
+        self.is_whole = network.is_mover[network.worker] & by_match  # for each match
+        self.is_single = network.on_rows(~self.is_whole)  # for each row
+
+        # M along each match's mean, with the effects alone. A stayer's effect fits theirs exactly.
+        self.unexplained = np.zeros(network.matches)
+        self.unexplained[network.mover_matches] = regression.influences.unexplained
+
+        loading = regression.two_way.loading
+        # The effects' B_gg is this, times the B_ii of the unit's match.
+        self.means = self.blocks_of(loading, loading)
+
+    def blocks_of(self, left: Floats, right: Floats) -> MatchBlocks:
+        """The units' blocks of `left` `right`ᵀ."""
+        diagonal = left * right
+        diagonal *= self.is_single
+        return MatchBlocks(self.network.count, diagonal, 1.0 * self.is_whole, left, right)
+
+    @cached_property
+    def misses(self) -> Floats:
+        """ẽ."""
+        return self.inflate(self._residual)
+
+    @property
+    def deviations(self) -> Floats:
+        """The residuals, less their mean in each match."""
+        return self.regression.two_way.within_matches(self._residual)
+
+    @property
+    def _residual(self) -> Floats:
+        """ê, or zero if the data have no noise and it is only rounding."""
+        residual = self.regression.fitted.residual
+        rounding = NO_NOISE * self.network.total * self.regression.outcomes.variance
+        return residual if residual @ residual > rounding else np.zeros(len(residual))
+
+    def inflate(self, residual: Floats) -> Floats:
+        """M_gg⁻¹ ê_g for every unit."""
+        if self.controls is None or self.controls.inflation is None:
+            return self._inverse @ residual
+        return self.inverse_root @ (self.controls.inflation @ (self.inverse_root @ residual))
+
+    def effects_leave(self, power: float) -> MatchBlocks:
+        """M_gg to this power, with the effects alone."""
+        loading = self.regression.two_way.loading
+        # A single row has its share of its match's leverage.
+        diagonal = self.network.on_rows(np.where(self.is_whole, 0, self.unexplained - 1))
+        diagonal *= loading
+        diagonal *= loading
+        diagonal += 1
+        diagonal **= power
+        along_mean = np.where(self.is_whole, self.unexplained, 1) ** power
+        return MatchBlocks(self.network.count, diagonal, along_mean - 1, loading, loading)
+
+    @cached_property
+    def _inverse(self) -> MatchBlocks:
+        return self.effects_leave(-1)
+
+    @cached_property
+    def inverse_root(self) -> MatchBlocks:
+        return self.effects_leave(-0.5)
+
+    @cached_property
+    def blocks(self) -> UnitBlocks | None:
+        """A layout for what the controls add to each unit, if that is known exactly and fits."""
+        directions = self.regression.directions
+        if directions is None or not directions.is_exact:
+            return None
+        count = self.network.count
+        sizes = np.repeat(np.where(self.is_whole, count, 1), np.where(self.is_whole, 1, count))
+        fits = np.sum(sizes.astype(float) ** 2) <= MOST_ENTRIES
+        return UnitBlocks(sizes) if fits else None
+
+    @cached_property
+    def controls(self) -> ControlLeverage | None:
+        directions = self.regression.directions
+        if directions is None:
+            return None
+        parts = directions.in_parts(self._taken_by)
+        within, taken = (reduce(np.add, sums) for sums in zip(*parts, strict=True))
+        if self.blocks is None:
+            return ControlLeverage(within, None, None, taken)
+
+        # An eigenvalue of a block of `taken` is the share of some direction that the controls take.
+        limit = EXACT_LIMIT if self.regression.influences.draws is None else RANDOM_LIMIT
+        inflation, lost = (
+            self.blocks.matrix(self.blocks.of_eigenvalues(taken, function))
+            for function in (
+                lambda share: 1 / (1 - np.where(share < limit, share, 0)),
+                lambda share: np.where(share < limit, 0, share),
+            )
+        )
+        # Each unit's mean is an eigenvector of the effects' M_gg, whose roots therefore cancel.
+        loading = self.regression.two_way.loading
+        return ControlLeverage(within, inflation, lost, loading * (lost @ loading))
+
+    def _taken_by(self, directions: Iterator[Direction]) -> tuple[Floats, Floats]:
+        """Σ q² within matches, and Σ qqᵀ over what the effects leave: by block, or else by row."""
+        within = taken = np.zeros(1)
+        for direction in directions:
+            inside = self.regression.two_way.within_matches(direction.residual)
+            within = within + np.einsum("ik,ik->i", inside, inside)
+            relative = self.inverse_root @ direction.residual
+            if self.blocks is None:
+                taken = taken + np.einsum("ik,ik->i", relative, self.means @ relative)
+            else:
+                taken = taken + self.blocks.outer(relative, relative)
+        return within, taken

@@ -1,0 +1,135 @@
+"""Estimates Ω̂ of the noise's covariance. The corrections differ in nothing else.
+
+Leave-out. A unit's outcome y_g is independent of the other rows' noise, so with the miss ẽ_g of
+`left_out`, the product y_g ẽ_gᵀ has the mean Ω_g, whatever that is:
+
+    Ω̂_g = y_g ẽ_gᵀ,      for one row:  σ̂²_i = y_i ê_i / (1 − P_ii)
+
+Here y is centred and net of the controls, so that no result depends on their level.
+
+Homoscedastic (Andrews, Gill, Schank and Upward 2008):  Ω̂ = σ̂² I,  with  σ̂² = RSS / (N − rank X).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from akmlib.arrays import Floats
+from akmlib.errors import InputError
+from akmlib.estimators.leave_out.left_out import LeftOut
+from akmlib.estimators.leave_out.regression import Regression
+from akmlib.estimators.leave_out.smoothing import smoothed_noise
+from akmlib.linalg.influence import Influence
+from akmlib.notices import Notice
+
+UNEVEN_WEIGHTS = Notice(
+    "weights_as_precision",
+    "Debiased OLS takes the noise of a row to have a variance proportional to one over its weight. "
+    "With hours or sampling weights it is biased: use KSS, which does not assume this.",
+)
+APPROXIMATE = Notice(
+    "controls_approximated",
+    "There are too many rows and controls to leave each unit out of the controls' fit. The bias "
+    "from their error is removed with the noise of similar rows, which assumes that those who "
+    "identify the controls are no noisier than others.",
+)
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """`times` multiplies by Ω̂, made symmetric. `by_match` is σ̂² of each match's collapsed outcome.
+
+    `of_movers` gives the movers' part of `by_match` again for other leverages, for the jackknife.
+    """
+
+    times: Callable[[Floats], Floats]
+    by_match: Floats
+    of_movers: Callable[[Influence], Floats]
+    notices: tuple[Notice, ...] = ()
+
+
+def homoscedastic_noise(regression: Regression) -> Noise:
+    network = regression.network
+    rank = network.workers + network.firms - 1 + len(regression.panel.coefficients)
+    if network.observations <= rank:
+        raise InputError(
+            "OLS fits this sample exactly and leaves no residual degrees of freedom to estimate "
+            "the noise. Add years of data, or use ridge or correlated_ridge."
+        )
+    residual = regression.fitted.residual
+    variance = residual @ residual / (network.observations - rank)
+    by_match = np.full(network.matches, variance)
+    of_movers = by_match[network.mover_matches]
+    weights = regression.panel.weights
+    notices = () if weights is None or np.ptp(weights) == 0 else (UNEVEN_WEIGHTS,)
+    return Noise(lambda values: variance * values, by_match, lambda _: of_movers, notices)
+
+
+def leave_out_noise(left_out: LeftOut, outcome: Floats | None = None) -> Noise:
+    """`outcome` is the y in y_g ẽ_gᵀ, if that is to be centred in another way."""
+    regression = left_out.regression
+    loading = regression.two_way.loading
+    if outcome is None:
+        outcome = regression.outcome
+    products = left_out.blocks_of(outcome, left_out.misses)
+
+    def times(values: Floats) -> Floats:
+        return (products @ values + products.T @ values) / 2
+
+    by_match = regression.two_way.collapse @ (products @ loading)
+    noise = Noise(times, by_match, _rescaling(left_out, by_match))
+    controls = left_out.controls
+    if controls is None or not controls.loses_any:
+        return noise
+    return _completed(noise, left_out)
+
+
+def _rescaling(left_out: LeftOut, by_match: Floats) -> Callable[[Influence], Floats]:
+    """A mover's σ̂² is inversely proportional to the M_ii of their units."""
+    network = left_out.network
+    of_movers = by_match[network.mover_matches]
+    used = left_out.unexplained[network.mover_matches]
+    if left_out.by_match:
+        product = of_movers * used
+        return lambda influence: product / influence.unexplained
+    # A row's share of its match's leverage, averaged over the match.
+    share = network.sum_by_match(left_out.regression.two_way.loading**4)[network.mover_matches]
+    product = of_movers * (1 - share * (1 - used))
+    return lambda influence: product / (1 - share * (1 - influence.unexplained))
+
+
+def _completed(noise: Noise, left_out: LeftOut) -> Noise:
+    """Where the controls leave a unit no residual, take its noise from similar units."""
+    controls = left_out.controls
+    assert controls is not None
+    two_way = left_out.regression.two_way
+    smooth = smoothed_noise(left_out)
+    similar = smooth.without_stayers_shocks().matrix
+
+    if controls.lost is None:
+        borrowed = left_out.network.sum_by_match(controls.lost_by_row * smooth.of_units)
+        by_match = noise.by_match + borrowed
+        # Without blocks the rows' own products would be biased, so only each match's mean is kept.
+        matrix = replace(similar, common=by_match - smooth.from_rows)
+        return Noise(matrix.__matmul__, by_match, _rescaling(left_out, by_match), (APPROXIMATE,))
+
+    lost = controls.lost
+    root = left_out.effects_leave(0.5)
+    inverse_root = left_out.inverse_root
+
+    def times(values: Floats) -> Floats:
+        one_way = similar @ (root @ (lost @ (inverse_root @ values)))
+        other_way = inverse_root @ (lost @ (root @ (similar @ values)))
+        return noise.times(values) + (one_way + other_way) / 2
+
+    by_match = two_way.collapse @ times(two_way.loading)
+    notice = Notice(
+        "noise_borrowed",
+        "Some coefficients of the controls rest almost wholly on one row or match, which cannot be "
+        "left out. For the {rows} rows concerned, the noise is taken from similar ones. Merge rare "
+        "categories to avoid that assumption.",
+        rows=np.count_nonzero(lost.diagonal() > ROUNDING),
+    )
+    return Noise(times, by_match, _rescaling(left_out, by_match), (notice,))

@@ -1,0 +1,122 @@
+"""The regression behind every leave-out number:  y = Wμ + Fφ + Zγ + e.
+
+The controls Z are part of X. By Frisch and Waugh, γ̂ = G⁻ZᵀMy, where M takes out the two sets of
+effects and G = ZᵀMZ. The effects are then those of the *net* outcome
+
+    Ty = y − Zγ̂,      T = I − ZG⁻ZᵀM
+
+so a result is first written for the net outcome, and then *carried* back to y by Tᵀ. That step is
+what lets the error in γ̂ reach it. With no controls, T = I.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from akmlib.arrays import Floats
+from akmlib.estimators.leave_out.directions import Directions
+from akmlib.estimators.workspace import Workspace
+from akmlib.linalg.conjugate_gradients import TIGHT
+from akmlib.linalg.two_way import Fitted, TwoWay
+
+# A bias of this many standard errors takes a 95% interval's coverage down to 94.5%.
+NEGLIGIBLE = 0.2
+# Up to this many rows times controls, their bias is removed however small it is.
+ALWAYS_AFFORDABLE = 5_000_000
+# Joint equations lose some digits to the controls' conditioning, and cannot reach `TIGHT`.
+TIGHTEST_WITH_CONTROLS = 1e-10
+
+
+class Regression:
+    """`outcome` is √w (y − ȳ), net of the controls, and `fitted` has its effects and residual.
+
+    Effects are stacked as (μ, φ). Every map takes a vector, or a block with one in each column.
+    With `controls_known`, or a first step, γ̂ is taken for γ.
+    """
+
+    def __init__(self, workspace: Workspace, controls_known: bool = False) -> None:
+        self.panel = panel = workspace.panel
+        self.solver = workspace.solver
+        self.network = workspace.network
+        self.outcomes = workspace.outcomes
+        self.equations = None if controls_known else workspace.equations
+        # Leverages need the most memory, so they come before any array with a value for each row.
+        self.influences = self.solver.influences
+
+        self.two_way = TwoWay(self.solver, panel.weights)
+        self.outcome = panel.outcome - self.outcomes.level
+        if panel.weights is not None:
+            self.outcome *= np.sqrt(panel.weights)
+        self.fitted = self.two_way.fit(self.outcome)
+
+    def fit(self, outcome: Floats, tolerance: float = TIGHT) -> Fitted:
+        """The effects and the residual of another outcome, with the controls fitted afresh."""
+        return self.two_way.fit(self.net(outcome, tolerance), tolerance)
+
+    def adjoint(self, weights: Floats, tolerance: float = TIGHT) -> Floats:
+        """The weights a on the outcome for which aᵀy is the sum of the effects by `weights`."""
+        return self.carry(self.two_way.adjoint(weights, tolerance), tolerance)
+
+    def net(self, outcome: Floats, tolerance: float = TIGHT) -> Floats:
+        """Ty."""
+        if self.equations is None:
+            return outcome
+        residual = self.two_way.fit(outcome, tolerance).residual
+        return outcome - self._through_controls(residual, tolerance)
+
+    def carry(self, weights: Floats, tolerance: float = TIGHT) -> Floats:
+        """Tᵀa: from weights on the net outcome to weights on y."""
+        if self.equations is None:
+            return weights
+        through = self._through_controls(weights, tolerance)
+        return weights - self.two_way.fit(through, tolerance).residual
+
+    def _through_controls(self, values: Floats, tolerance: float) -> Floats:
+        """ZG⁻Zᵀ `values`."""
+        assert self.equations is not None
+        totals = self.equations.columns.totals(values)
+        if self.directions is not None and self.directions.is_exact:
+            basis = self.directions.coefficients
+            coefficients = basis @ (basis.T @ totals)
+        else:
+            coefficients = self.equations.solve(totals, max(tolerance, TIGHTEST_WITH_CONTROLS))
+        return self.equations.columns.times(coefficients)
+
+    @cached_property
+    def directions(self) -> Directions | None:
+        """What is needed to remove the bias from γ̂'s error, unless that is negligible and dear."""
+        if self.equations is None:
+            return None
+        is_cheap = self.network.observations * self.equations.columns.width <= ALWAYS_AFFORDABLE
+        if is_cheap or self.solver.accuracy.exact or self.controls_matter:
+            return Directions.of(self.equations, self.two_way)
+        return None
+
+    @cached_property
+    def controls_matter(self) -> bool:
+        """Whether γ̂'s error may bias a variance by over `NEGLIGIBLE` standard errors."""
+        error = self.panel.control_fit.error
+        if self.equations is None or error is None:
+            return False
+        network = self.network
+        controls = self.equations.columns.width
+        residual = self.fitted.residual
+
+        # Shocks that a match's rows share make its mean noisier than a row.
+        of_matches = self.two_way.collapse @ residual
+        movers_freedom = max(network.matches - network.workers - network.firms + 1, 1)
+        freedom = max(network.observations - network.workers - network.firms + 1, 1)
+        noise = max(residual @ residual / freedom, of_matches @ of_matches / movers_freedom)
+
+        # The error adds σ² K / N to a variance V, whose standard error is at least 2σ √(V / N).
+        worker, firm = np.split(self.fitted.effects, [network.workers])
+        sides = [
+            (error.worker + controls, np.cov(worker, aweights=network.worker_degree, ddof=0)),
+            (error.firm, np.cov(firm, aweights=network.firm_degree, ddof=0)),
+        ]
+        for added, variance in sides:
+            if noise * added > NEGLIGIBLE * 2 * np.sqrt(noise * variance * network.total):
+                return True
+        # Controls also take up to k of the movers' degrees of freedom, and so shrink the whole
+        # correction by that share. The correction is at most √(p / 2) standard errors.
+        return controls / movers_freedom * np.sqrt(network.firms / 2) > NEGLIGIBLE

@@ -1,0 +1,220 @@
+"""Standard errors, 95% intervals and eigenvalue diagnostics for KSS's components and shares."""
+
+from dataclasses import dataclass, field, replace
+from math import nan
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from akmlib.arrays import Floats
+from akmlib.estimators.decomposition import COMPONENTS, Decomposition
+from akmlib.estimators.leave_out.eigenvalues import WEAK_RATIO, Eigenvalues, component_eigenvalues
+from akmlib.estimators.leave_out.forms import Form, variance
+from akmlib.estimators.leave_out.intervals import NORMAL, weak_interval
+from akmlib.estimators.leave_out.left_out import LeftOut
+from akmlib.estimators.leave_out.noise import Noise
+from akmlib.estimators.leave_out.regression import Regression
+from akmlib.estimators.leave_out.smoothing import smoothed_noise
+from akmlib.estimators.leave_out.variance import sampling_variances, standard_errors_of
+from akmlib.notices import Notice
+
+# What the residual share leaves over: var μ + var φ + 2 cov.
+EXPLAINED = "explained"
+TITLES = {
+    "var_worker": "worker variance",
+    "var_firm": "firm variance",
+    "cov": "covariance",
+    EXPLAINED: "residual share",
+}
+NOTICES = {
+    "weak_identification": "One contrast between {contrast} carries much of the noise in {parts} "
+    "(an eigenvalue ratio of 0.1 or more), as when few {linkers} link them. Quote the "
+    "weak-identification interval given, not the estimate ± 1.96 standard errors.",
+    "several_weak_directions": "Several contrasts between {contrast} carry much of the noise in "
+    "{parts} (eigenvalue ratios of 0.1 or more). The weak-identification interval given allows for "
+    "one, so it may cover less than 95%. Add years, or study well linked groups apart.",
+    "variance_bounded": "The estimated sampling variance of {parts} was not positive, or was below "
+    "what noise alone would give. That bound is used in its place, so the standard error is "
+    "rough. A sample with more movers would mend this.",
+    "no_standard_error": "The estimated sampling variance of {parts} is not positive, so there is "
+    "no standard error. The sample has too few movers, or the outcome has no noise.",
+    "monte_carlo_error": "Random probes add an error to {parts} of over a third of the standard "
+    "error. Ask for more draws, or for the exact result.",
+}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class KSSDecomposition(Decomposition):
+    """KSS's components with their sampling uncertainty.
+
+    `intervals` has a row for each component and share: estimate, se, low, high and kind.
+    `eigenvalues` has a row for each component: λ₁, the first three ratios λ² / Σλ², the largest
+    w²_i of the first eigenvector, and the curvature κ if the interval needed it.
+    """
+
+    se_var_worker: float
+    se_var_firm: float
+    se_cov: float
+    intervals: pd.DataFrame = field(compare=False)
+    eigenvalues: pd.DataFrame = field(compare=False)
+
+    @property
+    def eigenvalue_ratio(self) -> float:
+        return float(self.eigenvalues["ratio_1"].max())
+
+    def _details(self) -> list[str]:
+        table = self.intervals.to_string(float_format="{:.6f}".format)
+        return ["95% intervals", table, f"Largest eigenvalue ratio {self.eigenvalue_ratio:.3f}"]
+
+
+@dataclass
+class Interval:
+    estimate: float
+    se: float
+    low: float
+    high: float
+    is_bounded: bool
+    kind: str = "normal"
+    curvature: float = nan
+
+    def row(self, factor: float = 1, shift: float = 0) -> list:
+        """Of `shift` + `factor` times the estimate."""
+        ends = [shift + factor * self.low, shift + factor * self.high]
+        low, high = ends if factor > 0 else ends[::-1]
+        return [shift + factor * self.estimate, abs(factor) * self.se, low, high, self.kind]
+
+
+class Contrast(NamedTuple):
+    """A component's weak direction: wᵀy, as `weights` w on the outcome, and the form (wᵀy)²."""
+
+    eigenvalue: float
+    weights: Floats
+    square: Form
+
+
+def with_standard_errors(
+    split: Decomposition, left_out: LeftOut, noise: Noise, components: dict[str, Form]
+) -> KSSDecomposition:
+    """`split` is the estimate of the `components` with this `noise`, and is kept as it is."""
+    regression = left_out.regression
+    found = component_eigenvalues(regression, list(components.values()))
+    eigenvalues = dict(zip(COMPONENTS, found, strict=True))
+    contrasts = {
+        name: _contrast(regression, spectrum)
+        for name, spectrum in eigenvalues.items()
+        if spectrum.ratios[0] >= WEAK_RATIO
+    }
+    diagnostics = _diagnostics(left_out, eigenvalues)
+    del found, eigenvalues  # each holds a value for every row
+
+    estimates = {name: getattr(split, name) for name in COMPONENTS}
+    estimates[EXPLAINED] = split.var_worker + split.var_firm + 2 * split.cov
+    explained = components["var_worker"] + components["var_firm"] + 2 * components["cov"]
+    # A weakly identified component also needs the variance of its form without λ₁ (wᵀy)².
+    rests = [components[name] - c.eigenvalue * c.square for name, c in contrasts.items()]
+    smooth = smoothed_noise(left_out)
+    variances = sampling_variances(smooth, [*components.values(), explained, *rests])
+    errors = standard_errors_of(variances.estimated, variances.least, split.var_outcome)
+
+    intervals = {}
+    for row, (name, estimate) in enumerate(estimates.items()):
+        reach = NORMAL * errors[row]
+        is_bounded = variances.estimated[row] < variances.least[row]
+        intervals[name] = Interval(
+            estimate, float(errors[row]), estimate - reach, estimate + reach, is_bounded
+        )
+
+    for row, (name, (eigenvalue, w, _)) in enumerate(contrasts.items(), start=len(estimates)):
+        interval = intervals[name]
+        interval.kind = "weak identification"
+        if np.isnan(interval.se):
+            continue
+        along = w @ regression.outcome
+        rest = interval.estimate - eigenvalue * (along**2 - w @ noise.times(w))
+        with_noise = smooth.matrix @ w
+        of_along = w @ with_noise
+        between = 2 * with_noise @ variances.gradients[row]
+        # Given wᵀy, the rest still has the variance that noise alone implies.
+        least = variances.least[row] + (between**2 / of_along if of_along else 0.0)
+        interval.is_bounded |= variances.estimated[row] < least and regression.network.firms > 2
+        covariance = np.array(
+            [[of_along, between], [between, max(variances.estimated[row], least)]]
+        )
+        interval.low, interval.high, interval.curvature = weak_interval(
+            eigenvalue, np.array([along, rest]), covariance
+        )
+
+    diagnostics["curvature"] = [intervals[name].curvature for name in COMPONENTS]
+    notices = _notices(split, diagnostics, intervals, regression.controls_matter)
+    return KSSDecomposition(
+        **vars(replace(split, notices=(*split.notices, *notices))),
+        se_var_worker=intervals["var_worker"].se,
+        se_var_firm=intervals["var_firm"].se,
+        se_cov=intervals["cov"].se,
+        intervals=_table(intervals, split.var_outcome),
+        eigenvalues=diagnostics,
+    )
+
+
+def _contrast(regression: Regression, eigenvalues: Eigenvalues) -> Contrast:
+    """An eigenvector lies in the span of X, so wᵀy = aᵀβ̂ with a = Xᵀw."""
+    on_effects = regression.two_way.totals(eigenvalues.vector)
+    # Two cells, with the values aᵀβ and −aᵀβ, have the variance (aᵀβ)².
+    square = variance(sparse.csr_array(np.array([on_effects, -on_effects])), np.ones(2))
+    return Contrast(eigenvalues.values[0], regression.adjoint(on_effects), square)
+
+
+def _diagnostics(left_out: LeftOut, eigenvalues: dict[str, Eigenvalues]) -> pd.DataFrame:
+    rows = {}
+    for name, (values, ratios, vector) in eigenvalues.items():
+        of_units = left_out.network.sum_by_match(vector**2) if left_out.by_match else vector**2
+        rows[name] = [values[0], *ratios, of_units.max()]
+    columns = ["eigenvalue", "ratio_1", "ratio_2", "ratio_3", "max_weight"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+
+def _table(intervals: dict[str, Interval], var_outcome: float) -> pd.DataFrame:
+    """A share's interval takes var y as known."""
+    rows = {name: intervals[name].row() for name in COMPONENTS}
+    rows["share_worker"] = intervals["var_worker"].row(1 / var_outcome)
+    rows["share_firm"] = intervals["var_firm"].row(1 / var_outcome)
+    rows["share_2cov"] = intervals["cov"].row(2 / var_outcome)
+    rows["share_residual"] = intervals[EXPLAINED].row(-1 / var_outcome, shift=1)
+    columns = ["estimate", "se", "low", "high", "kind"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+
+def _notices(
+    split: Decomposition,
+    diagnostics: pd.DataFrame,
+    intervals: dict[str, Interval],
+    controls_matter: bool,
+) -> list[Notice]:
+    concerned: dict[str, list[str]] = {code: [] for code in NOTICES}
+    weak = (diagnostics.filter(like="ratio_") >= WEAK_RATIO).sum(axis=1)
+    for name, interval in intervals.items():
+        applies = {
+            "weak_identification": weak.get(name, 0) == 1,
+            "several_weak_directions": weak.get(name, 0) > 1,
+            "variance_bounded": interval.is_bounded and not np.isnan(interval.se),
+            "no_standard_error": np.isnan(interval.se),
+            "monte_carlo_error": (getattr(split, f"mc_se_{name}", None) or 0) > interval.se / 3,
+        }
+        for code in filter(applies.get, applies):
+            concerned[code].append(f"the {TITLES[name]}")
+
+    words = {"contrast": "groups of firms", "linkers": "movers"}
+    if controls_matter:
+        words = {"contrast": "groups of firms, or values of a control,", "linkers": "workers"}
+    return [
+        Notice(code, NOTICES[code], parts=_listed(parts), **words)
+        for code, parts in concerned.items()
+        if parts
+    ]
+
+
+def _listed(parts: list[str]) -> str:
+    *others, last = parts
+    return f"{', '.join(others)} and {last}" if others else last

@@ -1,0 +1,46 @@
+"""The algebra that the methods share on one sample."""
+
+from functools import cached_property
+from typing import Self
+
+from akmlib.arrays import Floats
+from akmlib.linalg import Accuracy, Solver
+from akmlib.network import MatchOutcomes
+from akmlib.panel import Panel
+from akmlib.panel.controls.equations import Equations
+
+
+class Workspace:
+    """A sample, and what has been solved on it so far.
+
+    A panel holds data only. Factors and leverages live here, so they are computed once for all the
+    methods that share a workspace, and their memory is given back when it is dropped.
+    """
+
+    def __init__(self, panel: Panel, solver: Solver) -> None:
+        self.panel = panel
+        self.solver = solver
+        self.network = solver.network
+        self.accuracy = solver.accuracy
+
+    @classmethod
+    def of(
+        cls, panel: Panel, exact: bool | None = None, draws: int | None = None, seed: int = 0
+    ) -> Self:
+        return cls(panel, Solver(panel.network, Accuracy(exact, draws, seed)))
+
+    def with_outcome(self, outcome: Floats) -> "Workspace":
+        """For another outcome and no controls. No outcome changes the solver, so it is shared."""
+        return Workspace(self.panel.with_outcome(outcome), self.solver)
+
+    @cached_property
+    def equations(self) -> Equations | None:
+        """Those of the controls, if any were fitted jointly with the effects."""
+        return self.panel.fit_controls(self.solver)
+
+    @property
+    def outcomes(self) -> MatchOutcomes:
+        """The net outcome by match."""
+        if self.panel.awaits_control_fit:
+            _ = self.equations  # or the panel would build a second solver for that
+        return self.panel.by_match

@@ -1,0 +1,58 @@
+"""OLS's algebra on one network, which no outcome changes."""
+
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+
+from akmlib.linalg.accuracy import GROUPS, Accuracy
+from akmlib.linalg.elimination import Elimination
+from akmlib.linalg.influence import Influences
+from akmlib.linalg.probes import randomised_influence
+from akmlib.linalg.spectrum import Spectrum
+from akmlib.linalg.system import FirmSystem
+from akmlib.network import Network
+
+# About a second of dense algebra on two cores.
+EXACT_OPERATIONS = 1.5e11
+# Firms with five links or more mostly end in the dense core, so too many of them rule it out.
+WELL_LINKED = 5
+MOST_WELL_LINKED = 8000
+# The inverse of a Laplacian this large takes about half a second.
+DENSE_FIRMS = 2500
+
+
+class Solver:
+    """Each part is built at its first use, and kept for as long as the solver is."""
+
+    def __init__(self, network: Network, accuracy: Accuracy | None = None) -> None:
+        # A copy, so that whatever the algebra derives from the network goes with the solver too.
+        self.network = copy(network)
+        self.accuracy = accuracy or Accuracy()
+
+    @cached_property
+    def system(self) -> FirmSystem:
+        return FirmSystem(self.network)
+
+    @cached_property
+    def influences(self) -> Influences:
+        """Exact if that is asked for or cheap, and else from random probes. Needs one component."""
+        accuracy = self.accuracy
+        movers = self.network.movers
+        well_linked = np.count_nonzero(np.diff(self.system.links.indptr) >= WELL_LINKED)
+        if accuracy.is_exact(cheap=bool(well_linked < MOST_WELL_LINKED)):
+            elimination = Elimination(self.system)
+            if accuracy.exact or elimination.operations <= EXACT_OPERATIONS:
+                return Influences(movers, [elimination.influence()], None)
+        groups = randomised_influence(self.system, accuracy.draws_per_group, accuracy.seed)
+        return Influences(movers, groups, GROUPS * accuracy.draws_per_group)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether to invert the whole Laplacian, which the exact leverages need not do."""
+        cheap = self.network.firms <= DENSE_FIRMS and self.influences.draws is None
+        return bool(self.accuracy.exact) or cheap
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return Spectrum.of(self.system, self.is_dense)

@@ -1,0 +1,85 @@
+"""The network's bottlenecks: the largest γ in  D x = γ L x,  with  xᵀLx = 1.
+
+L is the firm Laplacian, and D holds the firms' sizes, centred, so that xᵀDx is N times the
+variance of x over rows. A large γ marks a *mode* x: a contrast between groups of firms that
+matters much for the variance of firm effects, and that few movers measure.
+
+The γ are the eigenvalues of  Γ = D^½ L⁻ D^½.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from akmlib.arrays import Floats
+from akmlib.linalg.dense import inverse
+from akmlib.linalg.lanczos import largest_eigenvalues
+from akmlib.linalg.system import FirmSystem
+
+MODES = 6
+# Below this, finding every eigenvalue is quicker than Lanczos's method.
+FEW_FIRMS = 200
+PROBES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The largest γ, their `modes` in columns, and the sums of γ and of γ² over all p − 1."""
+
+    values: Floats
+    modes: Floats
+    total: float
+    squares: float
+
+    @classmethod
+    def of(cls, system: FirmSystem, dense: bool) -> Self:
+        """Unless `dense`, the sums over the smaller γ come from random probes."""
+        firms = system.network.firms
+        if firms <= FEW_FIRMS:
+            values, vectors = np.linalg.eigh(_gamma(system))
+            total = values.sum()
+            squares = values @ values
+            largest = np.arange(firms - 1, 0, -1)[:MODES]  # the constant's zero is left out
+            values = values[largest]
+            vectors = vectors[:, largest]
+        elif dense:
+            values, vectors = _largest(system, tolerance=1e-8)
+            gamma = _gamma(system)
+            total = gamma.trace()
+            squares = np.vdot(gamma, gamma)
+        else:
+            values, vectors = _largest(system, tolerance=1e-4)
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (firms, PROBES))
+            signs -= vectors @ (vectors.T @ signs)
+            rest = _gamma_times(system, signs, tolerance=1e-3)
+            total = values.sum() + np.vdot(signs, rest) / PROBES
+            squares = values @ values + np.vdot(rest, rest) / PROBES
+        values = np.maximum(values, 1)  # only rounding can take a γ below one
+        modes = vectors * np.sqrt(values) / np.sqrt(system.network.firm_degree)[:, None]
+        return cls(values, modes, total, squares)
+
+
+def _gamma(system: FirmSystem) -> Floats:
+    degree = system.network.firm_degree
+    gamma = inverse(system.matrix)
+    for side in (gamma, gamma.T):
+        side -= degree @ side / degree.sum()
+        side *= np.sqrt(degree)[:, None]
+    return gamma
+
+
+def _gamma_times(system: FirmSystem, block: Floats, tolerance: float) -> Floats:
+    degree = system.network.firm_degree[:, None]
+    share = degree / degree.sum()
+    rhs = np.sqrt(degree) * block
+    solution = system.solve(rhs - share * rhs.sum(axis=0), tolerance)
+    return np.sqrt(degree) * (solution - (share * solution).sum(axis=0))
+
+
+def _largest(system: FirmSystem, tolerance: float) -> tuple[Floats, Floats]:
+    def times(block: Floats) -> Floats:
+        return _gamma_times(system, block, tolerance)
+
+    # An eigenvalue cannot be more exact than the solves behind it.
+    return largest_eigenvalues(times, system.network.firms, MODES, 100 * tolerance)

@@ -1,0 +1,81 @@
+"""OLS on the two sets of dummies,  X = [W F],  as maps between outcomes and effects.
+
+A row of weight w has the outcome √w y and the design row √w x, so weights need no further thought.
+Effects are stacked as β = (μ, φ). Every map takes a vector, or a block with one in each column.
+
+X is the same for all the rows of a match, so the work is done on matches: U *collapses* a match's
+rows to √d times their mean, and X = UᵀX̄, where X̄ has the row √d x for each match.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from akmlib.arrays import Floats, scaled
+from akmlib.linalg.conjugate_gradients import TIGHT
+from akmlib.linalg.solver import Solver
+
+
+class Fitted(NamedTuple):
+    effects: Floats
+    residual: Floats
+
+
+class TwoWay:
+    """`collapse` is U, `design` is X̄, and `loading` holds U's entries, √(w / d), by row."""
+
+    def __init__(self, solver: Solver, weights: Floats | None) -> None:
+        self.solver = solver
+        self.network = network = solver.network
+        root = np.sqrt(network.match_weight)
+
+        self.loading = network.on_rows(1 / root)
+        if weights is not None:
+            self.loading *= np.sqrt(weights)
+        rows = np.arange(network.observations, dtype=np.int32)
+        first_row = np.append(0, np.cumsum(network.count)).astype(np.int32)
+        self.collapse = sparse.csr_array((self.loading, rows, first_row))
+
+        dummies = np.column_stack([network.worker, network.workers + network.firm])
+        first_dummy = np.arange(0, dummies.size + 1, 2, dtype=np.int32)
+        shape = network.matches, network.workers + network.firms
+        self.design = sparse.csr_array((root.repeat(2), dummies.ravel(), first_dummy), shape)
+
+    def solve(self, totals: Floats, tolerance: float = TIGHT) -> Floats:
+        """S⁻ `totals`, where S = XᵀX."""
+        of_workers, of_firms = np.split(totals, [self.network.workers])
+        return np.concatenate(self.solver.system.effects(of_workers, of_firms, tolerance))
+
+    def totals(self, outcome: Floats) -> Floats:
+        """Xᵀy."""
+        return self.design.T @ (self.collapse @ outcome)
+
+    def predict(self, effects: Floats) -> Floats:
+        """Xβ."""
+        return self.collapse.T @ (self.design @ effects)
+
+    def fit(self, outcome: Floats, tolerance: float = TIGHT) -> Fitted:
+        """β̂ = S⁻Xᵀy, and the residual My = y − Xβ̂."""
+        effects = self.solve(self.totals(outcome), tolerance)
+        fitted = self.predict(effects)
+        return Fitted(effects, np.subtract(outcome, fitted, out=fitted))
+
+    def adjoint(self, weights: Floats, tolerance: float = TIGHT) -> Floats:
+        """XS⁻a: the weights on outcomes that give aᵀβ̂, for `weights` a on the effects."""
+        return self.predict(self.solve(weights, tolerance))
+
+    def within_matches(self, outcome: Floats) -> Floats:
+        """What is left of an outcome once each match's mean is taken out."""
+        return outcome - self.collapse.T @ (self.collapse @ outcome)
+
+    def worker_means(self, totals: Floats) -> Floats:
+        """The effects that these `totals` would give in a regression on the workers alone."""
+        inverse = np.append(1 / self.network.worker_degree, np.zeros(self.network.firms))
+        return scaled(inverse, totals)
+
+    def moved_by_firms(self, firm: Floats) -> Floats:
+        """The effects (μ, φ) at which φ is `firm`, and each worker's mean fitted value is zero."""
+        network = self.network
+        worker = -scaled(1 / network.worker_degree, network.adjacency @ firm)
+        return np.concatenate([worker, firm])

@@ -1,0 +1,45 @@
+"""What a user should know before quoting a number."""
+
+from functools import partial
+from numbers import Integral
+from typing import Any, Self
+
+
+class Notice(str):
+    """A sentence for the user, which also carries what a program needs to know of it.
+
+    `code` names the kind of notice, and does not change with its wording. `facts` fill the blanks
+    of `template`, as in `Notice("dropped", "{rows} rows were dropped.", rows=1200)`.
+    """
+
+    code: str
+    template: str
+    facts: dict[str, Any]
+
+    def __new__(cls, code: str, template: str, /, **facts: Any) -> Self:
+        spelled = {name: _spelled(value) for name, value in facts.items()}
+        notice = super().__new__(cls, template.format(**spelled) if facts else template)
+        notice.code = code
+        notice.template = template
+        notice.facts = facts
+        return notice
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Notice, self.code, self.template, **self.facts), ()
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The facts that count something, under the name of what they count."""
+        return {name: int(n) for name, n in self.facts.items() if isinstance(n, Integral)}
+
+    def with_facts(self, **facts: Any) -> "Notice":
+        """The same notice with other words in some of its blanks."""
+        return Notice(self.code, self.template, **(self.facts | facts))
+
+    def after(self, opening: str) -> "Notice":
+        """The same notice, opened by these words. They must hold no braces."""
+        return Notice(self.code, opening + self.template, **self.facts)
+
+
+def _spelled(value: Any) -> Any:
+    return f"{value:,}" if isinstance(value, Integral) else value

@@ -1,0 +1,178 @@
+"""What a date is, and the period that it counts in."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from akmlib.errors import InputError
+from akmlib.notices import Notice
+from akmlib.panel.cells.coding import Coded, encode, merge
+from akmlib.panel.cells.columns import Column, Intake, Parts, plain
+from akmlib.panel.cells.numbers import mostly_numbers, numbers
+from akmlib.panel.cells.text import ABSENT, blanked, matches, spell, trimmed
+
+PERIODS = {"year": "Y", "quarter": "Q", "month": "M", "day": "D"}
+YEAR = r"(1[89]\d\d|2[01]\d\d)"
+MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+EITHER_ORDER = r"^(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4})\b"
+SERIALS = 25_569, 60_000  # a spreadsheet's 1970 to 2064. Stata's and SAS's counts of days are less.
+SHORT_FORMS: dict[str, Any] = {
+    rf"^{YEAR}[- ]?q ?([1-4])$": lambda m: f"{m[1]}-{3 * int(m[2]) - 2}-1",
+    rf"^([1-4]) ?q[-/ ]?{YEAR}$": lambda m: f"{m[2]}-{3 * int(m[1]) - 2}-1",
+    rf"^q([1-4])[-/ ]?{YEAR}$": lambda m: f"{m[2]}-{3 * int(m[1]) - 2}-1",
+    rf"^{YEAR}h([12])$": lambda m: f"{m[1]}-{6 * int(m[2]) - 5}-1",
+    rf"^{YEAR}w(\d\d?)$": lambda m: str(np.datetime64(m[1], "D") + 7 * (int(m[2]) - 1)),
+    rf"^{YEAR}(?:-?m|[-/])(\d\d?)$": r"\1-\2-1",
+    rf"^(\d\d?)[-/.]{YEAR}$": r"\2-\1-1",
+    r"^(\d{4})[/.](\d\d?)[/.](\d\d?)\b": r"\1-\2-\3",
+    r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$": r"\1",
+    rf"^{YEAR}(\d\d)(\d\d)$": r"\1-\2-\3",
+    rf"^(\d\d?)({MONTH})(\d{{4}}):?": r"\1 \2 \3 ",
+    r"(:\d\d(?:\.\d+)?) ?(?:z|utc|[+-]\d\d(?::?\d\d)?)$": r"\1",  # local time is what counts
+}
+
+
+def words(column: Column) -> pd.Series:
+    text = pc.utf8_lower(trimmed(spell(column.values)))
+    return pd.Series(pd.array(blanked(text, matches(text, ABSENT)), "str"))
+
+
+def parse(column: Column, order_matters: bool = True) -> pd.Series:
+    """Distinct spellings as dates, with NaT for those that are not."""
+    text = words(column)
+    if (either := text.str.extract(EITHER_ORDER).dropna().astype(int)).size:
+        day_first, month_first = (either[0] > 12).any(), (either[1] > 12).any()
+        day_first |= not month_first and text.str.match(r"\d+\.").any()
+        if order_matters and day_first == month_first:
+            column.refuse(
+                text.index.isin(either.index[either[0] != either[1]]),
+                "a date whose day and month cannot be told apart. Write dates as 2010-12-31.",
+            )
+        text = text.str.replace(EITHER_ORDER, r"\3-\2-\1" if day_first else r"\3-\1-\2", regex=True)
+    for pattern, iso in SHORT_FORMS.items():
+        if (found := matches(spell(text), pattern)).any():
+            text.loc[found] = text[found].str.replace(pattern, iso, regex=True)
+    numeric = text.str.match(r"\d{4}-\d\d?-\d")
+    dates = pd.to_datetime(text.where(numeric).str.upper(), format="ISO8601", errors="coerce")
+    dates = dates.dt.as_unit("us")
+    named = text.str.contains(rf"\b{MONTH}\b.*\d{{4}}") | (numeric & text.str.contains(r"[ap]m$"))
+    dates[named] = pd.to_datetime(text[named], format="mixed", errors="coerce").dt.as_unit("us")
+    serial = pd.to_numeric(text.where(text.str.fullmatch(r"\d{5}(\.\d+)?"))).astype(float)
+    return dates.fillna(_from_serials(serial.where(serial.between(*SERIALS))))
+
+
+def _from_serials(days: pd.Series) -> pd.Series:
+    seconds = ((days - SERIALS[0]) * 86_400).round()
+    return pd.to_datetime(seconds, unit="s").dt.as_unit("us")
+
+
+def from_numbers(column: Column, intake: Intake, months: bool = False) -> pd.Series | None:
+    """Numbers such as 20101231, a spreadsheet's serials or, if asked, 201012. Otherwise None."""
+    values = pd.Series(numbers([column]))
+    first, last = values.min(), values.max()
+    if months and first >= 1800_01 and last <= 2199_12:
+        values, first, last = 100 * values + 1, 100 * first, 100 * last
+    if first >= 1800_01_00 and last <= 2199_12_31:
+        digits = (values // 1).astype("Int64").astype("str")
+        return pd.to_datetime(digits, format="%Y%m%d", errors="coerce").dt.as_unit("us")
+    if not SERIALS[0] <= first <= last < SERIALS[1]:
+        return None
+    intake.notices.append(
+        Notice(
+            "spreadsheet_dates",
+            f"The numbers in column {column.name!r} were read as a spreadsheet's dates, which "
+            "count days from 1900. If they are something else, number the periods 1, 2, 3 "
+            "instead.",
+        )
+    )
+    return _from_serials(values)
+
+
+def periods(parts: Parts, period: str | None, intake: Intake) -> Coded:
+    """Time as codes in order. Numbers stay as they are, and dates count by `period`, or by year."""
+    name, dtype = parts[0].name, parts[0].values.dtype
+    if period is not None and period not in PERIODS:
+        raise InputError(f"The period is {period!r}. Choose from {', '.join(PERIODS)}.")
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered and not period:
+        same = all(part.values.dtype == dtype for part in parts)
+        if same and dtype.categories.inferred_type == "string":
+            return encode(pd.concat([part.values for part in parts]))
+    coded, dated, plain_numbers = [], [], []
+    for part in parts:
+        rows, column = part.distinct()
+        counted, dates = _count(replace(column, values=plain(column.values)), period, intake)
+        coded.append(rows.then(encode(counted)))
+        if dates is None:
+            plain_numbers.append((column, counted))
+        else:
+            dated.append(pd.DataFrame({"date": dates.astype(str), "period": counted}).dropna())
+    for column, counted in plain_numbers if dated else []:
+        problem = "which is not a year, while other files hold dates. Store time in one way."
+        column.refuse(((counted < 1800) | (counted > 2199)).to_numpy(), problem)
+    if dated and not period:
+        days, years = pd.concat(dated).nunique()
+        if days > years:
+            intake.notices.append(
+                Notice(
+                    "dates_merged",
+                    "Time counts by year, which merges the {dates} dates in column {column!r} "
+                    "into {years}. For shorter periods give --period quarter, month or day.",
+                    dates=days,
+                    column=str(name),
+                    years=years,
+                )
+            )
+    whole = merge(coded)
+    return Coded(whole.codes, whole.labels.rename(name))
+
+
+def _count(
+    column: Column, period: str | None, intake: Intake
+) -> tuple[pd.Series, pd.Series | None]:
+    """The period of each distinct value and, unless they are plain numbers, their dates."""
+    by_year, values = period in (None, "year"), column.values
+    dates: pd.Series | None = values
+    if values.dtype.kind != "M":
+        text = None if values.dtype.kind in "iufm" else trimmed(spell(values))
+        written = text is not None and (
+            not mostly_numbers(text)
+            or matches(text, r"\d[-/]\d").any()
+            or matches(text, rf"^\d\d\.{YEAR}$").all()
+        )
+        dates = (
+            parse(column, not by_year) if written else from_numbers(column, intake, bool(period))
+        )
+        if dates is None:
+            return _plain_numbers(column, period, intake), None
+        counted = dates.dt.year
+        if by_year:  # the year can be told where the rest cannot, as in "mars 2010" or 20100000
+            year = words(column).str.extract(rf"(?:^|\D){YEAR}(?:\d{{2}}|\d{{4}})?(?:\D|$)")[0]
+            counted = counted.fillna(year.astype(float))
+        column.refuse(
+            (words(column).notna() & counted.isna()).to_numpy(),
+            "which is not a number or a date with a four-digit year"
+            f"{'' if by_year else ' and a month'}. Correct or empty it.",
+        )
+        if by_year:
+            return counted, dates.astype(str).fillna(words(column))
+    assert dates is not None
+    return dates.dt.year if by_year else dates.dt.to_period(PERIODS[str(period)]), dates
+
+
+def _plain_numbers(column: Column, period: str | None, intake: Intake) -> pd.Series:
+    values = column.values if column.values.dtype.kind == "i" else pd.Series(numbers([column]))
+    if period not in (None, "year"):
+        problem = f"which is not a date, so it has no {period}. Store dates, or leave out --period."
+        column.refuse(values.notna().to_numpy(), problem)
+    if values.min() > 3000 and values.max() < 80_000:
+        intake.notices.append(
+            Notice(
+                "count_of_days",
+                f"Column {column.name!r} may be a date saved as a count of days. Each value is "
+                "read as its own period. Save dates or years instead.",
+            )
+        )
+    return values

@@ -1,0 +1,236 @@
+"""The controls' normal equations, once both sets of effects are taken out:  G γ = c,  G = ZᵀMZ.
+
+Z holds the controls, and M turns an outcome into its residual from the effects. These equations
+give γ̂, and whatever asks how γ̂'s error spreads solves them again with another c.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from akmlib.arrays import Floats, Integers, inner, probe_columns, random_signs, scaled
+from akmlib.linalg import FirmSystem
+from akmlib.linalg.conjugate_gradients import conjugate_gradients
+from akmlib.linalg.two_way import TwoWay
+from akmlib.panel.controls.design import ControlMatrix, indicator
+
+TOLERANCE = 1e-10
+# The size of γ̂'s error is needed only roughly: this many probes, solved this loosely.
+ROUGH_PROBES = 8
+ROUGH = 1e-2
+# Where it takes no more values than this, each control gets a solve and no probe is drawn.
+CHEAP = 200_000
+SOLVES_AT_ONCE = 16
+
+
+class ControlError(NamedTuple):
+    """Roughly what γ̂'s error adds to N var μ̂ and to N var φ̂, for noise of variance one."""
+
+    worker: float
+    firm: float
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Z: the `kept` columns of `design` on the rows at `position`, centred and times √w."""
+
+    design: ControlMatrix
+    kept: Integers
+    position: Integers
+    weights: Floats | None
+
+    @property
+    def width(self) -> int:
+        return len(self.kept)
+
+    def times(self, coefficients: Floats) -> Floats:
+        of_cells = self._table @ coefficients
+        return self._rows @ (of_cells - self._centring(of_cells))
+
+    def totals(self, outcome: Floats) -> Floats:
+        """Zᵀy."""
+        of_cells = self._rows.T @ outcome
+        level = of_cells.sum(axis=0) / self._cell_weight.sum()
+        return self._table.T @ (of_cells - np.multiply.outer(self._cell_weight, level))
+
+    def squares(self) -> Floats:
+        """Σ w z² for each column, not centred."""
+        return self._table.power(2).T @ self._cell_weight
+
+    def _centring(self, of_cells: Floats) -> Floats:
+        """A row has one cell in each group, so taking the cells' mean from each centres it."""
+        return np.einsum("c,c...", self._cell_weight, of_cells) / self._cell_weight.sum()
+
+    @cached_property
+    def _table(self) -> sparse.csr_array:
+        return self.design.table[:, self.kept]
+
+    @cached_property
+    def _rows(self) -> sparse.csr_array:
+        root = None if self.weights is None else np.sqrt(self.weights)
+        cells = self.design.cells.take(self.position, 0)
+        return indicator(cells, self.design.table.shape[0], root)
+
+    @cached_property
+    def _cell_weight(self) -> Floats:
+        root = np.ones(len(self.position)) if self.weights is None else np.sqrt(self.weights)
+        return self._rows.T @ root
+
+
+class FewControls:
+    """With cross-products at hand. Taking out worker means leaves the system
+
+        [ L   R ] [φ]   [ r ]       L   the firm Laplacian
+        [ Rᵀ  H ] [γ] = [ c ]       H   the controls' cross-products `within` workers
+                                    R   their firm totals, net of worker means: the `coupling`
+
+    so G = H − RᵀL⁻R. Firms explain little of what varies within workers, so conjugate gradients
+    that know L and H solve this at about the cost of one more fit, however many controls there are.
+    `between` holds the cross-products between workers, and `factor` is H's Cholesky factor.
+    """
+
+    def __init__(
+        self,
+        columns: Columns,
+        system: FirmSystem,
+        coupling: sparse.csr_array,
+        within: Floats,
+        between: Floats,
+        factor: Floats,
+    ) -> None:
+        self.columns = columns
+        self.system = system
+        self.coupling = coupling[system.order]
+        self.within = within
+        self.between = between
+        self.factor = factor
+
+    def solve(self, rhs: Floats, tolerance: float = TOLERANCE) -> Floats:
+        """G⁻¹c."""
+        no_firms = np.zeros((self.coupling.shape[0], *rhs.shape[1:]))
+        return self.solve_with_firms(no_firms, rhs, tolerance)[1]
+
+    def solve_with_firms(
+        self, firm_rhs: Floats, control_rhs: Floats, tolerance: float = TOLERANCE
+    ) -> tuple[Floats, Floats]:
+        """(φ, γ) from (r, c), with the firms in the system's order."""
+        firms = slice(len(firm_rhs))
+        controls = slice(len(firm_rhs), None)
+
+        def multiply(x: Floats, out: Floats) -> None:
+            self.system.multiply(x[firms], out[firms])
+            out[firms] += self.coupling @ x[controls]
+            out[controls] = self.coupling.T @ x[firms] + self.within @ x[controls]
+
+        def precondition(residual: Floats, out: Floats) -> None:
+            self.system.precondition(residual[firms], out[firms])
+            out[controls] = cholesky_solve(self.factor, residual[controls])
+
+        rhs = np.concatenate([firm_rhs, control_rhs])
+        solution = conjugate_gradients(multiply, precondition, rhs, tolerance)
+        return solution[firms], solution[controls]
+
+    def basis(self) -> Floats:
+        """Γ with ΓΓᵀ = G⁻¹, so that MZΓ is orthonormal. It takes a solve for each control."""
+        from scipy.linalg import solve_triangular
+
+        net = net_of_firms(self.system, self.coupling, self.within)
+        return solve_triangular(np.linalg.cholesky(net), np.eye(len(net)), lower=True).T
+
+    def error(self) -> ControlError:
+        """tr(G⁻¹K), where γᵀKγ is what the effects take up of an error γ.
+
+        With CCᵀ = H and probes z, that is the mean of (G⁻¹Cz)ᵀ K (C⁻ᵀz). The workers take up an
+        error's mean over their career, and also offset whatever their firms take up.
+        """
+        firms, width = self.coupling.shape
+        is_cheap = width * (firms + width) <= CHEAP
+        probes = probe_columns(np.random.default_rng(0), width, width if is_cheap else ROUGH_PROBES)
+        no_firms = np.zeros((firms, probes.shape[1]))
+        left_firm, left = self.solve_with_firms(no_firms, self.factor @ probes, ROUGH)
+        right = cholesky_solve(self.factor, self.factor @ probes)
+        right_firm = -self.system.solve_in_order(self.coupling @ right, ROUGH)
+
+        degree = self.system.network.firm_degree[self.system.order]
+        right_firm -= np.einsum("j,jk", degree, right_firm) / degree.sum()
+        firm = abs(inner(left_firm, scaled(degree, right_firm)).sum())
+        return ControlError(worker=abs(inner(left, self.between @ right).sum()) + firm, firm=firm)
+
+
+@dataclass(frozen=True, eq=False)
+class ManyControls:
+    """With too many columns for cross-products, G is applied by a pass over the rows.
+
+    With no `two_way` there are no effects. Where γ is not identified, a solve finds the one with
+    the least Σ_k γ_k² Σ w z_k².
+    """
+
+    columns: Columns
+    two_way: TwoWay | None
+    is_singular: bool = False
+
+    def solve(self, rhs: Floats, tolerance: float = TOLERANCE) -> Floats:
+        """G⁻c. If G is singular, the part of c that no γ can give is removed first."""
+        if self.is_singular:
+            possible = self._iterate(self.times(scaled(self.inverse_squares, rhs)), tolerance)
+            rhs = scaled(self.columns.squares(), possible)
+        return self._iterate(rhs, tolerance)
+
+    def times(self, coefficients: Floats) -> Floats:
+        """Gγ."""
+        return self.net_totals(self.columns.times(coefficients))
+
+    def net_totals(self, outcome: Floats) -> Floats:
+        """ZᵀMy."""
+        if self.two_way is None:
+            return self.columns.totals(outcome)
+        return self.columns.totals(self.two_way.fit(outcome).residual)
+
+    @cached_property
+    def inverse_squares(self) -> Floats:
+        squares = self.columns.squares()
+        return np.divide(1, squares, out=np.zeros(len(squares)), where=squares > 0)
+
+    def error(self) -> ControlError:
+        """From one draw of noise, which is enough with so many columns."""
+        assert self.two_way is not None
+        noise = random_signs(np.random.default_rng(0), len(self.columns.position), 1)[:, 0]
+        coefficients = self._iterate(self.net_totals(noise), ROUGH)
+        network = self.two_way.network
+        effects = self.two_way.fit(self.columns.times(coefficients)).effects
+        worker, firm = np.split(effects, [network.workers])
+        return ControlError(
+            worker=network.total * float(np.cov(worker, aweights=network.worker_degree, ddof=0)),
+            firm=network.total * float(np.cov(firm, aweights=network.firm_degree, ddof=0)),
+        )
+
+    def _iterate(self, rhs: Floats, tolerance: float) -> Floats:
+        def multiply(x: Floats, out: Floats) -> None:
+            out[:] = self.times(x)
+
+        def precondition(residual: Floats, out: Floats) -> None:
+            out[:] = scaled(self.inverse_squares, residual)
+
+        return conjugate_gradients(multiply, precondition, rhs, tolerance)
+
+
+Equations = FewControls | ManyControls
+
+
+def net_of_firms(system: FirmSystem, coupling: sparse.csr_array, within: Floats) -> Floats:
+    """G = H − RᵀL⁻R, with the firms of R in the system's order."""
+    net = within.copy()
+    by_column = coupling.tocsc()
+    for first in range(0, len(net), SOLVES_AT_ONCE):
+        block = slice(first, first + SOLVES_AT_ONCE)
+        net[:, block] -= coupling.T @ system.solve_in_order(by_column[:, block].toarray("C"))
+    return net
+
+
+def cholesky_solve(factor: Floats, rhs: Floats) -> Floats:
+    from scipy.linalg import cho_solve
+
+    return cho_solve((factor.T, False), rhs, check_finite=False) if len(factor) else rhs

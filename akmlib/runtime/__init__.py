@@ -1,0 +1,1 @@
+"""Where and how the work runs: threads, Dask, progress, memory and compiling."""

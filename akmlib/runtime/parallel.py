@@ -1,0 +1,98 @@
+"""Run independent tasks on this machine's cores, or on a Dask cluster, with the same results."""
+
+import operator
+import os
+import sys
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any, TypeVar
+
+from akmlib.errors import InputError
+from akmlib.runtime import cluster
+from akmlib.runtime.progress import inside_task, progress
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_jobs = ContextVar("jobs", default=-1)
+_client: ContextVar[Any] = ContextVar("client", default=None)
+
+
+@contextmanager
+def compute_on(jobs: int = -1, scheduler: str | None = None) -> Iterator[None]:
+    """Inside this block, tasks use `jobs` cores (-1: all), or the Dask cluster at `scheduler`."""
+    if jobs < 1 and jobs != -1:
+        raise InputError(f"The number of jobs is {jobs}. Give 1 or more, or -1 for every core.")
+    with ExitStack() as stack:
+        client = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
+        stack.callback(_jobs.reset, _jobs.set(jobs))
+        stack.callback(_client.reset, _client.set(client))
+        yield
+
+
+def run_all(
+    task: Callable[[Item], Result], items: Sequence[Item], label: str, *, threads: bool = False
+) -> list[Result]:
+    """`task` of each item, in order, with a progress bar.
+
+    Each task carries its own seed, so the results do not depend on where it ran. `threads` suits
+    tasks that share large arrays and release the GIL; the others get a process each. Put what the
+    items share in `task`, which goes to a cluster only once.
+    """
+    if inside_task.get() or len(items) <= 1:
+        return [task(item) for item in items]
+
+    run = partial(_run_one, task)
+    if client := _client.get():
+        results = cluster.run_on(client, run, items)
+    else:
+        results = _on_threads(run, items) if threads else _on_processes(run, items)
+    with closing(results):
+        return list(progress(results, label, len(items)))
+
+
+def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
+    """Each job's result, from threads of this process, whose arrays and caches they share."""
+    if inside_task.get():
+        return [job() for job in jobs]
+    return list(_on_threads(partial(_run_one, operator.call), jobs))
+
+
+def _run_one(task: Callable[[Item], Result], item: Item) -> Result:
+    before = inside_task.set(True)
+    try:
+        return task(item)
+    finally:
+        inside_task.reset(before)
+
+
+def _on_threads(run: Callable, items: Sequence) -> Generator:
+    # Importing joblib would take as long as a small panel's leverages.
+    from multiprocessing.pool import ThreadPool
+
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    with ThreadPool(min(len(items), cores if _jobs.get() == -1 else _jobs.get())) as pool:
+        yield from pool.imap(run, items)
+
+
+def _on_processes(run: Callable, items: Sequence) -> Generator:
+    from joblib import Parallel, delayed, parallel_config
+
+    options = {"inner_max_num_threads": 1, "initializer": _end_with, "initargs": (os.getpid(),)}
+    with cluster.one_blas_thread(), parallel_config("loky", **options):
+        pool = Parallel(_jobs.get(), return_as="generator", batch_size=1, max_nbytes=None)
+        yield from pool(map(delayed(run), items))
+
+
+def _end_with(parent: int) -> None:
+    """Make this worker end with its parent, which cannot see to that when it is killed."""
+    import psutil
+
+    def watch() -> None:
+        psutil.wait_procs([psutil.Process(parent)])
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,236 @@
+"""The enriched model's terms, against dense algebra and against synthetic truths."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from dense_algebra import dummies, panel_of, random_frame, triple
+from scipy import sparse
+
+import akmlib as akm
+from akmlib.estimators.correlated import selection
+from akmlib.estimators.correlated.fit import fit_of
+from akmlib.estimators.correlated.model import RandomEffects
+from akmlib.estimators.correlated.noise import Noise, serial_correlation
+from akmlib.estimators.correlated.posterior import Posterior
+from akmlib.estimators.correlated.reml import shape_prior
+from akmlib.linalg import Accuracy
+from akmlib.linalg.communities import communities
+from akmlib.reading.datasets import baseball_panel
+from akmlib.runtime.parallel import compute_on
+from akmlib.simulation.stress import stressed_sample
+from akmlib.simulation.testbed import scored, true_shares
+from akmlib.simulation.worlds import world
+
+
+@pytest.fixture(scope="module")
+def panel():
+    """Weighted, and just large enough for two classes of size and for markets."""
+    frame = random_frame(1, workers=620, firms=170, moving=0.3)
+    rng = np.random.default_rng(0)
+    home = frame.groupby("worker").firm.transform("first") // 10
+    frame["firm"] = 10 * home + frame.firm % 10
+    frame["y"] += rng.normal(size=170)[frame.firm] + rng.normal(size=17)[home]
+    return panel_of(frame.assign(w=rng.uniform(1, 3, len(frame))), time="year", weights="w")
+
+
+@pytest.fixture(scope="module")
+def selected(panel):
+    return selection.select(panel, Accuracy(exact=True))
+
+
+class Matches:
+    """The model's covariances on matches, written out from its statement."""
+
+    def __init__(self, panel, selected):
+        network, self.design, self.noise = panel.network, selected.design, selected.noise
+        self.W, self.F, self.y = dummies(network.worker), dummies(network.firm), panel.by_match.mean
+        time = self.W.T * network.match_weight @ self.F
+        self.time, self.size_class = time / time.sum(axis=1, keepdims=True), selected.size_class
+        self.fitted = selected.reml.model.variances
+        self.single = network.count == 1
+        route = [tuple(np.flatnonzero(row)) for row in time]
+        self.alone = self.W @ [1 / route.count(each) for each in route]
+        self.moves, self.share = self.W.sum(axis=0) > 1, network.match_weight / network.total
+
+    def covariances(self, theta, hidden=0):
+        """Of (μ, φ) on matches, with `hidden` taken from var u, and of the outcomes."""
+        design, k, firms = self.design, self.size_class, len(self.size_class)
+        own, market, rest = theta[:6].reshape(2, 3)[k], theta[6:9], theta[9:]
+        markets, trends = np.split(design.units.toarray()[:, firms:], [-2], axis=1)
+        x = design.covariates[:, :-1]
+        phi, both, a = (
+            np.diag(own[:, i])
+            + market[i] * markets @ markets.T
+            + self.fitted[i] * trends @ trends.T
+            for i in range(3)
+        )
+        u = np.where(self.moves, rest[0], rest[1:3][k[self.time.argmax(axis=1)]])
+        mu = np.diag(u - hidden) + self.time @ a @ self.time.T + x @ x.T
+        cross = self.W @ self.time @ both @ self.F.T
+        prior = np.block([[self.W @ mu @ self.W.T, cross], [cross.T, self.F @ phi @ self.F.T]])
+        of_movers = self.alone * (self.F @ rest[3:5][k]) + (1 - self.alone) * rest[5]
+        of_movers += rest[6] * self.single + rest[7] / self.noise.variance * self.noise.of_mean
+        e = np.where(self.W @ self.moves, of_movers, self.noise.of_mean + self.W @ (hidden + 0 * u))
+        return prior, prior.reshape(2, len(e), 2, -1).sum(axis=(0, 2)) + np.diag(e)
+
+    def deviance(self, theta):
+        covariance = self.covariances(theta)[1]
+        ones, y = np.linalg.solve(covariance, np.column_stack([np.ones(len(self.y)), self.y])).T
+        fit = self.y @ y - y.sum() ** 2 / ones.sum() + np.log(ones.sum())
+        squares, freedom = self.design.within
+        priors = squares / theta[-1] + freedom * np.log(theta[-1])
+        priors += theta @ shape_prior(self.design, self.fitted) @ theta
+        return np.linalg.slogdet(covariance)[1] + fit + priors
+
+    def components(self, theta, hidden):
+        prior, covariance = self.covariances(theta, hidden)
+        inverse, n = np.linalg.inv(covariance), len(self.y)
+        inverse -= np.outer(inverse.sum(axis=0), inverse.sum(axis=0)) / inverse.sum()
+        with_y = prior[:, :n] + prior[:, n:]
+        mean = with_y @ inverse @ self.y
+        second = (np.outer(mean, mean) + prior - with_y @ inverse @ with_y.T).reshape(2, n, 2, n)
+        form = np.diag(self.share) - np.outer(self.share, self.share)
+        return np.array([np.sum(form * second[i, :, j]) for i, j in ((0, 0), (1, 1), (0, 1))])
+
+
+def test_the_variances_are_a_maximum_of_the_dense_likelihood(panel, selected):
+    dense, theta = Matches(panel, selected), selected.reml.model.variances
+    assert len(theta) == 17
+    rng, least = np.random.default_rng(0), dense.deviance(theta)
+    for _ in range(4):
+        # Rescaling a Σ's two sides keeps it possible.
+        s, a = np.exp(0.01 * rng.normal(size=(2, 3)))
+        factor = np.append(
+            np.column_stack([s * s, s * a, a * a]), np.exp(0.01 * rng.normal(size=8))
+        )
+        assert min(dense.deviance(theta * factor), dense.deviance(theta / factor)) > least
+
+
+def test_the_posterior_matches_the_dense_one(panel, selected):
+    dense, theta = Matches(panel, selected), selected.reml.model.variances
+    fit = fit_of(panel, selected, 0)
+    assert selected.hidden.any()
+    assert triple(fit) == pytest.approx(dense.components(theta, selected.hidden), abs=1e-8)
+    with_matches = dense.components(theta, 0)[0] / panel.by_match.variance
+    assert fit.share_worker_with_matches == pytest.approx(with_matches, abs=1e-8)
+
+
+def test_slopes_in_the_variances_match_finite_differences(panel, selected):
+    model, dense = selected.reml.model, Matches(panel, selected)
+    slopes = Posterior(model, dense.y[:, None], selected.hidden).slopes(200, 0)[1]
+    centre = dense.components(model.variances, 0)[1]
+    for k in (0, 4, 6, 12):
+        moved = dense.components(model.variances + 1e-5 * np.eye(17)[k], 0)[1]
+        assert slopes[k] == pytest.approx((moved - centre) / 1e-5, abs=0.01)
+
+
+def test_iterative_solves_and_draws_agree_with_dense_ones(panel, selected):
+    exact = fit_of(panel, selected, 0)
+    model = RandomEffects(selected.design, selected.reml.model.variances)
+    model = pickle.loads(pickle.dumps(model))  # as it travels to a cluster
+    drawn = fit_of(panel, replace(selected, reml=replace(selected.reml, model=model, draws=64)), 0)
+    assert drawn.worker_effects.to_numpy() == pytest.approx(exact.worker_effects, abs=1e-7)
+    assert np.abs(drawn.worker_sd / exact.worker_sd - 1).mean() < 0.03
+    assert np.abs(drawn.firm_sd / exact.firm_sd - 1).mean() < 0.04
+    assert triple(drawn) == pytest.approx(triple(exact), abs=0.02)
+
+
+@pytest.mark.parametrize(("rho", "decay"), [(0, 0), (0.5, 0.5), (0.4, 0), (0.4, 0.75)])
+def test_the_noise_of_a_mean_is_measured_under_weights_and_gaps(rho, decay):
+    rng, lag = np.random.default_rng(0), np.abs(np.arange(6) - np.arange(6)[:, None])
+    correlation = np.where(lag, rho * decay ** np.maximum(lag - 1, 0), 1)
+    weight = rng.uniform(1, 2, (20_000, 1)) * rng.uniform(0.9, 1.1, (20_000, 6))
+    noise = rng.multivariate_normal(np.zeros(6), correlation, 20_000) / np.sqrt(weight)
+    worker, year = np.indices(noise.shape).reshape(2, -1)
+    frame = pd.DataFrame({"worker": worker, "firm": worker % 7, "year": year, "y": noise.ravel()})
+    frame = frame.assign(w=weight.ravel())[rng.random(len(frame)) < 0.9]
+    panel = panel_of(frame, time="year", weights="w")
+    assert serial_correlation(panel) == pytest.approx((rho, decay), abs=0.08)
+    measured = Noise.of(panel, np.zeros(7, int), 0).of_mean
+    assert measured.mean() == pytest.approx(np.mean(panel.by_match.mean**2), rel=0.15)
+
+
+def test_clustering_finds_planted_groups():
+    rng, group = np.random.default_rng(0), np.arange(200) // 20
+    links = np.triu(rng.random((200, 200)) < np.where(group == group[:, None], 0.5, 0.005), 1)
+    found = communities(sparse.csr_array(1.0 * (links | links.T)), 2).toarray()
+    assert (found @ found.T == (group == group[:, None])).all()
+
+
+def test_noisier_movers_are_not_taken_for_match_effects():
+    sample = stressed_sample("heteroscedastic", 400)
+    errors = [
+        scored(akm.correlated_ridge(sample.panel, enriched=enriched, draws=16), sample).error[0]
+        for enriched in (True, False)
+    ]
+    assert abs(errors[0]) < 0.04 < 0.08 < abs(errors[1])
+
+
+def test_with_two_years_the_worker_interval_spans_all_that_match_effects_could_be():
+    sample = world("two years", "uneven noise", 400)
+    fit = akm.correlated_ridge(sample.panel, draws=16)
+    worker, truth = fit.intervals.loc["share_worker"], true_shares(sample)
+    assert worker.low < truth.share_worker < fit.share_worker_with_matches < worker.high
+    assert worker.allowance > 3 * fit.intervals.allowance["share_firm"]
+    assert "share_worker_with_matches counts" in fit.summary()
+    assert "serial noise" in fit.notices[0]
+
+
+def test_terms_that_the_data_cannot_support_are_left_out_and_named():
+    fit = akm.correlated_ridge(baseball_panel())
+    assert "firm size" in fit.notices[0]
+    assert "markets" in fit.notices[0]
+    assert "market_firm" not in fit.variances
+    assert fit.variances["autocorrelation"] > 0
+    assert "basic model" in akm.correlated_ridge(panel_of(random_frame(0))).notices[0]
+
+
+def test_an_enriched_fit_that_does_not_converge_gives_way_to_the_basic_one(panel, monkeypatch):
+    solve = selection.restricted_maximum_likelihood
+
+    def failing(design, *rest):
+        if design.layers > 1:
+            raise akm.ConvergenceError
+        return solve(design, *rest)
+
+    monkeypatch.setattr(selection, "restricted_maximum_likelihood", failing)
+    fit = akm.correlated_ridge(panel)
+    assert "did not converge" in fit.notices[0]
+    assert (triple(fit) == triple(akm.correlated_ridge(panel, enriched=False))).all()
+
+
+def test_a_pilot_fit_leads_to_the_same_answer_on_any_number_of_cores(monkeypatch):
+    panel = world("two years", "all four", 800).panel
+    direct = akm.correlated_ridge(panel)
+    monkeypatch.setattr(selection, "PILOT_MATCHES", panel.network.matches // 3)
+    fits = []
+    for jobs in (1, 2):
+        with compute_on(jobs):
+            fits.append(akm.correlated_ridge(panel))
+    pd.testing.assert_frame_equal(fits[0].intervals, fits[1].intervals, check_exact=True)
+    assert fits[0].notices == direct.notices
+    one, other = fits[0].decomposition, direct.decomposition
+    for name in ("var_worker", "var_firm", "cov"):
+        stated = np.hypot(getattr(one, f"mc_se_{name}"), getattr(other, f"mc_se_{name}"))
+        gap = abs(getattr(one, name) - getattr(other, name))
+        assert 0 < gap < min(2 * stated, direct.intervals.sd[name])
+
+
+def test_renaming_workers_and_firms_changes_no_estimate(panel, selected):
+    rows = panel.to_frame().rename(columns={"outcome": "y"})
+    renamed = rows.assign(worker=-rows.worker, firm="F" + (rows.firm * 37 % 173).astype(str))
+    fit = akm.correlated_ridge(panel_of(renamed, time="time", weights="weight"), exact=True)
+    assert "market_firm" in fit.variances
+    assert triple(fit) == pytest.approx(triple(fit_of(panel, selected, 0)), rel=1e-5)
+
+
+def test_the_order_that_large_panels_get_changes_no_estimate(panel, selected, monkeypatch):
+    for module in ("linalg.system", "estimators.correlated.fit"):
+        monkeypatch.setattr(f"akmlib.{module}.FIRMS_IN_CACHE", 0)
+    fit, expected = akm.correlated_ridge(panel, exact=True), fit_of(panel, selected, 0)
+    assert fit.panel is panel and triple(fit) == pytest.approx(triple(expected), rel=1e-5)
+    for name in ("worker_effects", "firm_effects", "worker_sd", "firm_sd"):
+        pd.testing.assert_series_equal(getattr(fit, name), getattr(expected, name), atol=1e-4)

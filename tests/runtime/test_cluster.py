@@ -1,0 +1,152 @@
+"""The same numbers from a real Dask cluster on loopback, whatever happens to its workers."""
+
+import json
+import logging
+import os
+import socket
+import threading
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import akmlib as akm
+from akmlib.cli import main
+from akmlib.errors import InputError
+from akmlib.runtime import cluster as dispatch
+from akmlib.runtime.parallel import compute_on, run_all
+from akmlib.simulation.monte_carlo import replicate
+
+dask = pytest.importorskip("dask")
+distributed = pytest.importorskip("distributed")
+
+
+def start_cluster(workers):
+    with dask.config.set({"distributed.scheduler.allowed-failures": 1}):
+        return distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with start_cluster(2) as running:
+        yield running
+
+
+class DieOnce(distributed.WorkerPlugin):
+    """The first worker to start on a second item dies, with the results that it holds."""
+
+    def __init__(self, grave):
+        self.grave, self.started = grave, 0
+
+    def transition(self, key, start, finish, **_):
+        self.started += finish == "executing" and key.startswith("_run")
+        if self.started == 2:
+            with suppress(FileExistsError):
+                self.grave.touch(exist_ok=False)
+                os._exit(1)
+
+
+@pytest.fixture
+def grave(cluster, tmp_path):
+    """A file that exists once a worker has died in the middle of the test's run."""
+    with distributed.Client(cluster, set_as_default=False) as client:
+        client.register_plugin(DieOnce(tmp_path / "grave"), name="die-once")
+    return tmp_path / "grave"
+
+
+def random_frame(seed):
+    generator = np.random.default_rng(seed)
+    worker, firm = np.repeat(np.arange(600), 4), generator.integers(60, size=2400)
+    y = np.sin(worker) + np.cos(firm) + generator.normal(size=2400)
+    return pd.DataFrame({"worker": worker, "firm": firm, "y": y})
+
+
+def experiment(seed):
+    panel = akm.Panel.from_frame(random_frame(seed), worker="worker", firm="firm", outcome="y")
+    return akm.decompose(panel, methods=["ridge", "kss"], seed=seed)
+
+
+def test_replications_give_the_local_numbers_though_a_worker_dies(cluster, grave):
+    with compute_on(1):
+        local = replicate(experiment, 6, 0, "")
+    with compute_on(scheduler=cluster.scheduler_address):
+        remote = replicate(experiment, 6, 0, "")
+    assert grave.exists()
+    pd.testing.assert_frame_equal(remote, local, check_exact=True)
+
+
+def test_decompose_gives_the_local_numbers_though_a_worker_dies(cluster, grave, tmp_path, capsys):
+    random_frame(0).to_csv(tmp_path / "panel.csv", index=False)
+    command = ["decompose", str(tmp_path / "panel.csv"), "--worker", "worker", "--firm", "firm"]
+    command += ["--outcome", "y", "--methods", "kss", "--draws", "64", "--format", "json"]
+    assert not main([*command, "--scheduler", cluster.scheduler_address])
+    remote = json.loads(capsys.readouterr().out)
+    assert grave.exists()
+    assert not main(command)
+    assert remote == json.loads(capsys.readouterr().out)
+
+
+def test_tasks_run_on_the_workers_and_what_they_share_is_packed_once(cluster):
+    packed = []
+
+    class Shared:
+        def __reduce__(self):
+            packed.append(1)
+            return np.arange, (8,)
+
+    shared = Shared()
+    with compute_on(scheduler=cluster.scheduler_address):
+        results = run_all(lambda i: (shared[i], os.getpid()), range(8), "", threads=True)
+    values, processes = zip(*results, strict=True)
+    assert values == tuple(range(8)) and os.getpid() not in processes
+    assert packed == [1]
+
+
+def test_an_error_in_a_task_comes_back_as_it_was(cluster):
+    def fail(_):
+        raise TimeoutError("own")
+
+    with compute_on(scheduler=cluster.scheduler_address), pytest.raises(TimeoutError, match="own"):
+        run_all(fail, range(2), "")
+
+
+def test_a_task_that_kills_every_worker_is_an_error(cluster):
+    with compute_on(scheduler=cluster.scheduler_address), pytest.raises(InputError, match="died"):
+        run_all(lambda item: item or os._exit(1), range(2), "")
+
+
+def test_a_cluster_without_workers_is_an_error(monkeypatch):
+    monkeypatch.setattr(dispatch, "SECONDS_WITHOUT_WORKERS", 0.2)
+    with (
+        start_cluster(0) as empty,
+        compute_on(scheduler=empty.scheduler_address),
+        pytest.raises(InputError, match="no worker"),
+    ):
+        run_all(abs, range(2), "")
+
+
+def test_a_scheduler_that_goes_away_is_an_error(monkeypatch):
+    monkeypatch.setattr(dispatch, "SECONDS_TO_CONNECT", 2)
+    with start_cluster(0) as empty, compute_on(scheduler=empty.scheduler_address):
+        closing = threading.Timer(0.5, empty.close)
+        closing.start()
+        with pytest.raises(InputError, match="went away"):
+            run_all(abs, range(2), "")
+        closing.join()
+
+
+def test_an_address_where_nothing_answers_is_an_error(monkeypatch):
+    monkeypatch.setattr(dispatch, "SECONDS_TO_CONNECT", 0.5)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        with pytest.raises(InputError, match="No Dask scheduler"), compute_on(scheduler=address):
+            pass
