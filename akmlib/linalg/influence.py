@@ -13,7 +13,7 @@ Means are over observations. For a stayer z = 0, so only the movers' matches nee
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -47,12 +47,12 @@ class Influence:
 
 
 def _with_sum(values: Floats, total: float) -> Floats:
-    return values + (total - values.sum()) / len(values)
+    return values + (total - float(values.sum(dtype=float))) / len(values)
 
 
 def _unexplained(raw: Floats, movers: Network) -> Floats:
     """What the worker's own mean leaves of a match is either the firms' leverage or unexplained."""
-    return (1 - movers.time_share) * raw[UNEXPLAINED] / (raw[LEVERAGE] + raw[UNEXPLAINED])
+    return (1 - movers.time_share) * (raw[UNEXPLAINED] / (raw[LEVERAGE] + raw[UNEXPLAINED]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Influences:
 
     @cached_property
     def mean(self) -> Influence:
-        return Influence.of(self._total() / len(self.groups), self.movers)
+        return Influence.of(reduce(np.add, self.groups) / len(self.groups), self.movers)
 
     def jackknife(self, statistic: Callable[[Influence], Floats]) -> Floats:
         """Estimates of `statistic`, one in a row for each group. Exact influences give one row.
@@ -89,19 +89,15 @@ class Influences:
         if self.draws is None:
             return self.mean.unexplained
         count = len(self.groups)
-        without = sum(1 / _unexplained(raw, self.movers) for raw in self._without_each()) / count
+        needed = self._without_each(slice(UNEXPLAINED + 1))
+        without = sum(1 / _unexplained(raw, self.movers) for raw in needed) / count
         inverse = count / self.mean.unexplained - (count - 1) * without
         return 1 / np.maximum(inverse, 1)
 
-    def _total(self) -> Floats:
-        total = np.zeros(self.groups[0].shape)
+    def _without_each(self, rows: slice = slice(None)) -> Iterator[Floats]:
+        """These rows of the mean of all groups but one, for each in turn."""
+        total = reduce(np.add, (group[rows] for group in self.groups))
         for group in self.groups:
-            total += group
-        return total
-
-    def _without_each(self) -> Iterator[Floats]:
-        total = self._total()
-        for group in self.groups:
-            others = total - group
-            others /= len(self.groups) - 1
+            others = total - group[rows]
+            others *= 1 / (len(self.groups) - 1)
             yield others

@@ -12,6 +12,7 @@ from akmlib.linalg.probes import randomised_influence
 from akmlib.linalg.spectrum import Spectrum
 from akmlib.linalg.system import FirmSystem
 from akmlib.network import Network
+from akmlib.runtime.memory import release_unused
 
 # About a second of dense algebra on two cores.
 EXACT_OPERATIONS = 1.5e11
@@ -45,6 +46,7 @@ class Solver:
             if accuracy.exact or elimination.operations <= EXACT_OPERATIONS:
                 return Influences(movers, [elimination.influence()], None)
         groups = randomised_influence(self.system, accuracy.draws_per_group, accuracy.seed)
+        release_unused()
         return Influences(movers, groups, GROUPS * accuracy.draws_per_group)
 
     @property

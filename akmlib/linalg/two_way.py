@@ -14,6 +14,7 @@ from scipy import sparse
 
 from akmlib.arrays import Floats, scaled
 from akmlib.linalg.conjugate_gradients import TIGHT
+from akmlib.linalg.matches import MatchSums
 from akmlib.linalg.solver import Solver
 
 
@@ -30,12 +31,11 @@ class TwoWay:
         self.network = network = solver.network
         root = np.sqrt(network.match_weight)
 
-        self.loading = network.on_rows(1 / root)
-        if weights is not None:
-            self.loading *= np.sqrt(weights)
-        rows = np.arange(network.observations, dtype=np.int32)
-        first_row = np.append(0, np.cumsum(network.count)).astype(np.int32)
-        self.collapse = sparse.csr_array((self.loading, rows, first_row))
+        if weights is None:
+            self.loading = network.on_rows(1 / root)
+        else:
+            self.loading = np.sqrt(weights) / network.on_rows(root)
+        self.collapse = MatchSums(network.count, self.loading)
 
         dummies = np.column_stack([network.worker, network.workers + network.firm])
         first_dummy = np.arange(0, dummies.size + 1, 2, dtype=np.int32)
@@ -53,7 +53,7 @@ class TwoWay:
 
     def predict(self, effects: Floats) -> Floats:
         """Xβ."""
-        return self.collapse.T @ (self.design @ effects)
+        return self.collapse.expand(self.design @ effects)
 
     def fit(self, outcome: Floats, tolerance: float = TIGHT) -> Fitted:
         """β̂ = S⁻Xᵀy, and the residual My = y − Xβ̂."""
@@ -67,7 +67,7 @@ class TwoWay:
 
     def within_matches(self, outcome: Floats) -> Floats:
         """What is left of an outcome once each match's mean is taken out."""
-        return outcome - self.collapse.T @ (self.collapse @ outcome)
+        return outcome - self.collapse.expand(self.collapse @ outcome)
 
     def worker_means(self, totals: Floats) -> Floats:
         """The effects that these `totals` would give in a regression on the workers alone."""

@@ -212,10 +212,13 @@ class Panel:
         }
         return pd.Series(parts, name="variance")
 
-    @cached_property
-    def by_match(self) -> MatchOutcomes:
+    def require_variation(self) -> None:
         subject = "In this sample, net of any controls, the outcome"
         check_variation(self.outcome, subject, 1e-9 * float(np.ptp(self.raw_outcome)))
+
+    @cached_property
+    def by_match(self) -> MatchOutcomes:
+        self.require_variation()
         return MatchOutcomes.of(self.network, self.outcome, self.weights)
 
     def largest_component(self) -> Self:

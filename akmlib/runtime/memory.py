@@ -1,5 +1,7 @@
 """How much memory is left, so that work which cannot fit is refused before it starts."""
 
+import ctypes
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,6 +27,13 @@ def free_memory() -> float:
                     int(Path("/sys/fs/cgroup", folder, "memory.max").read_text()) - used.rss
                 )
     return max(min(free), 0)
+
+
+def release_unused() -> None:
+    """Linux keeps what a thread has freed for that thread alone, unless it is asked for it back."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):  # not every C library has this
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def require_memory(needed: float, work: str, remedy: str, free: float | None = None) -> None:

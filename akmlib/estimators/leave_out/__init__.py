@@ -15,7 +15,7 @@ is unbiased if Ω̂ is. Every corrected number in akmlib is this, for some form 
 | `forms` | A: variances and covariances of the effects, which add and subtract |
 | `left_out`, `noise` | Ω̂: what is left out at a time, and the estimate that results |
 | `bias` | θ̂ |
-| `smoothing`, `quadratic`, `variance` | The sampling variance of θ̂ |
+| `smoothing`, `term_blocks`, `products`, `variance` | The sampling variance of θ̂ |
 | `estimate` | All of these in one call: start here to add an estimator |
 | `components`, `standard_errors` | KSS and debiased OLS, as users ask for them |
 | `eigenvalues`, `intervals` | Intervals where a bottleneck keeps θ̂ from being normal |

@@ -91,15 +91,15 @@ def _as_leave_out_two_way(workspace: Workspace) -> Decomposition:
     network = workspace.network
     regression = Regression(workspace, controls_known=True)
     left_out = LeftOut(regression)
-    level = regression.outcomes.level
+    outcomes = workspace.outcomes
     root = np.sqrt(network.match_weight)
-    shift: Floats = root * level - np.mean(root * (regression.outcomes.mean + level))
-    outcome = regression.outcome + regression.two_way.collapse.T @ (shift * left_out.is_whole)
+    shift: Floats = root * outcomes.level - np.mean(root * (outcomes.mean + outcomes.level))
+    outcome = regression.outcome + regression.two_way.collapse.expand(shift * left_out.is_whole)
     return _decomposition(regression, leave_out_noise(left_out, outcome), components(network))
 
 
 def _decomposition(regression: Regression, noise: Noise, forms: dict[str, Form]) -> Decomposition:
-    var_outcome = regression.outcomes.variance
+    var_outcome = regression.variance
     notices = noise.notices
     if regression.directions is None:
         found = corrected(regression, noise, list(forms.values()))

@@ -64,7 +64,7 @@ def _from_modes(regression: Regression) -> list[Eigenvalues]:
     means = -(two_way.design @ effects)
 
     def eigenvalues(values: Floats, squares: float, on_means: float) -> Eigenvalues:
-        vector = two_way.collapse.T @ (net + on_means * means)
+        vector = two_way.collapse.expand(net + on_means * means)
         ratios = _ratios(values, squares)
         return Eigenvalues(values / network.total, ratios, vector / np.linalg.norm(vector))
 

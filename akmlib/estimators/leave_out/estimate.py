@@ -63,7 +63,7 @@ def estimate_forms(
         spectrum = workspace.solver.spectrum
         task = partial(_variances, smoothed_noise(left_out, groups))
         estimated, least = np.hstack(run_all(task, batches, "Standard errors", threads=True))
-        errors = standard_errors_of(estimated, least, regression.outcomes.variance)
+        errors = standard_errors_of(estimated, least, regression.variance)
         table["se"] = pd.Series(errors, pd.Index(with_errors))
         notices += _notices(errors, is_bounded=estimated < least)
         if spectrum.values[0] ** 2 >= WEAK_RATIO * spectrum.squares:

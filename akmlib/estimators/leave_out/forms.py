@@ -161,7 +161,9 @@ class Group:
 
     @classmethod
     def whole(cls, network: Network) -> Self:
-        return cls(network, np.arange(network.workers), np.arange(network.firms), network.adjacency)
+        workers = np.arange(network.workers, dtype=np.int32)
+        firms = np.arange(network.firms, dtype=np.int32)
+        return cls(network, workers, firms, network.adjacency)
 
     @classmethod
     def of(cls, network: Network, matches: Integers, weight: Floats) -> Self:
@@ -208,7 +210,8 @@ class Group:
 
     def _picking(self, places: Integers) -> sparse.csr_array:
         shape = len(places), self.network.workers + self.network.firms
-        return sparse.csr_array((np.ones(len(places)), places, np.arange(len(places) + 1)), shape)
+        start = np.arange(len(places) + 1, dtype=np.int32)
+        return sparse.csr_array((np.ones(len(places)), places, start), shape)
 
 
 def components(network: Network) -> dict[str, Form]:

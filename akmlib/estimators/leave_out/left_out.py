@@ -21,7 +21,7 @@ from akmlib.arrays import Floats
 from akmlib.estimators.leave_out.directions import Direction
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.leave_out.unit_blocks import UnitBlocks
-from akmlib.linalg.match_blocks import MatchBlocks
+from akmlib.linalg.matches import UnitProducts, UnitResiduals
 
 # The most that the controls may take of what the effects leave of a unit. Beyond it M_gg is
 # singular or, if the effects' leverages are random, too uncertain to invert.
@@ -59,28 +59,27 @@ class LeftOut:
         self.by_match = by_match
         self.network = network = regression.network
         self.is_whole = network.is_mover[network.worker] & by_match  # for each match
-        self.is_single = network.on_rows(~self.is_whole)  # for each row
 
-        # M along each match's mean, with the effects alone. A stayer's effect fits theirs exactly.
-        self.unexplained = np.zeros(network.matches)
-        self.unexplained[network.mover_matches] = regression.influences.unexplained
+        # P along each match's mean, with the effects alone. A stayer's effect fits theirs exactly.
+        self.leverage = np.ones(network.matches)
+        self.leverage[network.mover_matches] -= regression.influences.unexplained
 
-        loading = regression.two_way.loading
         # The effects' B_gg is this, times the B_ii of the unit's match.
-        self.means = self.blocks_of(loading, loading)
+        self.means = self.blocks_of(regression.two_way.loading, regression.two_way.loading)
 
-    def blocks_of(self, left: Floats, right: Floats) -> MatchBlocks:
+    def blocks_of(self, left: Floats, right: Floats) -> UnitProducts:
         """The units' blocks of `left` `right`ᵀ."""
-        diagonal = left * right
-        diagonal *= self.is_single
-        return MatchBlocks(self.network.count, diagonal, 1.0 * self.is_whole, left, right)
+        return UnitProducts(self.network.count, self.is_whole, left, right)
 
-    @cached_property
+    def effects_leave(self, power: float) -> UnitResiduals:
+        """M_gg to this power, with the effects alone."""
+        loading = self.regression.two_way.loading
+        return UnitResiduals(self.network.count, self.is_whole, loading, self.leverage, power)
+
     def misses(self) -> Floats:
         """ẽ."""
         return self.inflate(self._residual)
 
-    @property
     def deviations(self) -> Floats:
         """The residuals, less their mean in each match."""
         return self.regression.two_way.within_matches(self._residual)
@@ -89,34 +88,15 @@ class LeftOut:
     def _residual(self) -> Floats:
         """ê, or zero if the data have no noise and it is only rounding."""
         residual = self.regression.fitted.residual
-        rounding = NO_NOISE * self.network.total * self.regression.outcomes.variance
+        rounding = NO_NOISE * self.network.total * self.regression.variance
         return residual if residual @ residual > rounding else np.zeros(len(residual))
 
     def inflate(self, residual: Floats) -> Floats:
         """M_gg⁻¹ ê_g for every unit."""
         if self.controls is None or self.controls.inflation is None:
-            return self._inverse @ residual
-        return self.inverse_root @ (self.controls.inflation @ (self.inverse_root @ residual))
-
-    def effects_leave(self, power: float) -> MatchBlocks:
-        """M_gg to this power, with the effects alone."""
-        loading = self.regression.two_way.loading
-        # A single row has its share of its match's leverage.
-        diagonal = self.network.on_rows(np.where(self.is_whole, 0, self.unexplained - 1))
-        diagonal *= loading
-        diagonal *= loading
-        diagonal += 1
-        diagonal **= power
-        along_mean = np.where(self.is_whole, self.unexplained, 1) ** power
-        return MatchBlocks(self.network.count, diagonal, along_mean - 1, loading, loading)
-
-    @cached_property
-    def _inverse(self) -> MatchBlocks:
-        return self.effects_leave(-1)
-
-    @cached_property
-    def inverse_root(self) -> MatchBlocks:
-        return self.effects_leave(-0.5)
+            return self.effects_leave(-1.0) @ residual
+        root = self.effects_leave(-0.5)
+        return root @ (self.controls.inflation @ (root @ residual))
 
     @cached_property
     def blocks(self) -> UnitBlocks | None:
@@ -158,7 +138,7 @@ class LeftOut:
         for direction in directions:
             inside = self.regression.two_way.within_matches(direction.residual)
             within = within + np.einsum("ik,ik->i", inside, inside)
-            relative = self.inverse_root @ direction.residual
+            relative = self.effects_leave(-0.5) @ direction.residual
             if self.blocks is None:
                 taken = taken + np.einsum("ik,ik->i", relative, self.means @ relative)
             else:

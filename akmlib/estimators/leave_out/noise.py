@@ -12,6 +12,7 @@ Homoscedastic (Andrews, Gill, Schank and Upward 2008):  Ω̂ = σ̂² I,  with  
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.leave_out.smoothing import smoothed_noise
 from akmlib.linalg.influence import Influence
+from akmlib.linalg.matches import UnitProducts
 from akmlib.notices import Notice
 
 UNEVEN_WEIGHTS = Notice(
@@ -73,12 +75,17 @@ def leave_out_noise(left_out: LeftOut, outcome: Floats | None = None) -> Noise:
     loading = regression.two_way.loading
     if outcome is None:
         outcome = regression.outcome
-    products = left_out.blocks_of(outcome, left_out.misses)
+
+    def estimate() -> UnitProducts:
+        return left_out.blocks_of(outcome, left_out.misses())
+
+    # Most results need only `by_match`, so the blocks are kept only once they are asked for.
+    kept = cache(estimate)
 
     def times(values: Floats) -> Floats:
-        return (products @ values + products.T @ values) / 2
+        return (kept() @ values + kept().T @ values) / 2
 
-    by_match = regression.two_way.collapse @ (products @ loading)
+    by_match = regression.two_way.collapse @ (estimate() @ loading)
     noise = Noise(times, by_match, _rescaling(left_out, by_match))
     controls = left_out.controls
     if controls is None or not controls.loses_any:
@@ -90,7 +97,7 @@ def _rescaling(left_out: LeftOut, by_match: Floats) -> Callable[[Influence], Flo
     """A mover's σ̂² is inversely proportional to the M_ii of their units."""
     network = left_out.network
     of_movers = by_match[network.mover_matches]
-    used = left_out.unexplained[network.mover_matches]
+    used = left_out.regression.influences.unexplained
     if left_out.by_match:
         product = of_movers * used
         return lambda influence: product / influence.unexplained
@@ -106,22 +113,22 @@ def _completed(noise: Noise, left_out: LeftOut) -> Noise:
     assert controls is not None
     two_way = left_out.regression.two_way
     smooth = smoothed_noise(left_out)
-    similar = smooth.without_stayers_shocks().matrix
+    similar = smooth.without_stayers_shocks()
 
     if controls.lost is None:
         borrowed = left_out.network.sum_by_match(controls.lost_by_row * smooth.of_units)
         by_match = noise.by_match + borrowed
         # Without blocks the rows' own products would be biased, so only each match's mean is kept.
-        matrix = replace(similar, common=by_match - smooth.from_rows)
-        return Noise(matrix.__matmul__, by_match, _rescaling(left_out, by_match), (APPROXIMATE,))
+        matrix = replace(similar, shock=by_match - smooth.from_rows)
+        return Noise(matrix.times, by_match, _rescaling(left_out, by_match), (APPROXIMATE,))
 
     lost = controls.lost
     root = left_out.effects_leave(0.5)
-    inverse_root = left_out.inverse_root
+    inverse_root = left_out.effects_leave(-0.5)
 
     def times(values: Floats) -> Floats:
-        one_way = similar @ (root @ (lost @ (inverse_root @ values)))
-        other_way = inverse_root @ (lost @ (root @ (similar @ values)))
+        one_way = similar.times(root @ (lost @ (inverse_root @ values)))
+        other_way = inverse_root @ (lost @ (root @ similar.times(values)))
         return noise.times(values) + (one_way + other_way) / 2
 
     by_match = two_way.collapse @ times(two_way.loading)

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from akmlib.arrays import Floats
+from akmlib.arrays import Floats, inner
 from akmlib.estimators.leave_out.directions import Directions
 from akmlib.estimators.workspace import Workspace
 from akmlib.linalg.conjugate_gradients import TIGHT
@@ -38,15 +38,16 @@ class Regression:
         self.panel = panel = workspace.panel
         self.solver = workspace.solver
         self.network = workspace.network
-        self.outcomes = workspace.outcomes
         self.equations = None if controls_known else workspace.equations
+        panel.require_variation()
         # Leverages need the most memory, so they come before any array with a value for each row.
         self.influences = self.solver.influences
 
         self.two_way = TwoWay(self.solver, panel.weights)
-        self.outcome = panel.outcome - self.outcomes.level
+        self.outcome = panel.outcome - np.average(panel.outcome, weights=panel.weights)
         if panel.weights is not None:
             self.outcome *= np.sqrt(panel.weights)
+        self.variance = float(inner(self.outcome, self.outcome)) / self.network.total
         self.fitted = self.two_way.fit(self.outcome)
 
     def fit(self, outcome: Floats, tolerance: float = TIGHT) -> Fitted:

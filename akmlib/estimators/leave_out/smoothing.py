@@ -13,7 +13,6 @@ import numpy as np
 
 from akmlib.arrays import Floats, Integers, Mask, random_signs, scaled
 from akmlib.estimators.leave_out.left_out import LeftOut
-from akmlib.linalg.match_blocks import MatchBlocks
 
 # A group's own level of noise is pulled towards everybody's, as if by this many more rows.
 PRIOR_ROWS = 10
@@ -27,21 +26,27 @@ class SmoothNoise:
     row: Floats
     shock: Floats
 
-    @cached_property
-    def matrix(self) -> MatchBlocks:
-        loading = self.left_out.regression.two_way.loading
-        return MatchBlocks(self.left_out.network.count, self.row, self.shock, loading, loading)
+    def times(self, values: Floats) -> Floats:
+        collapse = self.left_out.regression.two_way.collapse
+        product = collapse.expand(scaled(self.shock, collapse @ values))
+        product += scaled(self.row, values)
+        return product
 
     @property
     def from_rows(self) -> Floats:
         """What the rows' own parts add to the variance of each match's collapsed outcome."""
         return _match_means(self.left_out, self.row)
 
+    @cached_property
+    def of_matches(self) -> Floats:
+        """σ̃² of each match's collapsed outcome."""
+        return self.from_rows + self.shock
+
     @property
     def of_units(self) -> Floats:
         """For each row, σ̃² of the unit that it is left out with."""
-        of_matches = self.left_out.network.on_rows(self.from_rows + self.shock)
-        return np.where(self.left_out.is_single, self.row, of_matches)
+        of_matches = self.left_out.network.on_rows(self.of_matches)
+        return np.where(self.left_out.network.on_rows(self.left_out.is_whole), of_matches, self.row)
 
     @property
     def stayers_shocks(self) -> Floats:
@@ -54,7 +59,7 @@ class SmoothNoise:
         """Noise with the covariance Ω̃, in each column."""
         shocks = scaled(np.sqrt(self.shock), random_signs(generator, len(self.shock), columns))
         noise = scaled(np.sqrt(self.row), random_signs(generator, len(self.row), columns))
-        noise += self.left_out.regression.two_way.collapse.T @ shocks
+        noise += self.left_out.regression.two_way.collapse.expand(shocks)
         return noise
 
 
@@ -92,7 +97,7 @@ def _within_matches(left_out: LeftOut, start: Floats) -> tuple[Floats, Floats]:
     weights = regression.panel.weights
     is_repeated = network.on_rows(network.count > 1)
     left = np.where(is_repeated, 1 - regression.two_way.loading**2, 0)
-    estimates = regression.outcome * _ratio(left_out.deviations, left)
+    estimates = regression.outcome * _ratio(left_out.deviations(), left)
     lost = np.zeros(1) if left_out.controls is None else _ratio(left_out.controls.within, left)
 
     moves = network.is_mover[network.worker]
@@ -120,7 +125,7 @@ def _of_movers(left_out: LeftOut, start: Floats) -> tuple[Floats, Floats]:
         return of_matches if left_out.by_match else share * movers.on_rows(of_matches)
 
     share = by_unit(regression.two_way.loading**2)
-    estimates = by_unit(regression.outcome * (left_out.means @ left_out.misses)) / share
+    estimates = by_unit(regression.outcome * (left_out.means @ left_out.misses())) / share
     lost = np.zeros(1)
     if left_out.controls is not None:
         lost = by_unit(left_out.controls.lost_by_row) / share
@@ -151,7 +156,7 @@ def _shock_variance(left_out: LeftOut, excess: Floats) -> float:
 
 def _profile(left_out: LeftOut, groups: Integers) -> Floats:
     """For each row, how much wages vary within matches in its group, relative to all groups."""
-    squares = np.bincount(groups, left_out.deviations**2)
+    squares = np.bincount(groups, left_out.deviations() ** 2)
     freedom = np.bincount(groups, 1 - left_out.regression.two_way.loading**2)
     if not squares.any():
         return np.ones(len(groups))

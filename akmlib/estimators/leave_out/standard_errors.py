@@ -115,7 +115,8 @@ def with_standard_errors(
     # A weakly identified component also needs the variance of its form without λ₁ (wᵀy)².
     rests = [components[name] - c.eigenvalue * c.square for name, c in contrasts.items()]
     smooth = smoothed_noise(left_out)
-    variances = sampling_variances(smooth, [*components.values(), explained, *rests])
+    sums = {row: c.weights for row, c in enumerate(contrasts.values(), start=len(estimates))}
+    variances = sampling_variances(smooth, [*components.values(), explained, *rests], sums)
     errors = standard_errors_of(variances.estimated, variances.least, split.var_outcome)
 
     intervals = {}
@@ -133,9 +134,8 @@ def with_standard_errors(
             continue
         along = w @ regression.outcome
         rest = interval.estimate - eigenvalue * (along**2 - w @ noise.times(w))
-        with_noise = smooth.matrix @ w
-        of_along = w @ with_noise
-        between = 2 * with_noise @ variances.gradients[row]
+        of_along = w @ smooth.times(w)
+        between = variances.covariances[row]
         # Given wᵀy, the rest still has the variance that noise alone implies.
         least = variances.least[row] + (between**2 / of_along if of_along else 0.0)
         interval.is_bounded |= variances.estimated[row] < least and regression.network.firms > 2

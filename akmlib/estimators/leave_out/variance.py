@@ -17,10 +17,10 @@ import numpy as np
 
 from akmlib.arrays import Floats, column_blocks, inner, scaled
 from akmlib.estimators.leave_out.forms import Covariance, Form, OutcomeVariance, Term
-from akmlib.estimators.leave_out.left_out import LeftOut
-from akmlib.estimators.leave_out.quadratic import Blocks, Quadratic, quadratic_of
+from akmlib.estimators.leave_out.products import OnMatches, OnRows, Products, combined
 from akmlib.estimators.leave_out.smoothing import SmoothNoise
-from akmlib.runtime.parallel import run_all
+from akmlib.estimators.leave_out.term_blocks import Blocks, blocks_of_term
+from akmlib.runtime.parallel import run_all, side_by_side
 
 # Probes are added until each variance is known to 3%, and so its root to 1.5%. The trace of a large
 # sample averages over so many units that a few probes are enough, and a budget of values caps them.
@@ -28,7 +28,7 @@ PRECISION = 0.03
 FEWEST_PROBES = 4
 PROBES_PER_ROUND = 16
 MOST_PROBES = 128
-BUDGET = 24_000_000
+BUDGET = 16_000_000
 # With so few rows the trace is summed in full.
 FEW_ROWS = 600
 # A mode with this share of Σλ² would carry much of the probes' error, so it is summed exactly.
@@ -39,11 +39,11 @@ LOOSE = 3e-3
 
 
 class Variances(NamedTuple):
-    """For each form: V̂, its lower bound, and in a row each, Cy."""
+    """For each form: V̂, and its lower bound. `covariances` are with the linear sums asked for."""
 
     estimated: Floats
     least: Floats
-    gradients: list[Floats]
+    covariances: dict[int, float]
 
 
 def standard_errors_of(estimated: Floats, least: Floats, var_outcome: float) -> Floats:
@@ -52,129 +52,96 @@ def standard_errors_of(estimated: Floats, least: Floats, var_outcome: float) -> 
     return np.sqrt(np.where(variance > (1e-8 * var_outcome) ** 2, variance, np.nan))
 
 
-def sampling_variances(smooth: SmoothNoise, forms: Sequence[Form]) -> Variances:
+def sampling_variances(
+    smooth: SmoothNoise, forms: Sequence[Form], sums: dict[int, Floats] | None = None
+) -> Variances:
+    """`sums` gives, for some forms by their number, the weights w of a sum wᵀy to set beside it."""
     regression = smooth.left_out.regression
     # An exact estimate does not depend on the seed, so its standard error should not either.
     seed = 0 if regression.influences.draws is None else regression.solver.accuracy.seed
     generator = np.random.default_rng([seed, 4])
-    terms = dict.fromkeys(term for form in forms for term in form.terms)
-    quadratics = {
-        term: quadratic_of(smooth.left_out, term, generator)
-        for term in terms
-        if isinstance(term, Covariance)
-    }
-
-    first, gradients = _first_terms(smooth, forms, quadratics)
+    prepared = _Forms(smooth, forms, generator)
+    first, covariances = prepared.first_terms(sums or {})
     first += [_from_heavy_tails(smooth, form) for form in forms]
-    least = 2 * _traces(smooth, forms, quadratics, first, generator)
-    return Variances(first - least, least, gradients)
+    least = 2 * _traces(prepared, first, generator)
+    return Variances(first - least, least, covariances)
 
 
-class _Products:
-    """C times one block of net outcomes. The fit, and all else that no term changes, is shared."""
+class _Forms:
+    """Some forms, with the blocks of B for each of their terms."""
 
-    def __init__(self, left_out: LeftOut, net: Floats, tolerance: float) -> None:
-        self.left_out = left_out
-        self.net = net
-        self.tolerance = tolerance
-        self.effects, residual = left_out.regression.two_way.fit(net, tolerance)
-        self.misses = left_out.inflate(residual)
-        self.mean_misses = left_out.means @ self.misses
-        self.inflated_means = left_out.inflate(left_out.means @ net)
+    def __init__(
+        self, smooth: SmoothNoise, forms: Sequence[Form], generator: np.random.Generator
+    ) -> None:
+        self.smooth = smooth
+        self.regression = smooth.left_out.regression
+        self.forms = forms
+        self.blocks: dict[Term, Blocks | None] = {}
+        self.errors: dict[Term, Blocks] = {}
+        for term in dict.fromkeys(term for form in forms for term in form.terms):
+            self.blocks[term] = None
+            if isinstance(term, Covariance):
+                self.blocks[term], error = blocks_of_term(smooth.left_out, term, generator)
+                if error is not None:
+                    self.errors[term] = error
 
-    def of(self, term: Term, quadratics: dict[Covariance, Quadratic]) -> Floats:
-        if isinstance(term, OutcomeVariance):
-            return term.times(self.net)
-        quadratic = quadratics[term]
-        return self.corrected(quadratic.times(self.effects), quadratic.blocks)
+    def first_terms(self, sums: dict[int, Floats]) -> tuple[Floats, dict[int, float]]:
+        """4 (Cy)ᵀΩ̃(Cy), and 2 wᵀΩ̃Cy. However few the controls, their error enters here."""
+        has_controls = self.regression.equations is not None
+        products = self._products(self.regression.outcome[:, None], FINE, has_controls)
+        of_terms = self._of_terms(products)
+        first = np.concatenate([products.square(combined(form, of_terms)) for form in self.forms])
+        covariances = {}
+        for row, w in sums.items():
+            gradient = products.on_rows(combined(self.forms[row], of_terms))[:, 0]
+            covariances[row] = 2 * float(inner(self.smooth.times(w), gradient))
+        del of_terms
 
-    def corrected(self, weights: Floats | float, blocks: Blocks) -> Floats:
-        """XS⁻ `weights` − (Dê + MDᵀy) / 2. Since M = I − XS⁻Xᵀ, one solve does for both."""
-        left_out = self.left_out
-        two_way = left_out.regression.two_way
-        half = left_out.network.on_rows(blocks.diagonal / 2)
-        of_residual = scaled(half, self.mean_misses)  # Dê / 2
-        of_outcome = scaled(half, self.inflated_means)  # Dᵀy / 2
-        if blocks.added is not None:
-            of_residual += blocks.added @ self.misses / 2
-            of_outcome += left_out.inflate(blocks.added @ self.net) / 2
-        product = two_way.adjoint(weights + two_way.totals(of_outcome), self.tolerance)
-        product -= of_outcome
-        product -= of_residual
-        return product
+        # Blocks that come from probes add their own error to Cy, and its square to the first term.
+        errors = {term: products.of(None, error) for term, error in self.errors.items()}
+        for row, form in enumerate(self.forms):
+            if probed := {term: c for term, c in form.terms.items() if term in errors}:
+                first[row] -= products.square(combined(Form(probed), errors))[0]
+        return 4 * first, covariances
 
+    def squares(self, noise: Floats) -> Floats:
+        """(Ce)ᵀΩ̃(Ce), with a row for each column e of `noise`, and a column for each form."""
+        if self.regression.controls_matter:
+            noise = self.regression.net(noise, LOOSE)
+        products = self._products(noise, LOOSE, self.regression.controls_matter)
+        of_terms = self._of_terms(products)
+        return np.transpose([products.square(combined(form, of_terms)) for form in self.forms])
 
-def _combined(form: Form, of_terms: dict[Term, Floats]) -> Floats:
-    (term, coefficient), *others = form.terms.items()
-    if coefficient == 1 and not others:
-        return of_terms[term]
-    total = coefficient * of_terms[term]
-    for term, coefficient in others:
-        total += coefficient * of_terms[term]
-    return total
+    def _products(self, net: Floats, tolerance: float, carried: bool) -> Products:
+        if carried or any(isinstance(term, OutcomeVariance) for term in self.blocks):
+            return OnRows(self.smooth, net, tolerance, carried)
+        return OnMatches(self.smooth, net, tolerance)
 
-
-def _first_terms(
-    smooth: SmoothNoise, forms: Sequence[Form], quadratics: dict[Covariance, Quadratic]
-) -> tuple[Floats, list[Floats]]:
-    """4 (Cy)ᵀΩ̃(Cy), and Cy. However few the controls, their error enters here."""
-    regression = smooth.left_out.regression
-    products = _Products(smooth.left_out, regression.outcome, FINE)
-    terms = list(dict.fromkeys(term for form in forms for term in form.terms))
-
-    def gradient(term: Term) -> Floats:
-        return regression.carry(products.of(term, quadratics), FINE)
-
-    of_terms = dict(
-        zip(terms, run_all(gradient, terms, "Standard errors", threads=True), strict=True)
-    )
-    gradients = [_combined(form, of_terms) for form in forms]
-    first = np.array([inner(values, smooth.matrix @ values) for values in gradients])
-
-    # Blocks that come from probes add their own error to Cy, and its square to the first term.
-    errors: dict[Term, Floats] = {
-        term: products.corrected(0.0, quadratic.error)
-        for term, quadratic in quadratics.items()
-        if quadratic.error is not None
-    }
-    for row, form in enumerate(forms):
-        if probed := {term: c for term, c in form.terms.items() if term in errors}:
-            error = _combined(Form(probed), errors)
-            first[row] -= inner(error, smooth.matrix @ error)
-    return 4 * first, gradients
+    def _of_terms(self, products: Products) -> dict[Term, Floats]:
+        jobs = [partial(products.of, term, blocks) for term, blocks in self.blocks.items()]
+        return dict(zip(self.blocks, side_by_side(*jobs), strict=True))
 
 
-def _traces(
-    smooth: SmoothNoise,
-    forms: Sequence[Form],
-    quadratics: dict[Covariance, Quadratic],
-    first: Floats,
-    generator: np.random.Generator,
-) -> Floats:
+def _traces(forms: _Forms, first: Floats, generator: np.random.Generator) -> Floats:
     """tr(CΩ̃CΩ̃), as the mean of (Ce)ᵀΩ̃(Ce) over noise e."""
+    smooth = forms.smooth
     rows = smooth.left_out.network.observations
-    squares = partial(_squares, smooth, forms, quadratics)
     if rows <= FEW_ROWS:
-        values, vectors = np.linalg.eigh(smooth.matrix @ np.eye(rows))
-        return squares(vectors * np.sqrt(values.clip(0))).sum(axis=0)
+        values, vectors = np.linalg.eigh(smooth.times(np.eye(rows)))
+        return forms.squares(vectors * np.sqrt(values.clip(0))).sum(axis=0)
 
     weak = _WeakModes(smooth)
 
     def of_weak(block: range) -> Floats:
-        return squares(weak.columns(block))
+        return forms.squares(weak.columns(block)).sum(axis=0)
 
     def of_noise(task: tuple[range, np.random.Generator]) -> Floats:
         block, own_generator = task
-        return squares(weak.removed(smooth.draw(own_generator, len(block))))
+        return forms.squares(weak.removed(smooth.draw(own_generator, len(block))))
 
-    exact = np.zeros(len(forms))
-    for values in run_all(
-        of_weak, column_blocks(rows, weak.count), "Standard errors", threads=True
-    ):
-        exact += values.sum(axis=0)
-
+    exact = sum(run_all(of_weak, column_blocks(rows, weak.count), "Standard errors", threads=True))
     most = int(np.clip(BUDGET // rows, FEWEST_PROBES, MOST_PROBES))
-    draws = np.empty((0, len(forms)))
+    draws = np.empty((0, len(first)))
     while True:
         blocks = column_blocks(rows, min(PROBES_PER_ROUND, most - len(draws)))
         tasks = list(zip(blocks, generator.spawn(len(blocks)), strict=True))
@@ -184,26 +151,6 @@ def _traces(
         variance = np.maximum(first - 2 * trace, 2 * trace)
         if len(draws) >= most or (error <= PRECISION * variance).all():
             return trace
-
-
-def _squares(
-    smooth: SmoothNoise,
-    forms: Sequence[Form],
-    quadratics: dict[Covariance, Quadratic],
-    noise: Floats,
-) -> Floats:
-    """(Ce)ᵀΩ̃(Ce), with a row for each column e of `noise`, and a column for each form."""
-    regression = smooth.left_out.regression
-    if regression.controls_matter:
-        noise = regression.net(noise, LOOSE)
-    products = _Products(smooth.left_out, noise, LOOSE)
-    terms = dict.fromkeys(term for form in forms for term in form.terms)
-    of_terms = {term: products.of(term, quadratics) for term in terms}
-    del products
-    if regression.controls_matter:
-        of_terms = {term: regression.carry(values, LOOSE) for term, values in of_terms.items()}
-    of_forms = (_combined(form, of_terms) for form in forms)
-    return np.transpose([inner(values, smooth.matrix @ values) for values in of_forms])
 
 
 class _WeakModes:
@@ -216,8 +163,7 @@ class _WeakModes:
         modes = spectrum.modes[:, spectrum.values**2 >= WEAK_MODE * spectrum.squares]
         # On matches, and rotated so that the noise along each has variance one, independently.
         collapsed = two_way.design @ two_way.moved_by_firms(modes)
-        variance = smooth.from_rows + smooth.shock
-        values, vectors = np.linalg.eigh(collapsed.T @ scaled(variance, collapsed))
+        values, vectors = np.linalg.eigh(collapsed.T @ scaled(smooth.of_matches, collapsed))
         is_noisy = values > 1e-12 * values.max(initial=0)
         self.modes = collapsed @ (vectors[:, is_noisy] / np.sqrt(values[is_noisy]))
         self.count = self.modes.shape[1]
@@ -232,7 +178,7 @@ class _WeakModes:
         return noise - self._noise_along(np.einsum("mw,wk->mk", self.modes, along))
 
     def _noise_along(self, collapsed: Floats) -> Floats:
-        return self.smooth.matrix @ (self.two_way.collapse.T @ collapsed)
+        return self.smooth.times(self.two_way.collapse.expand(collapsed))
 
 
 def _from_heavy_tails(smooth: SmoothNoise, form: Form) -> float:
@@ -247,11 +193,11 @@ def _from_heavy_tails(smooth: SmoothNoise, form: Form) -> float:
         diagonal[term.rows] += coefficient / term.total
 
     share = left_out.regression.two_way.loading**2
-    of_mean = left_out.unexplained * (smooth.from_rows + smooth.shock)
+    of_mean = (1 - left_out.leverage) * smooth.of_matches
     variance = smooth.row * (1 - share) + share * network.on_rows(of_mean)
     cumulants = left_out.regression.fitted.residual**4 - 3 * variance**2
     # A residual's cumulant is Σ_s M_rs⁴ times the noise's. The worker's other rows share the rest.
-    own = 1 - share * network.on_rows(1 - left_out.unexplained)
+    own = 1 - share * network.on_rows(left_out.leverage)
     others = np.repeat(network.worker_rows - 1, network.worker_rows)
     reach = own**4 + (own - own**2) ** 2 / others
     return max(diagonal**2 @ cumulants / reach.mean(), 0)

@@ -4,7 +4,6 @@ A covariance is A = E[a bᵀ], for the weights a and b that random signs give it
 adjoints then have the mean product B, at a solve or two for each probe.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,22 +27,21 @@ class Blocks(NamedTuple):
     added: sparse.csr_array | None
 
 
-class Quadratic(NamedTuple):
-    """What C needs of a term: Aβ, and B's blocks. `error` is one draw of those blocks' error."""
+class Probed(NamedTuple):
+    """A term's `blocks` and, if they come from random probes, one draw of their `error`."""
 
-    times: Callable[[Floats], Floats]
     blocks: Blocks
     error: Blocks | None = None
 
 
-def quadratic_of(left_out: LeftOut, term: Covariance, generator: np.random.Generator) -> Quadratic:
+def blocks_of_term(left_out: LeftOut, term: Covariance, generator: np.random.Generator) -> Probed:
     """The probes come in two halves: their sum is the estimate, and their difference its error."""
     regression = left_out.regression
     network = left_out.network
     layout = left_out.blocks if regression.controls_matter else None
     known = None if term.diagonal is None else term.diagonal.at(regression.influences.mean, network)
     if known is not None and layout is None:
-        return Quadratic(term.times, Blocks(known, None))
+        return Probed(Blocks(known, None))
 
     two_way = regression.two_way
     size = network.matches if layout is None else network.observations
@@ -70,9 +68,9 @@ def quadratic_of(left_out: LeftOut, term: Covariance, generator: np.random.Gener
     (diagonal, added), (other_diagonal, other_added) = map(summed, np.array_split(probes, 2, 1))
     mean = blocks(diagonal + other_diagonal if known is None else known, added + other_added)
     if is_exact:
-        return Quadratic(term.times, mean)
+        return Probed(mean)
     difference = diagonal - other_diagonal if known is None else np.zeros(network.matches)
-    return Quadratic(term.times, mean, blocks(difference, added - other_added))
+    return Probed(mean, blocks(difference, added - other_added))
 
 
 def _added_by_controls(left_out: LeftOut, left: Floats, right: Floats) -> Floats:
@@ -80,8 +78,8 @@ def _added_by_controls(left_out: LeftOut, left: Floats, right: Floats) -> Floats
     regression = left_out.regression
     layout = left_out.blocks
     assert layout is not None
-    before = [regression.two_way.collapse.T @ left]
+    before = [regression.two_way.collapse.expand(left)]
     if right is not left:
-        before.append(regression.two_way.collapse.T @ right)
+        before.append(regression.two_way.collapse.expand(right))
     after = [regression.carry(values, LOOSE) for values in before]
     return layout.outer(after[0], after[-1]) - layout.outer(before[0], before[-1])

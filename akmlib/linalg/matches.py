@@ -1,0 +1,148 @@
+"""Matrices over the rows of a panel in which rows of different matches never meet.
+
+None is ever formed: each multiplies a vector, or a block with one in each column, in a single pass.
+Match m has `count[m]` rows. Its *units* are the match if `is_whole[m]`, and else each of its rows.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from akmlib.arrays import Floats, Integers, Mask
+from akmlib.runtime.compiled import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class MatchSums:
+    """Matches by rows: `sums @ y` adds up each match's rows, each times its `loading`."""
+
+    count: Integers
+    loading: Floats
+
+    def __matmul__(self, values: Floats) -> Floats:
+        out = np.empty((len(self.count), *values.shape[1:]))
+        _collapse(self.count, self.loading, _as_block(values), _as_block(out))
+        return out
+
+    def expand(self, values: Floats) -> Floats:
+        """The transpose: each row gets its match's value, times its `loading`."""
+        out = np.empty((len(self.loading), *values.shape[1:]))
+        _expand(self.count, self.loading, _as_block(values), _as_block(out))
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class UnitProducts:
+    """Unit g has the block  `left`_g `right`_gᵀ."""
+
+    count: Integers
+    is_whole: Mask
+    left: Floats
+    right: Floats
+
+    @property
+    def T(self) -> Self:
+        return replace(self, left=self.right, right=self.left)
+
+    def __matmul__(self, values: Floats) -> Floats:
+        out = np.empty(values.shape)
+        _products(
+            self.count, self.is_whole, self.left, self.right, _as_block(values), _as_block(out)
+        )
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class UnitResiduals:
+    """Unit g has the block  I − h u_g u_gᵀ,  to some `power`.
+
+    u is the rows' `loading`, and h the match's `leverage`.
+    """
+
+    count: Integers
+    is_whole: Mask
+    loading: Floats
+    leverage: Floats
+    power: float
+
+    def __matmul__(self, values: Floats) -> Floats:
+        out = np.empty(values.shape)
+        parts = self.count, self.is_whole, self.loading, self.leverage, self.power
+        _residuals(*parts, _as_block(values), _as_block(out))
+        return out
+
+
+def _as_block(values: Floats) -> Floats:
+    return np.ascontiguousarray(values, float).reshape(len(values), -1)
+
+
+@kernel(fastmath=True)
+def _collapse(count: Integers, loading: Floats, block: Floats, out: Floats) -> None:
+    first = 0
+    for match in range(len(count)):
+        for k in range(block.shape[1]):
+            total = 0.0
+            for row in range(np.uint32(first), np.uint32(first + count[match])):
+                total += loading[row] * block[row, k]
+            out[match, k] = total
+        first += count[match]
+
+
+@kernel(fastmath=True)
+def _expand(count: Integers, loading: Floats, block: Floats, out: Floats) -> None:
+    first = 0
+    for match in range(len(count)):
+        for k in range(block.shape[1]):
+            for row in range(np.uint32(first), np.uint32(first + count[match])):
+                out[row, k] = loading[row] * block[match, k]
+        first += count[match]
+
+
+@kernel(fastmath=True)
+def _products(
+    count: Integers, is_whole: Mask, left: Floats, right: Floats, block: Floats, out: Floats
+) -> None:
+    first = 0
+    for match in range(len(count)):
+        size = count[match] if is_whole[match] else 1
+        for _ in range(1 if is_whole[match] else count[match]):
+            rows = range(np.uint32(first), np.uint32(first + size))
+            for k in range(block.shape[1]):
+                total = 0.0
+                for row in rows:
+                    total += right[row] * block[row, k]
+                for row in rows:
+                    out[row, k] = left[row] * total
+            first += size
+
+
+@kernel(fastmath=True)
+def _residuals(
+    count: Integers,
+    is_whole: Mask,
+    loading: Floats,
+    leverage: Floats,
+    power: float,
+    block: Floats,
+    out: Floats,
+) -> None:
+    """The block has the eigenvalue 1 − h uᵀu along u, and 1 in all other directions."""
+    first = 0
+    for match in range(len(count)):
+        size = count[match] if is_whole[match] else 1
+        for _ in range(1 if is_whole[match] else count[match]):
+            rows = range(np.uint32(first), np.uint32(first + size))
+            length = 1.0 if is_whole[match] else loading[first] ** 2
+            eigenvalue = 1 - leverage[match] * length
+            raised = (
+                1 / eigenvalue if power == -1 else eigenvalue**power
+            )  # the usual case is quicker
+            for k in range(block.shape[1]):
+                total = 0.0
+                for row in rows:
+                    total += loading[row] * block[row, k]
+                total *= (raised - 1) / length
+                for row in rows:
+                    out[row, k] = block[row, k] + loading[row] * total
+            first += size
