@@ -33,6 +33,10 @@ def add_rows(to: Integers, factor: Floats, source: Integers, x: Floats, out: Flo
 
     A flat list of entries has no short loops whose ends the processor would mispredict.
     """
+    if x.shape[1] == 1:  # setting up the loop over columns would take most of the time
+        for entry in range(len(to)):
+            out[to[entry], 0] += factor[entry] * x[source[entry], 0]
+        return
     for entry in range(len(to)):
         i = to[entry]
         j = source[entry]

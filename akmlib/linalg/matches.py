@@ -77,7 +77,7 @@ def _as_block(values: Floats) -> Floats:
     return np.ascontiguousarray(values, float).reshape(len(values), -1)
 
 
-@kernel(fastmath=True)
+@kernel
 def _collapse(count: Integers, loading: Floats, block: Floats, out: Floats) -> None:
     first = 0
     for match in range(len(count)):
@@ -89,7 +89,7 @@ def _collapse(count: Integers, loading: Floats, block: Floats, out: Floats) -> N
         first += count[match]
 
 
-@kernel(fastmath=True)
+@kernel
 def _expand(count: Integers, loading: Floats, block: Floats, out: Floats) -> None:
     first = 0
     for match in range(len(count)):
@@ -99,25 +99,27 @@ def _expand(count: Integers, loading: Floats, block: Floats, out: Floats) -> Non
         first += count[match]
 
 
-@kernel(fastmath=True)
+@kernel
 def _products(
     count: Integers, is_whole: Mask, left: Floats, right: Floats, block: Floats, out: Floats
 ) -> None:
     first = 0
     for match in range(len(count)):
-        size = count[match] if is_whole[match] else 1
-        for _ in range(1 if is_whole[match] else count[match]):
-            rows = range(np.uint32(first), np.uint32(first + size))
-            for k in range(block.shape[1]):
+        rows = range(np.uint32(first), np.uint32(first + count[match]))
+        first += count[match]
+        for k in range(block.shape[1]):
+            if is_whole[match]:
                 total = 0.0
                 for row in rows:
                     total += right[row] * block[row, k]
                 for row in rows:
                     out[row, k] = left[row] * total
-            first += size
+            else:
+                for row in rows:
+                    out[row, k] = left[row] * right[row] * block[row, k]
 
 
-@kernel(fastmath=True)
+@kernel
 def _residuals(
     count: Integers,
     is_whole: Mask,
@@ -130,19 +132,23 @@ def _residuals(
     """The block has the eigenvalue 1 − h uᵀu along u, and 1 in all other directions."""
     first = 0
     for match in range(len(count)):
-        size = count[match] if is_whole[match] else 1
-        for _ in range(1 if is_whole[match] else count[match]):
-            rows = range(np.uint32(first), np.uint32(first + size))
-            length = 1.0 if is_whole[match] else loading[first] ** 2
-            eigenvalue = 1 - leverage[match] * length
-            raised = (
-                1 / eigenvalue if power == -1 else eigenvalue**power
-            )  # the usual case is quicker
+        rows = range(np.uint32(first), np.uint32(first + count[match]))
+        first += count[match]
+        if is_whole[match]:
+            change = _raised(1 - leverage[match], power) - 1
             for k in range(block.shape[1]):
                 total = 0.0
                 for row in rows:
                     total += loading[row] * block[row, k]
-                total *= (raised - 1) / length
                 for row in rows:
-                    out[row, k] = block[row, k] + loading[row] * total
-            first += size
+                    out[row, k] = block[row, k] + change * loading[row] * total
+        else:
+            for row in rows:
+                factor = _raised(1 - leverage[match] * loading[row] ** 2, power)
+                for k in range(block.shape[1]):
+                    out[row, k] = factor * block[row, k]
+
+
+@kernel(inline="always")
+def _raised(value: float, power: float) -> float:
+    return 1 / value if power == -1 else value**power  # dividing is far quicker

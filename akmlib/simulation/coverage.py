@@ -1,7 +1,7 @@
 """Synthetic labour markets with fixed effects and redrawn noise, to see what intervals cover."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -50,6 +50,36 @@ def market_frame(
     )
 
 
+def with_careers(
+    frame: pd.DataFrame, occupations: int = 300, switching: float = 0.14, seed: int = 0
+) -> pd.DataFrame:
+    """A `market_frame` with columns to use as controls. None of them changes pay.
+
+    A share `switching` of workers change `occupation` once, and as many change `white_collar`.
+    `job_title` has as many values as occupation, but goes with the match. Later cohorts, by year
+    `born`, have higher worker effects.
+    """
+    generator = np.random.default_rng([seed, 1])
+    worker = frame["worker"].to_numpy()
+    workers = worker.max() + 1
+    elapsed = (frame["year"] - frame["year"].min()).to_numpy()
+
+    def has_switched() -> Floats:
+        when = generator.integers(1, YEARS, workers)
+        return ((generator.random(workers) < switching)[worker] & (elapsed >= when[worker])) * 1
+
+    ability = frame.groupby("worker")["worker_effect"].transform("first").to_numpy()
+    born = np.round(1963 + 8 * ability + generator.uniform(-17, 17, workers)[worker]).astype(int)
+    match = frame.groupby(["worker", "firm"]).ngroup().to_numpy()
+    return frame.assign(
+        born=born,
+        age=frame["year"] - born,
+        white_collar=(generator.integers(2, size=workers)[worker] + has_switched()) % 2,
+        occupation=generator.integers(occupations, size=(workers, 2))[worker, has_switched()],
+        job_title=generator.integers(occupations, size=match.max() + 1)[match],
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Population:
     """A leave-out set and its true effects, a value for each of the panel's rows."""
@@ -59,10 +89,15 @@ class Population:
     firm: Floats
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, weighted: bool = False) -> Self:
-        """From a `market_frame`. Weights vary by worker and by row, and say nothing of noise."""
+    def of(cls, frame: pd.DataFrame, weighted: bool = False, controls: str | None = None) -> Self:
+        """From a `market_frame`. Weights vary by worker and by row, and say nothing of noise.
+
+        Any `controls` have true coefficients of zero. No estimate depends on their values.
+        """
         frame = frame.assign(y=frame["worker_effect"] + frame["firm_effect"])
-        whole = Panel.from_frame(frame, worker="worker", firm="firm", outcome="y", time="year")
+        whole = Panel.from_frame(
+            frame, worker="worker", firm="firm", outcome="y", time="year", controls=controls
+        )
         panel = whole.leave_out_set()
         if weighted:
             generator = np.random.default_rng(0)
@@ -83,11 +118,11 @@ class Population:
         error = scale * generator.standard_t(5, len(scale)) * np.sqrt(3 / 5)
         if noise == "shared shocks":
             error += np.repeat(generator.normal(0, SHOCK_SD, network.matches), network.count)
-        return self.panel.with_outcome(3 + self.worker + self.firm + error)
+        return replace(self.panel, raw_outcome=3 + self.worker + self.firm + error)
 
     def truth(self, noise: str) -> pd.Series:
         """What KSS estimates. Stayers' shared shocks add their variance to that of the workers."""
-        split = Decomposition.of(self.panel.outcome, self.worker, self.firm, self.panel.weights)
+        split = Decomposition.of(self.panel.raw_outcome, self.worker, self.firm, self.panel.weights)
         truth, network = split.to_series()[COMPONENTS], self.panel.network
         if noise == "shared shocks":
             stayers = network.worker_degree[~network.is_mover] / network.total

@@ -17,7 +17,7 @@ from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.noise import Noise
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.leave_out.smoothing import smoothed_noise
-from akmlib.estimators.leave_out.variance import sampling_variances, standard_errors_of
+from akmlib.estimators.leave_out.variance import FINE, sampling_variances, standard_errors_of
 from akmlib.notices import Notice
 
 # What the residual share leaves over: var μ + var φ + 2 cov.
@@ -163,7 +163,7 @@ def _contrast(regression: Regression, eigenvalues: Eigenvalues) -> Contrast:
     on_effects = regression.two_way.totals(eigenvalues.vector)
     # Two cells, with the values aᵀβ and −aᵀβ, have the variance (aᵀβ)².
     square = variance(sparse.csr_array(np.array([on_effects, -on_effects])), np.ones(2))
-    return Contrast(eigenvalues.values[0], regression.adjoint(on_effects), square)
+    return Contrast(eigenvalues.values[0], regression.adjoint(on_effects, FINE), square)
 
 
 def _diagnostics(left_out: LeftOut, eigenvalues: dict[str, Eigenvalues]) -> pd.DataFrame:

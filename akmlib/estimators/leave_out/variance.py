@@ -32,7 +32,7 @@ BUDGET = 16_000_000
 # With so few rows the trace is summed in full.
 FEW_ROWS = 600
 # A mode with this share of Σλ² would carry much of the probes' error, so it is summed exactly.
-WEAK_MODE = 0.03
+WEAK_MODE = 0.05
 # Tolerances of the solves behind the first term, and behind any probe.
 FINE = 1e-5
 LOOSE = 3e-3
