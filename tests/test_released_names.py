@@ -1,4 +1,4 @@
-"""What a program or a notebook written against release 1.0 imports."""
+"""What a program or a notebook written against release 1.0 or 1.1 imports."""
 
 import subprocess
 import sys
@@ -34,12 +34,35 @@ RELEASED = {
     "theory.experiments": "Trial gaps_as_the_network_grows",
     "theory.operators": "SIDES dense",
 }
+SINCE_1_1 = {
+    "estimators.correlated.comparison": "compare_with_kss",
+    "estimators.tuning": "FLAT",
+    "exhibits": "say show",
+    "exhibits.diagnostics": "plot_event_study plot_residual_cells plot_symmetry",
+    "exhibits.drawing": "draw_network",
+    "exhibits.inference": "TITLES plot_coverage plot_sampling_errors",
+    "exhibits.tables": "tuning_note",
+    "inference.table": "Request estimate",
+    "panel.spells": "Selection first_step select_spells",
+    "reading": "read_columns",
+    "reading.datasets": "BASEBALL baseball_panel baseball_salaries",
+    "reading.spells": "read_spells",
+    "report.answer": "Answer literal percent",
+    "report.checks": "Checks",
+    "report.effects": "check_effects_folder write_effects",
+    "report.sections": "Report",
+    "simulation.coverage": "Population coverage market_frame study",
+    "simulation.stand_in": "CALIBRATED PRINTED_VARIANCE",
+    "simulation.testbed": "true_shares",
+    "simulation.toy": "toy_frame toy_panel",
+    "simulation.worlds": "DEPARTURES world",
+}
 
 
-@pytest.mark.parametrize("path", RELEASED)
-def test_a_released_path_still_has_its_names(path):
+@pytest.mark.parametrize(("path", "names"), [*RELEASED.items(), *SINCE_1_1.items()])
+def test_a_released_path_still_has_its_names(path, names):
     module = import_module(f"akmlib.{path}")
-    assert [name for name in RELEASED[path].split() if not hasattr(module, name)] == []
+    assert [name for name in names.split() if not hasattr(module, name)] == []
     assert not hasattr(module, "no_such_name")
 
 

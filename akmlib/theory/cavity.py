@@ -32,31 +32,47 @@ MOST_SWEEPS = 20_000
 # Penalties this far below the degrees are lost to rounding. The limit is continuous at zero along
 # any ratio λ_w/λ_f, so smaller ones are scaled up to here.
 FAINTEST = 1e-7
+# Degrees within this factor of each other become two classes with the same mean and variance.
+DEGREE_BAND = 1.2
+# Sweeps have converged at the first relative change, and are close enough to sample at the second.
+CONVERGED = 1e-12
+SETTLED = 1e-3
+# From this t on, a kernel is narrower than the grid's step.
+NARROW_FROM = 35
 
 
 class Tree:
-    """The model as classes of like nodes. Types run over the workers' and then the firms'."""
+    """The model as classes of similar nodes. Types run over the workers' and then the firms'.
+
+    By type: `is_firm`, the `mean` and `variance` of the effects, and `mixing`, the chance of each
+    type at the other end of a link. By class: its type `kind`, its `count` of nodes, and their
+    expected `degree`.
+    """
 
     def __init__(self, model: BlockModel, effects: EffectModel) -> None:
-        effects.means(model)
-        self.effects, self.shape, self.links = effects, model.affinity.shape, type_links(model)
-        self.is_firm = np.repeat([False, True], self.shape)
+        effects.means(model)  # refuses effects that do not fit the model
+        worker_types, firm_types = model.affinity.shape
+        self.effects = effects
+        self.links = type_links(model)
+        self.is_firm = np.repeat([False, True], [worker_types, firm_types])
         self.mean = np.concatenate([effects.worker_means, effects.firm_means])[:, None]
         self.variance = self.by_type(effects.worker_variance, effects.firm_variance)
         self.mixing = _shares(self.links)
 
-        kind = np.concatenate([model.worker_types, self.shape[0] + model.firm_types])
+        types = len(self.links)
+        kind = np.concatenate([model.worker_types, worker_types + model.firm_types])
         degree = np.concatenate([model.worker_degree, model.firm_degree])
-        # Degrees within 20% of each other become two classes with the same mean and variance.
-        band = np.floor(np.log(np.maximum(degree, 1e-9)) / np.log(1.2)).astype(int)
-        keys, group = np.unique(band * len(self.links) + kind, return_inverse=True)
+        band = np.floor(np.log(np.maximum(degree, 1e-9)) / np.log(DEGREE_BAND)).astype(int)
+        keys, group = np.unique(band * types + kind, return_inverse=True)
         count = np.bincount(group)
         centre = np.bincount(group, degree) / count
         spread = np.sqrt(np.bincount(group, (degree - centre[group]) ** 2) / count)
-        self.kind, self.count = np.tile(keys % len(self.links), 2), np.tile(count / 2, 2)
+        self.kind = np.tile(keys % types, 2)
+        self.count = np.tile(count / 2, 2)
         self.degree = np.maximum(np.concatenate([centre - spread, centre + spread]), 0)[:, None]
+
         # Row a: the chance of each class for a node of type a that is reached along a link.
-        members = self.kind == np.arange(len(self.links))[:, None]
+        members = self.kind == np.arange(types)[:, None]
         self.along_link = sparse.csr_array(_shares(members * self.count * self.degree.T))
 
     def by_type(self, worker: float, firm: float) -> Floats:
@@ -83,25 +99,27 @@ class Messages:
             raise InputError(
                 "The sparse limit needs penalties above zero. Give small ones for OLS."
             )
-        self.tree, penalty = tree, tree.by_type(penalties.worker, penalties.firm)
-        per_link = tree.count @ penalty[tree.kind, 0] / tree.links.sum()
-        self.penalty = penalty = penalty * max(1, FAINTEST / per_link)
-        self.penalty = penalty = np.maximum(penalty, FAINTEST**2 * min(1, penalty.max()))
-        shortest, longest = 1e-6 / (1 + penalty.max() + tree.degree.max()), 200 + 40 / penalty.min()
+        self.tree = tree
+        self.penalty = _representable(tree, penalties)
+        shortest = 1e-6 / (1 + self.penalty.max() + tree.degree.max())
+        longest = 200 + 40 / self.penalty.min()  # by then e^(−λt) is below rounding
         self.t = np.exp(STEP * np.arange(np.log(shortest) // STEP, np.log(longest) / STEP + 1))
         self.dt = STEP * self.t
         self.dt[0] /= -np.expm1(-STEP)  # the first point stands for all those below it
         self._kernels = _kernels(self.t, self.dt)
 
         self._find_precisions()
-        own, mean, degree = penalty[tree.kind], tree.mean[tree.kind], tree.degree
-        self.eta = self._solve(1, self.send(1, own * mean), sign=-1)
-        precision = own + degree * tree.received(self.g)
-        pull = own * mean - degree * tree.received(self.eta)
+        # Given the precisions, each moment of η solves a linear equation. All these are by class.
+        penalty = self.penalty[tree.kind]
+        shrinkage = penalty * tree.mean[tree.kind]  # E λμ
+        self.eta = self._solve(1, self.send(1, shrinkage), sign=-1)
+        precision = penalty + tree.degree * tree.received(self.g)  # E x
+        shortfall = shrinkage - tree.degree * tree.received(self.eta)  # −E xe
         self.gg = self._solve(2, self.send(2, precision**2))
-        self.g_eta = self._solve(2, self.send(2, precision * pull), sign=-1)
-        shrinkage = self.send(2, pull**2 + own**2 * tree.variance[tree.kind])
-        self.eta_eta = self._solve(2, shrinkage + tree.effects.noise_variance * self.gg)
+        self.g_eta = self._solve(2, self.send(2, precision * shortfall), sign=-1)
+        from_effects = self.send(2, shortfall**2 + penalty**2 * tree.variance[tree.kind])
+        from_noise = tree.effects.noise_variance * self.gg
+        self.eta_eta = self._solve(2, from_effects + from_noise)
 
     def send(self, order: int, moment: Floats | float) -> Floats:
         """E[f e^(−tg) / (1 + x)^`order`] by type, from E[f e^(−tx)] = Z · `moment` by class."""
@@ -113,18 +131,22 @@ class Messages:
 
     def _find_precisions(self) -> None:
         """Sweep outwards from g = 1. The sweeps fall monotonically to the only fixed point."""
-        tree, own = self.tree, self.penalty[self.tree.kind]
+        tree = self.tree
+        penalty = self.penalty[tree.kind]
         times = np.tile(self.t, (len(tree.links), 1))
-        self.decay, self.g, self.sweeps = -np.expm1(-times), np.exp(-times), 0
+        self.decay = -np.expm1(-times)
+        self.g = np.exp(-times)
+        self.sweeps = 0
         for sweep in range(MOST_SWEEPS):
-            exponent = -own * self.t - tree.degree * tree.received(self.decay)
-            self.laplace, previous = np.exp(exponent), self.decay
+            previous = self.decay
+            exponent = -penalty * self.t - tree.degree * tree.received(self.decay)
+            self.laplace = np.exp(exponent)
             self.decay = tree.along_link @ -np.expm1(exponent) @ self._kernels[0]
-            self.g = self.send(1, own + tree.degree * tree.received(self.g))
+            self.g = self.send(1, penalty + tree.degree * tree.received(self.g))
             change = np.abs(self.decay - previous)
-            if (change > 1e-3 * self.decay).any():
+            if (change > SETTLED * self.decay).any():
                 self.sweeps = sweep + 1
-            if (change <= 1e-12 * self.decay).all():
+            if (change <= CONVERGED * self.decay).all():
                 return
         raise ConvergenceError(f"The messages still changed after {MOST_SWEEPS:,} sweeps.")
 
@@ -133,7 +155,8 @@ class Messages:
 
         Sweeps would not do: a level shifted from workers to firms fades only at the rate λ/d.
         """
-        tree, scale = self.tree, (1 + self.t) ** order
+        tree = self.tree
+        scale = (1 + self.t) ** order  # so that every point of the grid counts alike
         weight = tree.along_link @ (self.laplace * tree.degree) * sign / scale
         kernel = self._kernels[order] * scale
 
@@ -149,6 +172,14 @@ class Messages:
         return solution.reshape(source.shape) / scale
 
 
+def _representable(tree: Tree, penalties: Penalties) -> Floats:
+    """The penalties by type, raised if need be to where floating point can tell them from zero."""
+    penalty = tree.by_type(penalties.worker, penalties.firm)
+    per_link = tree.count @ penalty[tree.kind, 0] / tree.links.sum()
+    penalty = penalty * max(1, FAINTEST / per_link)
+    return np.maximum(penalty, FAINTEST**2 * min(1, penalty.max()))
+
+
 def _kernels(t: Floats, dt: Floats) -> list[Floats]:
     """Matrices that take f(s) on the grid to ∫ k_a(t, s) f(s) ds on the grid, for a = 0, 1, 2."""
 
@@ -157,20 +188,18 @@ def _kernels(t: Floats, dt: Floats) -> list[Floats]:
         root_s = root_t + step
         return (root_s / root_t) ** (order - 1) * bessel(2 * root_t * root_s) * np.exp(-(step**2))
 
-    # Far out, the kernel is narrower than the grid's step: integrate over √s − √t, on a spline.
-    near, far = np.sqrt(t[t < 35, None]), np.sqrt(t[t >= 35, None])
+    # Where the kernel is narrow, integrate over √s − √t instead, with f on a spline.
+    near = np.sqrt(t[t < NARROW_FROM, None])
+    far = np.sqrt(t[t >= NARROW_FROM, None])
     steps = np.arange(-5.5, 5.6, 0.5)
     spline = make_interp_spline(np.log(t), np.eye(len(t)), k=9)
     between = spline(np.log(np.minimum((far + steps) ** 2, t[-1])))
-    return [
-        np.vstack(
-            [
-                kernel(order, near, np.sqrt(t) - near) * dt,
-                np.einsum("tz,tzs->ts", kernel(order, far, steps) * (far + steps), between),
-            ]
-        ).T
-        for order in range(3)
-    ]
+    matrices = []
+    for order in range(3):
+        on_grid = kernel(order, near, np.sqrt(t) - near) * dt
+        on_spline = np.einsum("tz,tzs->ts", kernel(order, far, steps) * (far + steps), between)
+        matrices.append(np.vstack([on_grid, on_spline]).T)
+    return matrices
 
 
 def _shares(rows: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """How far a drawn network may be from the expected one (§4.2 to §5.2), and how far it is."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,19 +12,59 @@ from akmlib.errors import ConvergenceError, InputError
 from akmlib.network import Network
 from akmlib.network.block_model import BlockModel, EffectModel
 from akmlib.penalties import Penalties
-from akmlib.theory.operators import SIDES, Expected, Realised, RidgeOperators, dense
+from akmlib.theory.operators import Expected, Realised, RidgeOperators, dense
 
-# The theorem of each quantity, then (a, b) for workers and for firms. It fails with probability
-# at most (a + bγ) ε / (1 + γ), where γ = p/n.
-THEOREMS = {
-    "laplacian": ("4.2", (3, 4), (3, 4)),
-    "inverse": ("4.3", (4, 4), (3, 5)),
-    "unnormalised_inverse": ("4.4", (8, 4), (3, 9)),
-    "bias": ("5.1", (11, 7), (6, 12)),
-    "variance": ("5.2", (13, 6), (5, 13)),
+
+class Claim(NamedTuple):
+    """A `theorem`'s bound fails with probability at most (a n + b p) ε / (n + p)."""
+
+    theorem: str
+    a: int
+    b: int
+
+
+CLAIMS = {
+    "adjacency": Claim("4.2", 3, 4),
+    "laplacian_worker": Claim("4.2", 3, 4),
+    "laplacian_firm": Claim("4.2", 3, 4),
+    "inverse_worker": Claim("4.3", 4, 4),
+    "inverse_firm": Claim("4.3", 3, 5),
+    "unnormalised_inverse_worker": Claim("4.4", 8, 4),
+    "unnormalised_inverse_firm": Claim("4.4", 3, 9),
+    "bias_worker": Claim("5.1", 11, 7),
+    "bias_firm": Claim("5.1", 6, 12),
+    "variance_worker": Claim("5.2", 13, 6),
+    "variance_firm": Claim("5.2", 5, 13),
 }
-AS_PROVED = THEOREMS | {"variance": ("5.2", (12, 7), (6, 13))}
-QUANTITIES = ("adjacency", *(f"{kind}_{side}" for kind in THEOREMS for side in SIDES))
+AS_PROVED = CLAIMS | {"variance_worker": Claim("5.2", 12, 7), "variance_firm": Claim("5.2", 6, 13)}
+QUANTITIES = tuple(CLAIMS)
+# An operator with no more rows than this is formed, as Lanczos's method needs room to work.
+SMALL_OPERATOR = 20
+
+
+class Side(NamedTuple):
+    """What the bounds need to know of the workers, or of the firms."""
+
+    penalty: float  # λ
+    largest_degree: float  # δ_max
+    low: float  # δ_min + λ
+    high: float  # δ_max + λ
+    pull: float  # λ √n ‖μ*‖, which bounds how hard the penalty pulls on the mean effects
+    excess: float  # |λ² σ_w² − λσ²|
+
+    @classmethod
+    def of(
+        cls, penalty: float, degrees: Floats, means: Floats, variance: float, noise: float
+    ) -> Self:
+        penalty = np.float64(penalty)  # so that dividing by zero gives infinity
+        return cls(
+            penalty=penalty,
+            largest_degree=degrees.max(),
+            low=penalty + degrees.min(),
+            high=penalty + degrees.max(),
+            pull=penalty * np.sqrt(len(degrees) * np.sum(means**2)),
+            excess=abs(penalty**2 * variance - penalty * noise),
+        )
 
 
 @dataclass(frozen=True)
@@ -43,7 +83,9 @@ class Bernstein:
         scale = np.outer(rates.sum(axis=1) + penalties.worker, model.firm_degree + penalties.firm)
         weight = np.divide(1, scale, out=np.zeros(scale.shape), where=probability > 0)
         spread = probability * (1 - probability) * weight
-        variance = max(spread.sum(axis=1).max(), (np.bincount(model.worker_types) @ spread).max())
+        of_a_worker = spread.sum(axis=1).max()
+        of_a_firm = (np.bincount(model.worker_types) @ spread).max()
+        variance = max(of_a_worker, of_a_firm)
         largest = (np.maximum(probability, 1 - probability) * np.sqrt(weight)).max()
         return cls(float(variance), float(largest), model.workers + model.firms)
 
@@ -81,42 +123,62 @@ def bounds(
     effects.means(model)
     least = smallest_penalties(model, epsilon)
     condition = penalties.worker >= least.worker and penalties.firm >= least.firm
-    # Each array is (worker, firm), so [::-1] gives each side the other's value.
-    penalty = np.array([penalties.worker, penalties.firm])
-    nodes = np.array([model.workers, model.firms])
-    largest = np.array([model.worker_degree.max(), model.firm_degree.max()])
-    low, high = penalty + [model.worker_degree.min(), model.firm_degree.min()], penalty + largest
-    means = np.sqrt(nodes * [np.sum(effects.worker_means**2), np.sum(effects.firm_means**2)])
-    spread = np.array([effects.worker_variance, effects.firm_variance])
-    excess = np.abs(penalty**2 * spread - penalty * effects.noise_variance)
+    noise = effects.noise_variance
+    workers = Side.of(
+        penalties.worker, model.worker_degree, effects.worker_means, effects.worker_variance, noise
+    )
+    firms = Side.of(
+        penalties.firm, model.firm_degree, effects.firm_means, effects.firm_variance, noise
+    )
 
     with np.errstate(all="ignore"):  # a zero penalty makes most bounds infinite
-        t = np.sqrt(_needed_degree(model, epsilon) / low.min())
-        constant, scale = 5 + 16 * high / low, high / penalty**2
-        inverse = constant * scale * t
-        # With 𝔅𝔇⁻¹ for the weights that average the other side: their norm, and their gap over t.
-        weights = np.sqrt(high / low[::-1])
-        drift = np.sqrt(np.maximum(1, largest / low[::-1])) + 2 * np.sqrt(high / penalty[::-1])
-        pull = penalty * means
-        bias = inverse * (pull + weights * pull[::-1]) + 2 * scale * drift * t * pull[::-1]
-        own = excess * (2 / penalty + 1 / low) * high / penalty * inverse
-        other = excess[::-1] * (4 / penalty / penalty[::-1] ** 0.5 + 1 / low / low[::-1] ** 0.5)
-        chi_term = drift if as_proved else drift[[1, 1]]  # the statement has the firms' twice
-        other *= high**2.5 / penalty**3 * (constant * weights + 2 * chi_term) * t
-        variance = effects.noise_variance * inverse + own + other
-        bound = np.r_[4 * t, 8 * t, 8 * t, 16 * t * (high / penalty) ** 2, inverse, bias, variance]
+        t = np.sqrt(_needed_degree(model, epsilon) / min(workers.low, firms.low))
+        values = {"adjacency": 4 * t}
+        for name, side, other in (("worker", workers, firms), ("firm", firms, workers)):
+            # Theorem 5.2's statement has the firms' χ on both sides, and its proof each side's own.
+            chi = _chi(side, other) if as_proved else _chi(firms, workers)
+            for kind, multiple in _multiples_of_t(side, other, noise, chi).items():
+                values[f"{kind}_{name}"] = multiple * t
 
-    theorems = (AS_PROVED if as_proved else THEOREMS).values()
-    rows = [("4.2", (3, 4)), *((name, pair) for name, *pairs in theorems for pair in pairs)]
-    return pd.DataFrame(
-        {
-            "theorem": [name for name, _ in rows],
-            "bound": np.where(np.isnan(bound), np.inf, bound),
-            "probability": [max(0, 1 - epsilon * (nodes @ pair) / nodes.sum()) for _, pair in rows],
-            "applies": condition & np.isfinite(bound),
-        },
-        index=pd.Index(QUANTITIES, name="quantity"),
+    rows = []
+    for quantity, claim in (AS_PROVED if as_proved else CLAIMS).items():
+        bound = np.inf if np.isnan(values[quantity]) else values[quantity]
+        failure = (claim.a * model.workers + claim.b * model.firms) / (model.workers + model.firms)
+        probability = max(0.0, 1 - epsilon * failure)
+        rows.append((claim.theorem, bound, probability, bool(condition and np.isfinite(bound))))
+    columns = ["theorem", "bound", "probability", "applies"]
+    return pd.DataFrame(rows, pd.Index(QUANTITIES, name="quantity"), columns)
+
+
+def _multiples_of_t(side: Side, other: Side, noise: float, chi: float) -> dict[str, float]:
+    """One side's bounds over t. `chi` is the χ term of the variance's bound."""
+    constant = 5 + 16 * side.high / side.low
+    scale = side.high / side.penalty**2
+    inverse = constant * scale
+    # The norm of 𝔅𝔇⁻¹, the weights that average the other side.
+    averaging = np.sqrt(side.high / other.low)
+
+    bias = inverse * (side.pull + averaging * other.pull)
+    bias += 2 * scale * _chi(side, other) * other.pull
+
+    from_side = side.excess * (2 / side.penalty + 1 / side.low) * side.high / side.penalty * inverse
+    from_other = other.excess * (
+        4 / (side.penalty * np.sqrt(other.penalty)) + 1 / (side.low * np.sqrt(other.low))
     )
+    from_other *= side.high**2.5 / side.penalty**3 * (constant * averaging + 2 * chi)
+    return {
+        "laplacian": 8,
+        "inverse": 16 * (side.high / side.penalty) ** 2,
+        "unnormalised_inverse": inverse,
+        "bias": bias,
+        "variance": noise * inverse + from_side + from_other,
+    }
+
+
+def _chi(side: Side, other: Side) -> float:
+    """The χ term: how far the weights 𝔅𝔇⁻¹ may be from the realised ones, per unit of t."""
+    unevenness = np.maximum(1, side.largest_degree / other.low)
+    return np.sqrt(unevenness) + 2 * np.sqrt(side.high / other.penalty)
 
 
 def gaps(
@@ -132,22 +194,10 @@ def gaps(
     expected = Expected(model, penalties)
     realised = None if network is None else Realised(network, penalties)
 
-    def value(of: RidgeOperators, quantity: str) -> LinearOperator | Floats:
-        kind, _, side = quantity.rpartition("_")
-        if quantity not in QUANTITIES:
-            raise InputError(f"There is no {quantity!r}. Choose from {', '.join(QUANTITIES)}.")
-        return {
-            "": of.normalised_adjacency,
-            "laplacian": lambda: of.laplacian(side),
-            "inverse": lambda: of.inverse_laplacian(side),
-            "unnormalised_inverse": lambda: of.inverse_laplacian(side, normalised=False),
-            "bias": lambda: of.bias(*effects.means(model))[side],
-            "variance": lambda: of.covariance(effects, side, side),
-        }[kind]()
-
     def gap(quantity: str) -> float:
-        part = value(expected, quantity)
-        part = part if realised is None else value(realised, quantity) - part
+        part = _value(expected, quantity, model, effects)
+        if realised is not None:
+            part = _value(realised, quantity, model, effects) - part
         if isinstance(part, np.ndarray):
             return float(np.linalg.norm(part))
         return spectral_norm(part, symmetric=quantity != "adjacency")
@@ -155,11 +205,32 @@ def gaps(
     return pd.Series({name: gap(name) for name in quantities}, name="gap").rename_axis("quantity")
 
 
+def _value(
+    operators: RidgeOperators, quantity: str, model: BlockModel, effects: EffectModel
+) -> LinearOperator | Floats:
+    if quantity not in QUANTITIES:
+        raise InputError(f"There is no {quantity!r}. Choose from {', '.join(QUANTITIES)}.")
+    kind, _, side = quantity.rpartition("_")
+    match kind:
+        case "laplacian":
+            return operators.laplacian(side)
+        case "inverse":
+            return operators.inverse_laplacian(side)
+        case "unnormalised_inverse":
+            return operators.inverse_laplacian(side, normalised=False)
+        case "bias":
+            return operators.bias(*effects.means(model))[side]
+        case "variance":
+            return operators.covariance(effects, side, side)
+        case _:
+            return operators.normalised_adjacency()
+
+
 def spectral_norm(operator: LinearOperator, symmetric: bool = False) -> float:
     """The largest singular value, by Lanczos iteration to about three digits."""
     if not symmetric:
         return spectral_norm(operator.T @ operator, symmetric=True) ** 0.5
-    if operator.shape[0] <= 20:
+    if operator.shape[0] <= SMALL_OPERATOR:
         return float(np.linalg.norm(dense(operator), 2))
     start = operator @ np.random.default_rng(0).normal(size=operator.shape[0])
     if not start.any():

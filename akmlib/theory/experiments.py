@@ -8,6 +8,7 @@ import pandas as pd
 from akmlib.arrays import Floats
 from akmlib.estimators.decomposition import Decomposition
 from akmlib.linalg import FirmSystem
+from akmlib.network import Network
 from akmlib.network.block_model import BlockModel, EffectModel, Seed
 from akmlib.penalties import Penalties
 from akmlib.runtime.parallel import run_all
@@ -19,12 +20,17 @@ class Trial:
 
     def __init__(self, model: BlockModel, effects: EffectModel, seed: Seed = 0) -> None:
         rng = np.random.default_rng(seed)
-        self.network, self.test = model.draw(rng), model.draw(rng)
-        self.truth = worker, firm = effects.draw(model, rng)
-        self.outcome, self.test_outcome = (
-            rng.normal(worker[links.worker] + firm[links.firm], np.sqrt(effects.noise_variance))
-            for links in (self.network, self.test)
-        )
+        self.network = model.draw(rng)
+        self.test = model.draw(rng)
+        worker, firm = effects.draw(model, rng)
+        self.truth = worker, firm
+
+        def outcomes_on(links: Network) -> Floats:
+            expected = worker[links.worker] + firm[links.firm]
+            return rng.normal(expected, np.sqrt(effects.noise_variance))
+
+        self.outcome = outcomes_on(self.network)
+        self.test_outcome = outcomes_on(self.test)
 
     def estimate(self, penalties: Penalties) -> tuple[Floats, Floats]:
         """The paper's ridge formula, on y as it is and with every node."""
@@ -59,7 +65,8 @@ def gaps_as_the_network_grows(
     The penalties are `tuned`, the smallest that the theorems allow, and Remark 1's with ν′ = 1.
     `scale` is √n or √p for a bias, which it turns into a root mean square over nodes, and else 1.
     """
-    tables, seeds = {}, np.random.SeedSequence(seed).spawn(replications)
+    tables = {}
+    seeds = np.random.SeedSequence(seed).spawn(replications)
     for model, effects in designs:
         nodes = model.workers + model.firms
         scales = {"bias_worker": model.workers**0.5, "bias_firm": model.firms**0.5}

@@ -1,6 +1,6 @@
 """Ridge as the network grows with bounded degrees: its errors, shares and distribution."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from math import nan
 
@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import OptimizeResult, minimize
 
-from akmlib.arrays import Floats, Integers
+from akmlib.arrays import Floats
 from akmlib.errors import ConvergenceError, InputError
 from akmlib.estimators.decomposition import Decomposition
 from akmlib.network.block_model import BlockModel, EffectModel, Seed
 from akmlib.penalties import Penalties
 from akmlib.theory.cavity import Messages, Tree
-from akmlib.theory.operators import SIDES, Errors
+from akmlib.theory.operators import Errors
+from akmlib.theory.sampling import sample_nodes
 
 SEARCH_RANGE = np.log(1e-6), np.log(1e8)
-POPULATION = 400_000
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class SparseLimit(Errors):
         """Draws of (side, type, degree, effect, estimate) for random nodes of each side."""
         if self._messages is None:
             raise ConvergenceError("The sparse limit did not converge, so it cannot be sampled.")
-        return _sample(self._messages, np.random.default_rng(self._seed))
+        return sample_nodes(self._messages, np.random.default_rng(self._seed))
 
     def to_series(self) -> pd.Series:
         errors = {name: getattr(self, name) for name in Errors.__dataclass_fields__}
@@ -61,8 +61,14 @@ def sparse_limit(
         return SparseLimit(nan, nan, nan, unknown, truth, False, None, seed)
     shares = _decomposition(messages, truth.var_outcome)
     errors = _errors(messages)
-    worker, firm, prediction = errors.worker_mse, errors.firm_mse, errors.prediction_error
-    return SparseLimit(worker, firm, prediction, shares, truth, True, messages, seed)
+    return SparseLimit(
+        **asdict(errors),
+        decomposition=shares,
+        truth=truth,
+        converged=True,
+        _messages=messages,
+        _seed=seed,
+    )
 
 
 def optimal_penalties(model: BlockModel, effects: EffectModel, seed: Seed = 0) -> Penalties:
@@ -89,8 +95,11 @@ def optimal_penalties(model: BlockModel, effects: EffectModel, seed: Seed = 0) -
     starts = np.log((effects.noise_variance + margin) / (signals + margin))
     found = min((descend(start).x for start in starts), key=error)
     # The error is flat far from its minimum, so move either penalty or both to find a lower valley.
-    axis = np.linspace(*SEARCH_RANGE, 15)
-    others = [np.where(moved, value, found) for moved in [(1, 0), (0, 1), (1, 1)] for value in axis]
+    others = [
+        np.where(moves, value, found)
+        for moves in [(True, False), (False, True), (True, True)]
+        for value in np.linspace(*SEARCH_RANGE, 15)
+    ]
     best = descend(min([found, *others], key=error))
     if not best.success and np.abs(best.jac).max() > 1e-4:
         raise ConvergenceError(f"The search for the optimal penalties failed: {best.message}.")
@@ -100,99 +109,81 @@ def optimal_penalties(model: BlockModel, effects: EffectModel, seed: Seed = 0) -
 def _errors(messages: Messages) -> Errors:
     """E e = ∫ E[xe · e^(−tx)] dt and E e² = ∫ t E[(xe)² e^(−tx)] dt, by class and then averaged."""
     tree = messages.tree
-    own, degree = messages.penalty[tree.kind], tree.degree
-    first = degree * tree.received(messages.eta) - own * tree.mean[tree.kind]
-    second = first**2 + own**2 * tree.variance[tree.kind] + degree * tree.received(messages.eta_eta)
-    mean, square = messages.integral(first, 1), messages.integral(second, 2)
-    firm = tree.is_firm[tree.kind]
-    mse = [float(np.average(square[side], weights=tree.count[side])) for side in (~firm, firm)]
+    penalty = messages.penalty[tree.kind]
+    xe = tree.degree * tree.received(messages.eta) - penalty * tree.mean[tree.kind]
+    xe_squared = xe**2 + penalty**2 * tree.variance[tree.kind]
+    xe_squared += tree.degree * tree.received(messages.eta_eta)
+    bias = messages.integral(xe, 1)
+    mse = messages.integral(xe_squared, 2)
+
     # A fresh link joins two distant nodes, whose errors are independent given their types.
-    mean, square = tree.along_link @ mean, tree.along_link @ square
-    fresh = np.sum(tree.links * (square + mean * mean[:, None])) / (tree.links.sum() / 2)
-    return Errors(mse[0], mse[1], float(tree.effects.noise_variance + fresh))
+    linked_bias = tree.along_link @ bias
+    linked_mse = tree.along_link @ mse
+    squares = np.sum(tree.links * (linked_mse + np.outer(linked_bias, linked_bias)))
+    links = tree.links.sum() / 2
+
+    is_firm = tree.is_firm[tree.kind]
+    return Errors(
+        worker_mse=float(np.average(mse[~is_firm], weights=tree.count[~is_firm])),
+        firm_mse=float(np.average(mse[is_firm], weights=tree.count[is_firm])),
+        prediction_error=float(tree.effects.noise_variance + squares / links),
+    )
 
 
 def _decomposition(messages: Messages, var_outcome: float) -> Decomposition:
     """Moments of μ̂ = Σ b_j / x over links, where b = μg + η, and of φ̂ likewise.
 
-    A node seen from one of its links has that link's message on top of its Poisson(d) others.
+    A node seen from one of its links has that link's message on top of its Poisson(d) others. Each
+    moment below is by class, under the weight e^(−tx).
     """
-    tree, received, integral = messages.tree, messages.tree.received, messages.integral
-    mean, variance, degree = tree.mean[tree.kind], tree.variance[tree.kind], tree.degree
-    plain, g = 1 - messages.decay, received(messages.g)
+    tree = messages.tree
+    received = tree.received
+    mean = tree.mean[tree.kind]
+    variance = tree.variance[tree.kind]
+    degree = tree.degree
+    transform = 1 - messages.decay  # E e^(−tg), of one message
+
+    # E b, E b², and E b b′ for two messages, which share the node's own effect.
+    g = received(messages.g)
     b = mean * g + received(messages.eta)
-    pair = b**2 + variance * g**2  # two messages, which share the node's own effect
-    same = (mean**2 + variance) * received(messages.gg) + received(messages.eta_eta)
-    same += 2 * mean * received(messages.g_eta)
-    copies = 1 + degree * received(plain)
-    first = integral(b * copies, 1)
-    second = integral(degree * pair * (1 + copies) + same * copies, 2)
+    b_squared = (mean**2 + variance) * received(messages.gg) + received(messages.eta_eta)
+    b_squared += 2 * mean * received(messages.g_eta)
+    b_pair = b**2 + variance * g**2
 
-    # y is the node's effect, the link's noise and the neighbour's effect. Of the last, the
-    # neighbour's message carries the share λ / (1 + x).
-    with_y = (mean * b + variance * g) * copies + tree.effects.noise_variance * g
-    with_y += degree * b * received(tree.mean * plain) + mean * received(tree.mean * messages.g)
+    # E μ̂ and E μ̂², for a node that is reached along a link.
+    terms = 1 + degree * received(transform)
+    estimate = messages.integral(b * terms, 1)
+    squared = messages.integral(degree * b_pair * (1 + terms) + b_squared * terms, 2)
+
+    # E μ̂y. The link's y is the node's effect, the link's noise, and the neighbour's effect.
+    with_effect = (mean * b + variance * g) * terms
+    with_noise = tree.effects.noise_variance * g
+    # Of the neighbour's effect around its mean, their message carries the share λ / (1 + x).
     carried = messages.penalty * tree.variance * messages.send(1, 1.0)
-    with_y += received(tree.mean * messages.eta + carried)
-    # The normal equations give the covariance: Σ μ̂ (y − μ̂ − φ̂) = λ Σ μ̂², summed over nodes.
-    penalised = messages.penalty[tree.kind, 0] * integral(degree * pair + same, 2)
-    product = integral(with_y, 1) - second - penalised
+    with_neighbour = degree * b * received(tree.mean * transform)
+    with_neighbour += mean * received(tree.mean * messages.g)
+    with_neighbour += received(tree.mean * messages.eta + carried)
+    with_outcome = messages.integral(with_effect + with_noise + with_neighbour, 1)
 
-    level, square, cross = (tree.over_links(tree.along_link @ x) for x in (first, second, product))
-    worker, firm = (square - level**2).tolist()
-    return Decomposition(var_outcome, worker, firm, float(cross.mean() - level.prod()))
+    # The normal equations give E μ̂φ̂, since Σ μ̂ (y − μ̂ − φ̂) = λ Σ μ̂², summed over nodes.
+    penalised = messages.penalty[tree.kind, 0] * messages.integral(degree * b_pair + b_squared, 2)
+    product = with_outcome - squared - penalised
+
+    def by_side(by_class: Floats) -> Floats:
+        return tree.over_links(tree.along_link @ by_class)
+
+    levels = by_side(estimate)
+    var_worker, var_firm = (by_side(squared) - levels**2).tolist()
+    cov = float(by_side(product).mean() - levels.prod())
+    return Decomposition(var_outcome, var_worker, var_firm, cov)
 
 
 def _truth(tree: Tree) -> Decomposition:
-    deviation = tree.mean[:, 0] - tree.over_links(tree.mean[:, 0])[tree.is_firm.astype(int)]
-    worker, firm = tree.over_links(deviation**2 + tree.variance[:, 0]).tolist()
+    means = tree.mean[:, 0]
+    deviation = means - tree.over_links(means)[tree.is_firm.astype(int)]
+    var_worker, var_firm = tree.over_links(deviation**2 + tree.variance[:, 0]).tolist()
     cov = float(deviation @ tree.links @ deviation / tree.links.sum())
-    outcome = worker + firm + 2 * cov + tree.effects.noise_variance
-    if outcome <= 1e-14 * np.max(tree.mean**2):
+    var_outcome = var_worker + var_firm + 2 * cov + tree.effects.noise_variance
+    if var_outcome <= 1e-14 * np.max(means**2):
         raise InputError("The outcome never varies in this model. Give a positive variance.")
-    return Decomposition(outcome, worker, firm, cov)
-
-
-def _sample(messages: Messages, rng: np.random.Generator) -> pd.DataFrame:
-    """Run the recursion on a population of messages of each type, then end on random nodes."""
-    tree, types = messages.tree, len(messages.tree.links)
-    size = max(2000, POPULATION // types)
-    kind = np.repeat(np.arange(types), size)
-
-    def pick(chances: Floats) -> Integers:
-        """`size` picks for each type. A type without links is never heard, so any will do."""
-        rows = chances + (chances.sum(axis=1, keepdims=True) == 0)
-        return np.concatenate([rng.choice(len(row), size, p=row / row.sum()) for row in rows])
-
-    def gather(classes: Integers) -> tuple[Integers, Floats, Floats, Floats]:
-        """Degree, effect, x and Σ η of fresh nodes, at a cost that is the same for any degree."""
-        own, degree = tree.kind[classes], rng.poisson(tree.degree[classes, 0])
-        g, eta = sent[:, senders * size + rng.integers(size, size=len(kind))].reshape(2, types, -1)
-        # Hold each inbox's mean at its known value, which sweeps alone would be slow to find.
-        miss = tree.mixing @ messages.eta[:, 0] - eta.mean(axis=1)
-        eta += g**2 * (miss / np.mean(g**2, axis=1))[:, None]
-        # A run of consecutive messages in a shuffled inbox is a sum of independent ones.
-        totals = np.pad(np.cumsum([g, eta], axis=2), [(0, 0), (0, 0), (1, 0)])
-        start = rng.integers(size, size=len(own))
-        laps, stop = np.divmod(start + degree, size)
-        g, eta = laps * totals[:, own, -1] + totals[:, own, stop] - totals[:, own, start]
-        effect = rng.normal(tree.mean[own, 0], np.sqrt(tree.variance[own, 0]))
-        return degree, effect, messages.penalty[own, 0] + g, eta
-
-    sent = np.array([np.ones(len(kind)), np.zeros(len(kind))])
-    senders, classes = pick(tree.mixing), pick(tree.along_link.toarray())
-    for _ in range(min(max(messages.sweeps, 12), 200)):
-        _, effect, x, eta = gather(classes)
-        noise = rng.normal(0, np.sqrt(tree.effects.noise_variance), len(x))
-        sent = np.array([x, x * noise + messages.penalty[kind, 0] * effect - eta]) / (1 + x)
-
-    frames = []
-    for side, members in zip(SIDES, (~tree.is_firm, tree.is_firm), strict=True):
-        chance = tree.count * members[tree.kind]
-        classes = rng.choice(len(chance), POPULATION // 2, p=chance / chance.sum())
-        degree, effect, x, eta = gather(classes)
-        own = tree.kind[classes]
-        estimate = ((x - messages.penalty[own, 0]) * effect + eta) / x
-        columns = {"type": own - members.argmax(), "degree": degree, "effect": effect}
-        frames.append(pd.DataFrame({"side": side, **columns, "estimate": estimate}))
-    return pd.concat(frames, ignore_index=True)
+    return Decomposition(var_outcome, var_worker, var_firm, cov)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from akmlib.arrays import Floats
+from akmlib.arrays import Floats, scaled
 from akmlib.errors import InputError
 from akmlib.linalg import FirmSystem
 from akmlib.network import Network
@@ -37,11 +37,13 @@ class RidgeOperators(ABC):
     """What follows from B and the penalties. A `side` is "worker" or "firm"."""
 
     def __init__(self, adjacency: LinearOperator, penalties: Penalties) -> None:
-        self.adjacency, self.penalties = adjacency, penalties
+        self.adjacency = adjacency
+        self.penalties = penalties
         workers, firms = adjacency.shape
-        self._penalty = np.repeat([penalties.worker, penalties.firm], adjacency.shape)
-        degrees = adjacency @ np.ones(firms), adjacency.T @ np.ones(workers)
-        self._diagonal = np.concatenate(degrees) + self._penalty
+        degrees = np.concatenate([adjacency @ np.ones(firms), adjacency.T @ np.ones(workers)])
+        # Λ and D + Λ, with the workers first.
+        self._penalty = np.repeat([penalties.worker, penalties.firm], [workers, firms])
+        self._diagonal = degrees + self._penalty
 
     def degree(self, side: str, power: float = 1) -> LinearOperator:
         """(D + λ) to a `power`. It is zero for a node with neither links nor a penalty."""
@@ -55,7 +57,8 @@ class RidgeOperators(ABC):
     def projection(self, side: str, normalised: bool = True) -> LinearOperator:
         """A_w = E Eᵀ, or unnormalised B D_f,λ⁻¹ Bᵀ: the graph of one side alone."""
         half = self.normalised_adjacency() if side == "worker" else self.normalised_adjacency().T
-        half = half if normalised else self.degree(side, 0.5) @ half
+        if not normalised:
+            half = self.degree(side, 0.5) @ half
         return half @ half.T
 
     def laplacian(self, side: str, normalised: bool = True) -> LinearOperator:
@@ -63,7 +66,9 @@ class RidgeOperators(ABC):
         return self.degree(side, 0 if normalised else 1) - self.projection(side, normalised)
 
     def inverse_laplacian(self, side: str, normalised: bool = True) -> LinearOperator:
-        block, root = self._block(self._inverse, side, side), self.degree(side, 0.5)
+        """L⁻¹, which unnormalised is a diagonal block of G."""
+        block = self._block(self._inverse, side, side)
+        root = self.degree(side, 0.5)
         return root @ block @ root if normalised else block
 
     def bias(self, worker_effects: Floats, firm_effects: Floats) -> dict[str, Floats]:
@@ -92,16 +97,20 @@ class RidgeOperators(ABC):
     def _errors(self, model: BlockModel, effects: EffectModel, variances: Floats) -> Errors:
         """SSE / N = σ² + Σ p_ij E(e_i + e_j)² / N, for errors e and N expected links (§5.3)."""
         bias = self.bias(*effects.means(model))
-        worker, firm = (bias[side] ** 2 + variances[self._nodes(side)] for side in SIDES)
-        left, right = _loadings(model)
-        # 𝔅 has rank K, so tr(𝔅ᵀC) takes one product for each firm type.
+        worker_mse = bias["worker"] ** 2 + variances[self._nodes("worker")]
+        firm_mse = bias["firm"] ** 2 + variances[self._nodes("firm")]
+
+        # E e_i e_j, averaged over each pair of types. 𝔅 has rank K, so it takes K products.
+        of_workers, of_firms = _loadings(model)
         between = self.covariance(effects, "worker", "firm")
-        columns = [left.T @ (between @ column.toarray()) for column in right.T.tocsr()]
-        cross = np.transpose(columns) + np.outer(bias["worker"] @ left, bias["firm"] @ right)
-        total = model.worker_degree @ worker + model.firm_degree @ firm
-        total += 2 * np.sum(model.affinity * cross)
-        prediction_error = effects.noise_variance + total / model.affinity.sum()
-        return Errors(float(worker.mean()), float(firm.mean()), float(prediction_error))
+        covariances = [of_workers.T @ (between @ column.toarray()) for column in of_firms.T.tocsr()]
+        biases = np.outer(bias["worker"] @ of_workers, bias["firm"] @ of_firms)
+        products = np.transpose(covariances) + biases
+
+        squares = model.worker_degree @ worker_mse + model.firm_degree @ firm_mse
+        squares += 2 * np.sum(model.affinity * products)
+        prediction_error = effects.noise_variance + squares / model.affinity.sum()
+        return Errors(float(worker_mse.mean()), float(firm_mse.mean()), float(prediction_error))
 
     def _nodes(self, side: str) -> slice:
         if side not in SIDES:
@@ -118,8 +127,12 @@ class RidgeOperators(ABC):
     def _inverse(self) -> LinearOperator:
         if self.penalties == NO_PENALTIES or not self._diagonal.all():
             raise InputError("The Laplacian has no inverse at a zero penalty. Give positive ones.")
-        solve, size = self._solver(), len(self._penalty)
-        return LinearOperator((size, size), solve, solve, solve, float, solve)
+        solve = self._solver()
+        size = len(self._penalty)
+        # G is symmetric, so its transpose is the same solve.
+        return LinearOperator(
+            (size, size), matvec=solve, rmatvec=solve, matmat=solve, rmatmat=solve, dtype=float
+        )
 
     @abstractmethod
     def _solver(self) -> Callable[[Floats], Floats]:
@@ -143,11 +156,9 @@ class Realised(RidgeOperators):
         """
         if draws is not None and draws < 1:
             raise InputError(f"{draws} draws cannot be used. Give 1 or more, or None to be exact.")
-        size, rng, matrix = (
-            len(self._penalty),
-            np.random.default_rng(seed),
-            self._covariance(effects),
-        )
+        size = len(self._penalty)
+        rng = np.random.default_rng(seed)
+        matrix = self._covariance(effects)
         if draws is None:
             probes = (np.eye(1, size, node)[0] for node in range(size))
         else:
@@ -156,7 +167,8 @@ class Realised(RidgeOperators):
         return self._errors(model, effects, variances)
 
     def _solver(self) -> Callable[[Floats], Floats]:
-        system, workers = FirmSystem(self.network, self.penalties), self.network.workers
+        system = FirmSystem(self.network, self.penalties)
+        workers = self.network.workers
         return lambda rhs: np.concatenate(system.effects(rhs[:workers], rhs[workers:]))
 
 
@@ -172,24 +184,28 @@ class Expected(RidgeOperators):
         """The equivalent of `Realised.errors`, exact and in time linear in the nodes."""
         factor, core = self._woodbury
         excess = self._excess(effects)
-        outer = core @ (factor.T @ factor.multiply(excess[:, None])) @ core
         # A node has one type, so the diagonal of U M Uᵀ needs only the diagonal of M.
-        low_rank, sandwich = (factor**2 @ np.diag(matrix) for matrix in (core, outer))
         plain = 1 / self._diagonal
+        low_rank = factor**2 @ np.diag(core)
+        inner_core = core @ (factor.T @ factor.multiply(excess[:, None])) @ core
+        both_low_rank = factor**2 @ np.diag(inner_core)
+        # The diagonals of σ²G and of G (Λ²Σ − σ²Λ) G, with G = plain + low rank.
         variances = effects.noise_variance * (plain + low_rank)
-        variances += excess * plain * (plain + 2 * low_rank) + sandwich
+        variances += excess * plain * (plain + 2 * low_rank) + both_low_rank
         return self._errors(self.model, effects, variances)
 
     @cached_property
     def _woodbury(self) -> tuple[sparse.csr_array, Floats]:
         """U and the small matrix M in G = 𝔇_λ⁻¹ + U M Uᵀ."""
         loadings = sparse.block_diag(_loadings(self.model), format="csr")
-        factor, links = sparse.diags_array(1 / self._diagonal) @ loadings, type_links(self.model)
-        return factor, -np.linalg.solve(np.eye(len(links)) + links @ (loadings.T @ factor), links)
+        links = type_links(self.model)
+        factor = sparse.diags_array(1 / self._diagonal) @ loadings
+        core = -np.linalg.solve(np.eye(len(links)) + links @ (loadings.T @ factor), links)
+        return factor, core
 
     def _solver(self) -> Callable[[Floats], Floats]:
         factor, core = self._woodbury
-        return lambda rhs: (rhs.T / self._diagonal).T + factor @ (core @ (factor.T @ rhs))
+        return lambda rhs: scaled(1 / self._diagonal, rhs) + factor @ (core @ (factor.T @ rhs))
 
 
 def diagonal(values: Floats) -> LinearOperator:

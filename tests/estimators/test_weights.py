@@ -5,7 +5,10 @@ import pytest
 from dense_algebra import dummies, panel_of, random_frame, triple
 
 import akmlib as akm
+from akmlib.estimators.least_squares import ols_in
+from akmlib.estimators.leave_out.components import kss_in, ols_debiased_in
 from akmlib.estimators.tuning import Validation
+from akmlib.estimators.workspace import Workspace
 
 
 def weighted_panel(seed, scale=1.0, **options):
@@ -38,12 +41,11 @@ class Weighted:
         same_match = (self.W @ self.W.T) * (self.F @ self.F.T) > 0
         for i in range(len(y) if method != "ols_debiased" else 0):
             out = same_match[i] if method == "kss" else np.arange(len(y)) == i
-            unit = np.sqrt(w[out] / w[out].sum())
             if out.sum() == self.W[:, self.W[i].argmax()].sum():
-                noise[i] = (y[out] @ y[out] - (unit @ y[out]) ** 2) / (out.sum() - 1)
-            else:
-                miss = y[out] - X[out] @ np.linalg.lstsq(X[~out], y[~out], rcond=1e-10)[0]
-                noise[i] = (unit @ y[out]) * (unit @ miss)
+                out = np.arange(len(y)) == i  # a stayer's rows are left out one at a time
+            unit = np.sqrt(w[out] / w[out].sum())
+            miss = y[out] - X[out] @ np.linalg.lstsq(X[~out], y[~out], rcond=1e-10)[0]
+            noise[i] = (unit @ y[out]) * (unit @ miss)
         bias = np.einsum("ai,kab,bi,i->k", gain, self.forms, gain, noise, optimize=True)
         return self.forms @ (gain @ y) @ (gain @ y) - bias
 
@@ -65,6 +67,27 @@ def test_corrections_on_both_back_ends(method):
     assert exact[names].to_numpy(float) == pytest.approx(expected, rel=1e-8)
     errors = noisy[[f"mc_se_{name}" for name in names]].to_numpy(float)
     assert (np.abs(noisy[names].to_numpy(float) - expected) < 5 * errors + 1e-5).all()
+
+
+def test_kss_is_unbiased_under_weights_that_say_nothing_of_the_noise():
+    """An estimate is quadratic in y, so its bias sums those of a unit of noise in each row."""
+    panel = weighted_panel(7)
+    workspace = Workspace.of(panel)
+    units = [workspace.with_outcome(row) for row in np.eye(panel.observations)]
+    bias = sum(triple(kss_in(unit)) for unit in units)
+    plug_in = sum(triple(ols_in(unit)) for unit in units)
+    debiased = sum(triple(ols_debiased_in(unit)) for unit in units)
+    # Centring y on its sample mean leaves a bias of order 1 / N.
+    assert np.abs(bias).max() < 0.01 * plug_in[0]
+    assert debiased[0] > 0.1 * plug_in[0]
+
+
+def test_debiased_ols_says_what_it_assumes_of_weights():
+    panel = weighted_panel(7)
+    assert "weights_as_precision" in [notice.code for notice in akm.ols_debiased(panel).notices]
+    (notice,) = akm.decompose(panel, methods="ols_debiased").attrs["notices"]
+    assert notice.startswith("For ols_debiased on sample largest")
+    assert not akm.ols_debiased(panel.with_weights(np.ones(panel.observations))).notices
 
 
 def test_the_hold_out_error_is_weighted():

@@ -4,30 +4,75 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense_algebra import panel_of
-from dense_inference import Units, sample_of
+from dense_inference import CONTROLS, Rows, control_columns, sample_of
+from leave_out_parts import smooth_of
 from numpy.testing import assert_allclose
 
 import akmlib as akm
-from akmlib.simulation.coverage import Population, market_frame
+from akmlib.estimators.leave_out import regression
+from akmlib.simulation.coverage import Population, market_frame, with_careers
 
 
+@pytest.mark.parametrize("controls", [None, CONTROLS])
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("effect", ["firm", "worker"])
-def test_a_projection_matches_dense_algebra(effect, weighted):
-    frame, panel = sample_of(1, weighted, workers=150)
+def test_a_projection_matches_dense_algebra(effect, weighted, controls):
+    frame, panel = sample_of(1, weighted, controls, workers=150)
     frame["sector"] = np.where(frame["firm"] % 2, "odd", "even")
-    dense, rows = Units(panel), frame.iloc[panel.position]
+    dense, rows = Rows(panel, control_columns(frame, panel)), frame.iloc[panel.position]
     Q = np.column_stack([np.ones(len(rows)), rows["x"], rows["sector"] == "odd"])
     part = getattr(dense, effect)
     part = part - dense.weight @ part / len(rows)
     a = np.linalg.solve(Q.T * dense.weight @ Q, Q.T * dense.weight @ part)
     table = akm.project(panel, frame[["x", "sector"]].sort_index(), effect)
     assert table.index.tolist() == ["constant", "x", "sector[odd]"]
-    assert_allclose(table["estimate"], a @ dense.y)
-    if effect == "firm":
-        assert_allclose(table["se"], np.sqrt(a**2 @ dense.noise))
-    else:  # stayers' match shocks add to it
-        assert (table["se"] >= np.sqrt(a**2 @ dense.noise) - 1e-12).all()
+    assert_allclose(table["estimate"], a @ dense.raw)
+    # A stayer's shock is no part of the leave-out noise. It moves the worker effects alone.
+    loading = dense.root / np.sqrt(dense.same_match @ dense.weight)
+    shocks = np.repeat(smooth_of(panel).stayers_shocks, panel.network.count)
+    of_stayers = np.outer(shocks * loading, loading) * dense.same_match
+    assert_allclose(table["se"] ** 2, np.diag(a @ (dense.noise + of_stayers) @ a.T))
+    assert (np.diag(a @ of_stayers @ a.T).max() > 1e-12) == (effect == "worker")
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        ["b", "a [T.x]", "é"],
+        [True, False, True],
+        pd.Categorical(["z", "y", "x"], ["w", "z", "y", "x"]),
+        pd.cut([1, 5, 9], [0, 3, 6, 10]),
+        pd.array([3, 1, 2], "Int64"),
+        pd.Series([1, "a", 2.5], dtype=object),
+    ],
+)
+def test_columns_of_any_type_give_the_terms_of_a_plain_regression(values):
+    frame, panel = sample_of(2)
+    column = pd.Series(values).iloc[frame["firm"] % 3].set_axis(frame.index).rename("a b")
+    table = akm.project(panel, column)
+    rows = column.iloc[panel.position]
+    if rows.dtype.kind in "bi":
+        names, Q = ["a b"], rows.to_numpy(float)[:, None]
+    else:
+        codes, levels = pd.factorize(rows, sort=True)
+        names, Q = [f"a b[{level}]" for level in levels[1:]], np.eye(3)[codes][:, 1:]
+    effects = frame["firm"].iloc[panel.position].map(akm.ols(panel).firm_effects)
+    assert table.index.tolist() == ["constant", *names]
+    assert_allclose(table["estimate"], np.linalg.lstsq(np.c_[np.ones(len(Q)), Q], effects)[0])
+
+
+@pytest.mark.parametrize("always_affordable", [0, 10**9])
+def test_a_slope_on_cohort_allows_for_the_error_in_the_age_profile(always_affordable, monkeypatch):
+    """Only careers tell age from cohort, so this slope's error is mostly that of the controls."""
+    monkeypatch.setattr(regression, "ALWAYS_AFFORDABLE", always_affordable)
+    monkeypatch.setattr(regression, "NEGLIGIBLE", np.inf)
+    frame = with_careers(market_frame(600, 20))
+    population = Population.of(frame, controls="C(year) + I((age-40)**2) + I((age-40)**3)")
+    panels = [population.draw("heavy tails", seed) for seed in range(80)]
+    slope, error = np.array([akm.project(p, frame["born"], "worker").iloc[1] for p in panels]).T
+    known = akm.project(panels[0].with_outcome(panels[0].outcome), frame["born"], "worker")
+    assert_allclose(np.sqrt(np.mean(error**2)), slope.std(), rtol=0.2)
+    assert known["se"].iloc[1] < slope.std() / 2
 
 
 def test_a_formula_gives_the_terms_that_columns_would():

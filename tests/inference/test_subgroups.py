@@ -4,24 +4,63 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense_algebra import panel_of, triple
-from dense_inference import Units, sample_of
+from dense_inference import CONTROLS, Rows, control_columns, sample_of
+from leave_out_parts import smooth_matrix
 from numpy.testing import assert_allclose
 
 import akmlib as akm
 from akmlib.estimators.decomposition import COMPONENTS
+from akmlib.estimators.leave_out import term_blocks
 from akmlib.simulation.coverage import Population, market_frame
 
+ERRORS = [f"se_{name}" for name in COMPONENTS]
 
+
+@pytest.mark.parametrize("controls", [None, CONTROLS])
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("column", ["worker", "firm", "year"])
-def test_groups_match_dense_algebra(column, weighted):
-    frame, panel = sample_of(1, weighted)
-    labels, dense = frame[column] % 2, Units(panel)
-    table = akm.kss_by_group(panel, labels.sort_index())
+def test_groups_match_dense_algebra(column, weighted, controls):
+    frame, panel = sample_of(1, weighted, controls)
+    labels, dense = frame[column] % 2, Rows(panel, control_columns(frame, panel))
+    table = akm.kss_by_group(panel, labels.sort_index(), standard_errors=True)
+    group_of_row = labels.to_numpy()[panel.position]
+    noise = smooth_matrix(panel, groups=group_of_row)
     for group in (0, 1):
-        rows = labels.to_numpy()[panel.position] == group
-        assert_allclose(table.loc[group, COMPONENTS], list(map(dense.corrected, dense.forms(rows))))
+        rows = group_of_row == group
+        forms = dense.forms(rows)
+        assert_allclose(table.loc[group, COMPONENTS], list(map(dense.corrected, forms)))
+        variances = [max(dense.variance(dense.C(B), noise)) for B in forms]
+        assert_allclose(table.loc[group, ERRORS] ** 2, variances, rtol=5e-3)
+        assert_allclose(table.loc[group, "var_outcome"], dense.net_variance(rows), rtol=1e-3)
         assert table.loc[group, "observations"] == rows.sum()
+    plain = akm.kss_by_group(panel, labels.sort_index())
+    pd.testing.assert_frame_equal(table.drop(columns=ERRORS), plain)
+
+
+def test_probes_for_the_blocks_do_not_inflate_a_group_s_standard_errors(monkeypatch):
+    frame = market_frame(1000, 150)
+    panel, labels = Population.of(frame).draw("heavy tails", 0), frame["worker"] % 3
+    tables = []
+    for probes in (16, 400):  # the second is more than a group has workers, and so exact
+        monkeypatch.setattr(term_blocks, "FEWEST_PROBES", probes)
+        monkeypatch.setattr(term_blocks, "MOST_PROBES", probes)
+        tables.append(akm.kss_by_group(panel, labels, standard_errors=True)[ERRORS])
+    ratios = (tables[0] / tables[1]).to_numpy()
+    assert_allclose(ratios, 1, atol=0.15)
+    assert ratios.mean() == pytest.approx(1, abs=0.04)
+
+
+def test_a_noisier_group_gets_a_larger_standard_error():
+    frame = market_frame(1500, 20)
+    population, labels = Population.of(frame), frame["worker"] % 2
+    scale = np.where(labels.iloc[population.panel.position], 0.3, 0.1)
+    signal = population.worker + population.firm
+    noises = scale * np.random.default_rng(0).normal(size=(60, len(scale)))
+    panels = [population.panel.with_outcome(signal + noise) for noise in noises]
+    spread = np.std([akm.kss_by_group(p, labels)["var_worker"] for p in panels], axis=0)
+    found = akm.kss_by_group(panels[0], labels, standard_errors=True)["se_var_worker"]
+    assert spread[1] > 1.5 * spread[0]
+    assert_allclose(found, spread, rtol=0.3)
 
 
 def test_one_group_is_the_whole_sample_and_missing_labels_form_a_group():
@@ -46,16 +85,37 @@ def test_probes_agree_with_the_exact_groups():
     assert exact["mc_se"].isna().all() and (probed["mc_se"] > 0).all()
 
 
+@pytest.mark.parametrize("controls", [None, CONTROLS])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_between_within_matches_dense_algebra_and_adds_up(weighted):
-    _, panel = sample_of(3, weighted)
-    dense, parts = Units(panel), akm.between_within(panel)
+def test_between_within_matches_dense_algebra_and_adds_up(weighted, controls):
+    frame, panel = sample_of(3, weighted, controls)
+    dense, parts = Rows(panel, control_columns(frame, panel)), akm.between_within(panel)
     average = dense.F.T * dense.weight / (dense.weight @ dense.F)[:, None]
     mean = dense.F @ average @ dense.worker
-    expected = [dense.corrected(dense.covariance(p, p)) for p in (mean, dense.worker - mean)]
-    assert_allclose(parts[["segregation", "within_worker"]], expected)
-    assert_allclose(parts[["firm", "sorting"]], triple(akm.kss(panel))[1:] * [1, 2])
-    assert_allclose(parts.sum(), np.cov(panel.outcome, ddof=0, aweights=dense.weight))
+    _, firm, cov = dense.forms()
+    forms = [
+        dense.covariance(mean, mean),
+        firm,
+        2 * cov,
+        dense.covariance(*[dense.worker - mean] * 2),
+    ]
+    assert_allclose(parts[:4], list(map(dense.corrected, forms)))
+    assert_allclose(parts.sum(), dense.net_variance())
+    assert_allclose(parts.sum(), akm.kss(panel).var_outcome)
+
+    table, noise = akm.between_within(panel, standard_errors=True), smooth_matrix(panel)
+    assert list(table) == ["estimate", "se"] and table["estimate"].equals(parts)
+    variances = [max(dense.variance(dense.C(B), noise)) for B in forms]
+    assert_allclose(table["se"][:4] ** 2, variances, rtol=5e-3)
+
+
+def test_the_five_parts_have_standard_errors_that_match_their_spread():
+    """The residual squares the noise, whose heavy tails must therefore be allowed for."""
+    population = Population.of(market_frame(500, 20))
+    panels = [population.draw("heavy tails", seed) for seed in range(200)]
+    spread = np.std([akm.between_within(panel) for panel in panels], axis=0)
+    errors = [akm.between_within(panel, standard_errors=True)["se"] for panel in panels[:30]]
+    assert_allclose(np.sqrt(np.mean(np.square(errors), axis=0)), spread, rtol=0.2)
 
 
 def test_both_are_unbiased_where_the_plug_in_is_not():

@@ -9,7 +9,7 @@ import pytest
 from dense_algebra import panel_of, random_frame, triple
 
 import akmlib as akm
-from akmlib.linalg import conjugate_gradients
+from akmlib.linalg import FirmSystem, conjugate_gradients
 from akmlib.runtime.parallel import compute_on
 
 
@@ -125,7 +125,7 @@ def test_renumbering_the_firms_changes_no_result(monkeypatch):
         monkeypatch.setattr("akmlib.linalg.system.FIRMS_IN_CACHE", threshold)
         panel = panel_of(frame, controls="x").leave_out_set()
         results.append(akm.kss(panel, draws=None if threshold else 4000))
-    assert (np.diff(panel.solver.system.order) < 0).any()
+    assert (np.diff(FirmSystem(panel.network).order) < 0).any()
     assert triple(results[1]) == pytest.approx(triple(results[0]), abs=1e-3)
 
 

@@ -130,6 +130,8 @@ def _of_workers(regression: Regression, noise: Noise, terms: list[Covariance]) -
     variances = np.append(of_means, np.zeros(network.firms))
 
     def trace(term: Covariance) -> float:
+        if not all((part.indices < network.workers).any() for part in (term.left, term.right)):
+            return 0.0
         in_cells = term.share @ (term.left.multiply(term.right) @ variances)
         in_means = inner((term.share @ term.left) * variances, term.share @ term.right)
         return in_cells - in_means

@@ -12,7 +12,7 @@ Homoscedastic (Andrews, Gill, Schank and Upward 2008):  Ω̂ = σ̂² I,  with  
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 
@@ -72,25 +72,32 @@ def homoscedastic_noise(regression: Regression) -> Noise:
 def leave_out_noise(left_out: LeftOut, outcome: Floats | None = None) -> Noise:
     """`outcome` is the y in y_g ẽ_gᵀ, if that is to be centred in another way."""
     regression = left_out.regression
-    loading = regression.two_way.loading
-    if outcome is None:
-        outcome = regression.outcome
-
-    def estimate() -> UnitProducts:
-        return left_out.blocks_of(outcome, left_out.misses())
-
-    # Most results need only `by_match`, so the blocks are kept only once they are asked for.
-    kept = cache(estimate)
-
-    def times(values: Floats) -> Floats:
-        return (kept() @ values + kept().T @ values) / 2
-
-    by_match = regression.two_way.collapse @ (estimate() @ loading)
-    noise = Noise(times, by_match, _rescaling(left_out, by_match))
+    two_way = regression.two_way
+    products = _Products(left_out, regression.outcome if outcome is None else outcome)
+    by_match = two_way.collapse @ (products.blocks() @ two_way.loading)
+    noise = Noise(products.times, by_match, _rescaling(left_out, by_match))
     controls = left_out.controls
     if controls is None or not controls.loses_any:
         return noise
     return _completed(noise, left_out)
+
+
+@dataclass(frozen=True, eq=False)
+class _Products:
+    left_out: LeftOut
+    outcome: Floats
+
+    def blocks(self) -> UnitProducts:
+        """y_g ẽ_gᵀ for every unit. Every leave-out result takes its noise from this line."""
+        return self.left_out.blocks_of(self.outcome, self.left_out.misses())
+
+    def times(self, values: Floats) -> Floats:
+        return (self._kept @ values + self._kept.T @ values) / 2
+
+    @cached_property
+    def _kept(self) -> UnitProducts:
+        """Most results need only each match's σ̂², so the blocks are kept only once used."""
+        return self.blocks()
 
 
 def _rescaling(left_out: LeftOut, by_match: Floats) -> Callable[[Influence], Floats]:

@@ -138,7 +138,8 @@ class Controls:
             net_variance = np.var(outcome[some] - self.design.times(found.values, position[some]))
             notices = self._normalisation(found, net_variance > 1.1 * outcome[some].var())
             freedom = network.observations - network.workers - network.firms + network.components
-            if error is not None and net_variance > 0:
+            # Controls that are nearly collinear are imprecise for the reason already given.
+            if error is not None and net_variance > 0 and not found.nearly:
                 noise = found.squares / max(freedom - len(values), 1)
                 notices += _imprecision(noise * max(error) / network.total / net_variance)
         else:

@@ -5,31 +5,27 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from akmlib.inference.intervals import critical_value, weak_interval
-from akmlib.inference.leave_out import LeaveOut
-from akmlib.inference.spectrum import spectrum
 from dense_algebra import panel_of, triple
-from dense_inference import Units, sample_of
+from dense_inference import CONTROLS, Rows, control_columns, sample_of
+from leave_out_parts import smooth_matrix
 from numpy.testing import assert_allclose
 
 import akmlib as akm
-from akmlib.inference import standard_errors, subgroups, variance
+from akmlib import arrays
+from akmlib.estimators.leave_out import standard_errors, variance
+from akmlib.estimators.leave_out.intervals import critical_value, weak_interval
 from akmlib.inference.table import estimate
-from akmlib.linalg import Accuracy
 from akmlib.runtime.parallel import compute_on
-from akmlib.simulation.coverage import Population, coverage, market_frame
+from akmlib.simulation.coverage import Population, coverage, market_frame, with_careers
 
-KSS_EXAMPLE = Path(__file__).parents[3] / "shared/data/kss_example.csv"
+KSS_EXAMPLE = Path(__file__).parents[4] / "shared/data/kss_example.csv"
 UNITS = pytest.mark.parametrize("leave_out", ["match", "observation"])
 WEIGHTS = pytest.mark.parametrize("weighted", [False, True])
+WITH_CONTROLS = pytest.mark.parametrize("controls", [None, CONTROLS])
 
 
 def errors(result):
     return np.array([result.se_var_worker, result.se_var_firm, result.se_cov])
-
-
-def leave_out_of(panel, leave_out):
-    return LeaveOut.of(panel, panel.solver.influence(Accuracy()), leave_out == "match")
 
 
 @pytest.fixture(scope="module")
@@ -46,50 +42,61 @@ def market():
 
 @UNITS
 @WEIGHTS
-def test_the_form_gives_the_estimate_and_its_variance(leave_out, weighted):
-    _, panel = sample_of(1, weighted)
-    dense, sample = Units(panel, leave_out == "match"), leave_out_of(panel, leave_out)
+@WITH_CONTROLS
+def test_the_form_gives_the_estimate_and_its_variance(leave_out, weighted, controls):
+    frame, panel = sample_of(1, weighted, controls)
+    dense = Rows(panel, control_columns(frame, panel), leave_out == "match")
     result = akm.kss(panel, leave_out=leave_out, standard_errors=True)
-    noise = variance.smoothed_noise(sample)
-    ours = variance.forms_of(sample, np.empty((0, len(noise)))).times(np.eye(len(noise)), 1e-12)
+    noise = smooth_matrix(panel, leave_out == "match")
     for k, B in enumerate(dense.forms()):
         C = dense.C(B)
-        assert_allclose(ours[k] / panel.observations, C, atol=1e-11)
-        # By match, a stayer's noise is a sample variance, which lies outside the form.
-        outside = B.diagonal() * ~dense.left
-        assert_allclose(dense.y @ C @ dense.y - outside @ dense.noise, triple(result)[k])
-        within = outside * (noise - sample.stayers_shocks)
-        expected = 4 * noise @ (C @ dense.y) ** 2 - 2 * noise @ C**2 @ noise
-        expected += 2 * within**2 @ (1 / np.maximum(dense.count - 1, 1))
-        assert_allclose(errors(result)[k] ** 2, expected, rtol=2e-3)
+        assert_allclose(dense.raw @ C @ dense.raw, triple(result)[k])
+        assert_allclose(errors(result)[k] ** 2, max(dense.variance(C, noise)), rtol=2e-3)
 
 
 @UNITS
 @WEIGHTS
-def test_eigenvalues_and_the_weak_interval_match_dense_algebra(leave_out, weighted, monkeypatch):
+@WITH_CONTROLS
+def test_eigenvalues_and_the_weak_interval_match_dense_algebra(
+    leave_out, weighted, controls, monkeypatch
+):
     monkeypatch.setattr(standard_errors, "WEAK_RATIO", 0.0)
-    _, panel = sample_of(2, weighted)
-    dense, sample = Units(panel, leave_out == "match"), leave_out_of(panel, leave_out)
+    frame, panel = sample_of(2, weighted, controls)
+    dense = Rows(panel, control_columns(frame, panel), leave_out == "match")
     result = akm.kss(panel, leave_out=leave_out, standard_errors=True)
-    noise, y = variance.smoothed_noise(sample), dense.y
+    noise = smooth_matrix(panel, leave_out == "match")
+    together = dense.same_match if leave_out == "match" else np.eye(len(noise))
     assert result.eigenvalues.loc["cov", "eigenvalue"] < 0
     for k, B in enumerate(dense.forms()):
         values, vectors = np.linalg.eigh(B)
         order = np.argsort(-np.abs(values))
         first, w = values[order[0]], vectors[:, order[0]]
-        expected = [first, *values[order[:3]] ** 2 / (values @ values), np.max(w**2)]
-        assert_allclose(result.eigenvalues.iloc[k, :5], expected, rtol=1e-7)
-        if k == 0 and leave_out == "match":
-            continue  # the stayers' sample variances, outside the form, are tested above
+        expected = [first, *values[order[:3]] ** 2 / (values @ values), np.max(together @ w**2)]
+        assert_allclose(result.eigenvalues.iloc[k, :5], expected, rtol=1e-4 if controls else 1e-7)
+
         C = dense.C(B - first * np.outer(w, w))
-        cross = 2 * (w * noise) @ C @ y
-        rest = 4 * noise @ (C @ y) ** 2 - 2 * noise @ C**2 @ noise
-        covariance = np.array([[w**2 @ noise, cross], [cross, rest]])
-        if np.linalg.det(covariance) <= 0:
-            covariance[1, 1] = cross**2 / covariance[0, 0] + 2 * noise @ C**2 @ noise
-        centre = np.array([w @ y, dense.corrected(B - first * np.outer(w, w))])
+        along, cross = w @ noise @ w, 2 * w @ noise @ C @ dense.raw
+        rest, least = dense.variance(C, noise)
+        covariance = np.array([[along, cross], [cross, max(rest, cross**2 / along + least)]])
+        centre = np.array([w @ dense.raw, dense.corrected(B - first * np.outer(w, w))])
         ends = weak_interval(first, centre, covariance)[:2]
         assert_allclose(result.intervals[["low", "high"]].iloc[k], ends, atol=2e-3 * np.ptp(ends))
+
+
+def test_no_standard_error_is_below_what_noise_alone_implies():
+    """With no true effects V̂ is below its bound half the time, and sometimes just above zero."""
+    _, panel = sample_of(3)
+    just_above_zero = 0
+    for outcome in np.random.default_rng(0).normal(size=(15, panel.observations)):
+        sample = panel.with_outcome(outcome)
+        dense, noise = Rows(sample), smooth_matrix(sample)
+        estimated, least = np.transpose([dense.variance(dense.C(B), noise) for B in dense.forms()])
+        result = akm.kss(sample, standard_errors=True)
+        assert_allclose(errors(result) ** 2, np.maximum(estimated, least), rtol=2e-3)
+        if (estimated < 0.99 * least).any():
+            assert "variance_bounded" in [notice.code for notice in result.notices]
+        just_above_zero += np.sum((estimated > 0) & (estimated < least / 2))
+    assert just_above_zero > 0
 
 
 def test_critical_values():
@@ -139,36 +146,44 @@ def test_level_scale_and_row_order_do_not_matter(leave_out):
     assert_allclose(after.intervals.iloc[:, :4], scale * before.intervals.iloc[:, :4], rtol=5e-3)
 
 
-def test_controls_are_partialled_out():
+def test_a_first_step_is_taken_as_known():
     frame, _ = sample_of(4)
-    panel = panel_of(frame, controls="x + C(year)").leave_out_set()
+    panel = panel_of(frame, controls="x + C(year)", control_fit="first-step").leave_out_set()
     results = [akm.kss(p, standard_errors=True) for p in (panel, panel.with_outcome(panel.outcome))]
     raw = akm.kss(panel.with_outcome(panel.raw_outcome), standard_errors=True)
+    assert_allclose(triple(results[0]), triple(results[1]))
     assert_allclose(errors(results[0]), errors(results[1]))
     assert not np.allclose(errors(results[0]), errors(raw))
 
 
-def test_probes_agree_with_the_whole_trace(market, monkeypatch):
-    probed = akm.kss(market, standard_errors=True)
-    randomised = akm.kss(market, standard_errors=True, draws=400)
-    assert_allclose(triple(probed), triple(akm.kss(market)), rtol=0)
-    monkeypatch.setattr(variance, "FEW_UNITS", 10_000)
-    whole = akm.kss(market, standard_errors=True)
-    assert_allclose(errors(probed), errors(whole), rtol=0.05)
-    assert_allclose(errors(randomised), errors(whole), rtol=0.1)
-    assert_allclose(randomised.eigenvalues.iloc[:, :5], whole.eigenvalues.iloc[:, :5], rtol=0.05)
+def test_probes_agree_with_the_whole_trace(monkeypatch):
+    panel = Population.of(market_frame(300, 40), weighted=True).draw("shared shocks", 0)
+    assert panel.observations > variance.FEW_ROWS
+    probed = akm.kss(panel, standard_errors=True)
+    assert_allclose(triple(probed), triple(akm.kss(panel)), rtol=0)
+    monkeypatch.setattr(variance, "FEW_ROWS", 10_000)
+    assert_allclose(errors(probed), errors(akm.kss(panel, standard_errors=True)), rtol=0.05)
 
 
-def test_results_do_not_depend_on_where_they_ran(market, monkeypatch):
+def test_the_randomised_back_end_gives_the_exact_one_s_standard_errors(market):
+    exact, randomised = (akm.kss(market, standard_errors=True, draws=d) for d in (None, 400))
+    assert_allclose(errors(randomised), errors(exact), rtol=0.1)
+    assert_allclose(randomised.eigenvalues.iloc[:, :5], exact.eigenvalues.iloc[:, :5], rtol=0.05)
+
+
+def test_results_do_not_depend_on_where_they_ran(monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(variance, "BLOCK", 10_000)
-    monkeypatch.setattr(subgroups, "BLOCK", 10_000)
+    frame = with_careers(market_frame(1500, 240), occupations=20)
+    panel = Population.of(frame, True, "C(occupation)").draw("shared shocks", 0)
+    monkeypatch.setattr(arrays, "VALUES_IN_A_BLOCK", 60_000)
 
     def run(**where):
-        panel, labels = market.with_weights(market.weights), market.source_index % 3
+        options = {"standard_errors": True, "draws": 16}
         with compute_on(**where):
-            intervals = akm.kss(panel, standard_errors=True, draws=16).intervals
-            return intervals.to_csv() + akm.kss_by_group(panel, labels, draws=16).to_csv()
+            intervals = akm.kss(panel, **options).intervals
+            groups = akm.kss_by_group(panel, frame["worker"] % 3, **options)
+            slopes = akm.project(panel, frame["job_title"].astype(str), "worker", draws=16)
+        return intervals.to_csv() + groups.to_csv() + slopes.to_csv()
 
     options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "n_workers": 1}
     options |= {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
@@ -192,11 +207,12 @@ def test_a_variance_that_is_not_positive_is_flagged_and_never_zero():
 @pytest.mark.parametrize("firms", [2, 3])
 def test_very_few_firms(firms):
     _, panel = sample_of(5, firms=firms)
-    table = akm.kss(panel, standard_errors=True).intervals
+    result = akm.kss(panel, standard_errors=True)
+    table = result.intervals
     assert (table["se"] > 0).all() and (table["low"] < table["high"]).all()
-    values = np.linalg.eigvalsh(Units(panel).forms()[0])
-    found = spectrum(panel.solver, Accuracy())
-    assert_allclose(found.ratios[0], values[:-4:-1] ** 2 / (values @ values))
+    values = np.linalg.eigvalsh(Rows(panel).forms()[0])
+    ratios = result.eigenvalues.filter(like="ratio").iloc[0]
+    assert_allclose(ratios, values[:-4:-1] ** 2 / (values @ values))
 
 
 def test_standard_errors_match_the_spread_of_estimates():
@@ -209,11 +225,12 @@ def test_standard_errors_match_the_spread_of_estimates():
     assert (table["coverage"] > 0.89).all()
 
 
-def test_the_weak_interval_covers_where_the_normal_one_fails():
+def test_intervals_cover_at_a_bottleneck():
+    """Without its lower bound, V̂ left the estimate ± 1.96 standard errors well short here."""
     population = Population.of(market_frame(600, 30, markets=2, bridges=6))
     table = coverage(population.replicate("heavy tails", "match", range(120)), ["component"])
     assert set(table["interval"]) == {"weak identification"}
-    assert table["coverage"].min() > 0.93 > table["normal coverage"].min()
+    assert table[["coverage", "normal coverage"]].min(axis=None) > 0.93
 
 
 def test_the_results_table_carries_errors_intervals_and_notices():

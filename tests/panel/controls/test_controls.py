@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from akmlib import InputError, ols
 from akmlib.panel.controls import regression
+from akmlib.simulation.coverage import Population, market_frame, with_careers
 
 REMEDY = "C(year) + I((age-40)**2) + I((age-40)**3)"
 
@@ -155,8 +156,22 @@ def test_a_sound_formula_gets_no_notice(formula):
     assert not panel_of(careers(workers=2000), controls=formula).control_fit.notices
 
 
-def test_controls_too_many_for_the_leverages_get_a_notice():
-    assert "degrees of freedom" in panel_of(FRAME, controls="C(job):C(year)").control_fit.notices[0]
+def test_imprecise_controls_get_a_notice_with_the_size_of_their_error():
+    """Few workers change occupation, so its dummies matter though they are few."""
+    population = Population.of(with_careers(market_frame(1200, 30), 60), controls="C(occupation)")
+    panels = [population.draw("heavy tails", seed) for seed in range(12)]
+    (notice,) = panels[0].control_fit.notices
+    # The true coefficients are zero, so all of the controls' part is error.
+    parts = sum(panel.variance_parts for panel in panels)
+    share = parts["variance of the controls' part"] / parts["net outcome variance"]
+    assert notice.code == "controls_imprecise"
+    assert notice.facts["share"] == pytest.approx(share, rel=0.35)
+
+
+def test_a_large_first_step_gets_a_notice():
+    panel = panel_of(FRAME, controls="C(job):C(year)", control_fit="first-step")
+    (notice,) = panel.control_fit.notices
+    assert (notice.code, notice.counts) == ("first_step_large", {"controls": 19})
 
 
 def test_too_many_columns_are_refused_before_they_are_built():
