@@ -116,7 +116,7 @@ def summary(runs):
 def coverage_rows(tables):
     for target in next(iter(tables.values())).index:
         cells = {name: f"{100 * table.coverage[target]:.1f}" for name, table in tables.items()}
-        yield {"Controls:": target} | cells
+        yield {"Estimate": target} | cells
 
 
 def bias_rows(tables):

@@ -58,7 +58,14 @@ class Rows:
             len(rows), dtype=bool
         )
         self.inflation = np.linalg.pinv(self.M * self.same_unit, rtol=1e-9, hermitian=True)
-        self.noise = np.outer(self.y, self.inflation @ self.M @ self.y) * self.same_unit
+        self.noise = self.noise_from(self.inflation @ self.M @ self.y)
+
+    def noise_from(self, misses):
+        """y_g times the miss, and what netting γ̂ out of y takes from the mean of that product."""
+        products = np.outer(self.y, misses) * self.same_unit
+        products = (products + products.T) / 2
+        taken = (np.eye(len(misses)) - self.to_net) @ products @ self.M @ self.inflation
+        return products + taken * self.same_unit
 
     def refitted_noise(self):
         """The same, from refitting without each unit."""
@@ -66,7 +73,7 @@ class Rows:
         for out in np.unique(self.same_unit, axis=0):
             beta = np.linalg.lstsq(self.X[~out], self.raw[~out], rcond=1e-10)[0]
             misses[out] = self.raw[out] - self.X[out] @ beta
-        return np.outer(self.y, misses) * self.same_unit
+        return self.noise_from(misses)
 
     def covariance(self, left, right, rows=True):
         """The matrix B whose form in y is the covariance of two parts over some rows."""

@@ -172,7 +172,7 @@ def paper_design(
     except InputError as error:
         raise InputError(
             f"This draw of the paper's design with c = {c:g} and {firms} firms is impossible. "
-            f"Use more firms or a lower c. ({error})"
+            f"{error} In this design, that means more firms or a lower c."
         ) from None
     levels = np.arange(types, dtype=float)
     return model, EffectModel(levels, 0.4 * levels, 2.0, 1.0, noise_variance)

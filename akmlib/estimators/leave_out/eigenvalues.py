@@ -7,7 +7,8 @@ If y has the coordinates ξ and α on them, the plug-in components gain
     N var μ̂ = (α − rξ)²        N var φ̂ = γ ξ²        N cov = (α − rξ) rξ
 
 So N λ is γ for both variances, and (−r² ± r√γ) / 2 for the covariance. The worker variance has
-n − p further eigenvalues of 1/N. Where controls matter, B is instead applied to vectors.
+n − p further eigenvalues of 1/N. Controls that matter add their own, and then Lanczos's method
+finds them by applying B to vectors.
 """
 
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ import numpy as np
 
 from akmlib.arrays import Floats, column_blocks, probe_columns
 from akmlib.estimators.leave_out.forms import Covariance, Form
+from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.linalg.lanczos import largest_eigenvalues
 
@@ -27,6 +29,8 @@ WEAK_RATIO = 0.1
 PROBES = 16
 FEW_ROWS = 600
 TOLERANCE = 1e-5
+# Only eigenvalues that lie close together stay this rough, and those do not dominate.
+ROUGH = 0.05
 
 
 class Eigenvalues(NamedTuple):
@@ -37,9 +41,10 @@ class Eigenvalues(NamedTuple):
     vector: Floats
 
 
-def component_eigenvalues(regression: Regression, components: Sequence[Form]) -> list[Eigenvalues]:
+def component_eigenvalues(left_out: LeftOut, components: Sequence[Form]) -> list[Eigenvalues]:
     """For var μ, var φ and cov(μ, φ) over all rows, in that order."""
-    if not regression.controls_matter:
+    regression = left_out.regression
+    if not left_out.needs_control_blocks:
         return _from_modes(regression)
     terms = (term for form in components for term in form.terms if isinstance(term, Covariance))
     return [_by_lanczos(regression, term) for term in terms]
@@ -98,7 +103,7 @@ def _by_lanczos(regression: Regression, term: Covariance) -> Eigenvalues:
         vector = vectors[:, np.abs(values).argmax()]
         return Eigenvalues(largest, _ratios(largest, values @ values), vector)
 
-    values, vectors = largest_eigenvalues(times, rows, REPORTED, tolerance=1e-2)
+    values, vectors = largest_eigenvalues(times, rows, REPORTED, tolerance=ROUGH)
     squares = values @ values
     generator = np.random.default_rng(0)
     for block in column_blocks(rows, PROBES):

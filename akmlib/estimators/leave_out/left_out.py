@@ -109,6 +109,11 @@ class LeftOut:
         fits = np.sum(sizes.astype(float) ** 2) <= MOST_ENTRIES
         return UnitBlocks(sizes) if fits else None
 
+    @property
+    def needs_control_blocks(self) -> bool:
+        """Whether the controls matter enough to be followed unit by unit, and can be."""
+        return self.regression.controls_matter and self.blocks is not None
+
     @cached_property
     def controls(self) -> ControlLeverage | None:
         directions = self.regression.directions

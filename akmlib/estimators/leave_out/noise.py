@@ -5,19 +5,20 @@ Leave-out. A unit's outcome y_g is independent of the other rows' noise, so with
 
     Ω̂_g = y_g ẽ_gᵀ,      for one row:  σ̂²_i = y_i ê_i / (1 − P_ii)
 
-Here y is centred and net of the controls, so that no result depends on their level.
+Here y is centred and net of the controls, so that no result depends on the level of y or on γ.
 
 Homoscedastic (Andrews, Gill, Schank and Upward 2008):  Ω̂ = σ̂² I,  with  σ̂² = RSS / (N − rank X).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
+from akmlib.estimators.leave_out.directions import Direction
 from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.leave_out.smoothing import smoothed_noise
@@ -34,7 +35,7 @@ APPROXIMATE = Notice(
     "controls_approximated",
     "There are too many rows and controls to leave each unit out of the controls' fit. The bias "
     "from their error is removed with the noise of similar rows, which assumes that those who "
-    "identify the controls are no noisier than others.",
+    "identify the controls are no noisier than others. Eigenvalue ratios leave the controls out.",
 )
 ROUNDING = 1e-9
 
@@ -77,9 +78,11 @@ def leave_out_noise(left_out: LeftOut, outcome: Floats | None = None) -> Noise:
     by_match = two_way.collapse @ (products.blocks() @ two_way.loading)
     noise = Noise(products.times, by_match, _rescaling(left_out, by_match))
     controls = left_out.controls
-    if controls is None or not controls.loses_any:
-        return noise
-    return _completed(noise, left_out)
+    if controls is not None and controls.loses_any:
+        noise = _completed(noise, left_out)
+    if left_out.needs_control_blocks:
+        noise = _with_netting_undone(noise, left_out)
+    return noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +121,6 @@ def _completed(noise: Noise, left_out: LeftOut) -> Noise:
     """Where the controls leave a unit no residual, take its noise from similar units."""
     controls = left_out.controls
     assert controls is not None
-    two_way = left_out.regression.two_way
     smooth = smoothed_noise(left_out)
     similar = smooth.without_stayers_shocks()
 
@@ -138,7 +140,6 @@ def _completed(noise: Noise, left_out: LeftOut) -> Noise:
         other_way = inverse_root @ (lost @ (root @ similar.times(values)))
         return noise.times(values) + (one_way + other_way) / 2
 
-    by_match = two_way.collapse @ times(two_way.loading)
     notice = Notice(
         "noise_borrowed",
         "Some coefficients of the controls rest almost wholly on one row or match, which cannot be "
@@ -146,4 +147,37 @@ def _completed(noise: Noise, left_out: LeftOut) -> Noise:
         "categories to avoid that assumption.",
         rows=np.count_nonzero(lost.diagonal() > ROUNDING),
     )
-    return Noise(times, by_match, _rescaling(left_out, by_match), (notice,))
+    return _from_product(times, left_out, (notice,))
+
+
+def _with_netting_undone(noise: Noise, left_out: LeftOut) -> Noise:
+    """The net y_g holds Z_g γ̂, and so a little of the other rows' noise. Add back what that takes.
+
+    Over the controls' directions q, with z = Zγ for each, E y_g ẽ_gᵀ = Ω_g − Σ z_g (M_gg⁻¹MΩq)_gᵀ.
+    The sum is zero if the noise is homoscedastic, and else a few percent of the controls' own bias.
+    """
+    regression = left_out.regression
+    layout = left_out.blocks
+    assert layout is not None and regression.directions is not None
+
+    def taken_by(directions: Iterator[Direction]) -> Floats:
+        taken = np.zeros(1)
+        for direction in directions:
+            residual = regression.fit(noise.times(direction.residual)).residual
+            taken = taken + layout.outer(direction.controls, left_out.inflate(residual))
+        return taken
+
+    added = layout.matrix(reduce(np.add, regression.directions.in_parts(taken_by)))
+
+    def times(values: Floats) -> Floats:
+        return noise.times(values) + added @ values
+
+    return _from_product(times, left_out, noise.notices)
+
+
+def _from_product(
+    times: Callable[[Floats], Floats], left_out: LeftOut, notices: tuple[Notice, ...]
+) -> Noise:
+    two_way = left_out.regression.two_way
+    by_match = two_way.collapse @ times(two_way.loading)
+    return Noise(times, by_match, _rescaling(left_out, by_match), notices)

@@ -99,7 +99,7 @@ def with_standard_errors(
 ) -> KSSDecomposition:
     """`split` is the estimate of the `components` with this `noise`, and is kept as it is."""
     regression = left_out.regression
-    found = component_eigenvalues(regression, list(components.values()))
+    found = component_eigenvalues(left_out, list(components.values()))
     eigenvalues = dict(zip(COMPONENTS, found, strict=True))
     contrasts = {
         name: _contrast(regression, spectrum)
@@ -147,7 +147,7 @@ def with_standard_errors(
         )
 
     diagnostics["curvature"] = [intervals[name].curvature for name in COMPONENTS]
-    notices = _notices(split, diagnostics, intervals, regression.controls_matter)
+    notices = _notices(split, diagnostics, intervals, left_out.needs_control_blocks)
     return KSSDecomposition(
         **vars(replace(split, notices=(*split.notices, *notices))),
         se_var_worker=intervals["var_worker"].se,
@@ -190,7 +190,7 @@ def _notices(
     split: Decomposition,
     diagnostics: pd.DataFrame,
     intervals: dict[str, Interval],
-    controls_matter: bool,
+    with_controls: bool,
 ) -> list[Notice]:
     concerned: dict[str, list[str]] = {code: [] for code in NOTICES}
     weak = (diagnostics.filter(like="ratio_") >= WEAK_RATIO).sum(axis=1)
@@ -206,7 +206,7 @@ def _notices(
             concerned[code].append(f"the {TITLES[name]}")
 
     words = {"contrast": "groups of firms", "linkers": "movers"}
-    if controls_matter:
+    if with_controls:
         words = {"contrast": "groups of firms, or values of a control,", "linkers": "workers"}
     return [
         Notice(code, NOTICES[code], parts=_listed(parts), **words)

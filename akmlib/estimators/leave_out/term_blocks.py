@@ -38,7 +38,7 @@ def blocks_of_term(left_out: LeftOut, term: Covariance, generator: np.random.Gen
     """The probes come in two halves: their sum is the estimate, and their difference its error."""
     regression = left_out.regression
     network = left_out.network
-    layout = left_out.blocks if regression.controls_matter else None
+    layout = left_out.blocks if left_out.needs_control_blocks else None
     known = None if term.diagonal is None else term.diagonal.at(regression.influences.mean, network)
     if known is not None and layout is None:
         return Probed(Blocks(known, None))

@@ -50,7 +50,10 @@ def test_the_form_gives_the_estimate_and_its_variance(leave_out, weighted, contr
     noise = smooth_matrix(panel, leave_out == "match")
     for k, B in enumerate(dense.forms()):
         C = dense.C(B)
-        assert_allclose(dense.raw @ C @ dense.raw, triple(result)[k])
+        assert_allclose(dense.corrected(B), triple(result)[k])
+        # With controls, C leaves out the small part of the estimate that undoes their netting.
+        slack = 0.05 * errors(result)[k] if controls else 1e-10
+        assert_allclose(dense.raw @ C @ dense.raw, triple(result)[k], rtol=0, atol=slack)
         assert_allclose(errors(result)[k] ** 2, max(dense.variance(C, noise)), rtol=2e-3)
 
 
