@@ -31,7 +31,9 @@ def decomposition(table: pd.DataFrame, kind: str) -> str:
             f"  {'share of var y':<17}"
             + "".join(f"{name:>9}" for name in ("worker", "firm", "2 cov", "residual", "corr.")),
         ]
-        lines += [line for _, row in rows.iterrows() for line in _method(row)] + [""]
+        lines += [line for _, row in rows.iterrows() for line in _method(row, size.var_outcome)] + [
+            ""
+        ]
     if "correlated_ridge" in set(table.method):
         lines.append(CORRELATED_RIDGE)
     return "\n".join(lines).rstrip()
@@ -51,8 +53,11 @@ def _for_programs(table: pd.DataFrame, kind: str) -> str:
     return json.dumps(records, indent=2, allow_nan=False)
 
 
-def _method(row: pd.Series) -> Iterator[str]:
-    yield _line(row.method, row[[*SHARES, "correlation"]]) + f"  {_remark(row)}"
+def _method(row: pd.Series, var_outcome: float) -> Iterator[str]:
+    remark = _remark(row)
+    if f"{row.var_outcome:.6g}" != f"{var_outcome:.6g}":  # a correction for the controls' error
+        remark += f", var y = {row.var_outcome:.6g}"
+    yield _line(row.method, row[[*SHARES, "correlation"]]) + f"  {remark}"
     if pd.notna(row.eigenvalue_ratio):
         errors = pd.Series([row.se_var_worker, row.se_var_firm, 2 * row.se_cov]) / row.var_outcome
         ratio = f"eigenvalue ratio {row.eigenvalue_ratio:.3f}"
