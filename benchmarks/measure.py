@@ -53,6 +53,14 @@ def measure(command, repeats=3, environment=None, patience=3600):
     return median(runs)
 
 
+def in_turn(programs, rounds=5):
+    """The median run of each of several programs, which take turns. Long ones run only once."""
+    runs = [[program() for program in programs]]
+    while len(runs) < rounds and max(run.seconds for run in runs[0]) <= LONG:
+        runs.append([program() for program in programs])
+    return [median(own) for own in zip(*runs, strict=True)]
+
+
 def median(runs):
     return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
 

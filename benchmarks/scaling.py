@@ -1,9 +1,10 @@
-"""How time and memory grow with the panel, and how they compare with those of akmlib 1.0.0."""
+"""How time and memory grow with the panel, and how they compare with those of akmlib 1.1.0."""
 
 import argparse
 import sys
+from functools import partial
 
-from measure import akmlib, compile_first, publish
+from measure import akmlib, compile_first, in_turn, publish
 from panels import CONTROLS, panel_file
 
 KSS, TABLE, WITH_CONTROLS = "--methods kss", "--time year", f" --controls {CONTROLS}"
@@ -23,23 +24,31 @@ def growth(options):
 
 
 def release(options):
+    """Each job in turn on both programs, so that a slow spell of the machine hits both."""
     path = panel_file(options.data, 5_000_000, 80_000, "local")
+    errors = " --standard-errors"
     jobs = {
         "KSS": KSS,
         "KSS, 45 controls": KSS + WITH_CONTROLS,
+        "KSS with standard errors": KSS + errors,
+        "The same, 45 controls": KSS + errors + WITH_CONTROLS,
+        "KSS, a control of 2,000 levels": KSS + " --controls C(job)",
         "Correlated ridge": "--methods correlated_ridge --time year",
         "The default table, 45 controls": TABLE + WITH_CONTROLS,
     }
-    before = {name: akmlib(path, job, options.release) for name, job in jobs.items()}
-    wide = "KSS, a control of 2,000 levels (1.0.0: with none)"
-    jobs[wide], before[wide] = KSS + " --controls C(job)", before["KSS"]
     for name, job in jobs.items():
-        now = akmlib(path, job)
+        now, before = in_turn(
+            [
+                partial(akmlib, path, job, python, repeats=1)
+                for python in (sys.executable, options.release)
+            ]
+        )
         yield {
             "Job": name,
             "akmlib": now,
-            "akmlib 1.0.0": before[name],
-            "Its time / ours": f"{before[name].seconds / now.seconds:.2f}",
+            "akmlib 1.1.0": before,
+            "Our time / its": f"{now.seconds / before.seconds:.2f}",
+            "Our memory / its": f"{now.gigabytes / before.gigabytes:.2f}",
         }
 
 
@@ -52,7 +61,7 @@ if __name__ == "__main__":
     tables = {"growth": growth, "release": release, "register": register}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
-    parser.add_argument("--release", metavar="PYTHON", help="one with akmlib 1.0.0 installed")
+    parser.add_argument("--release", metavar="PYTHON", help="one with akmlib 1.1.0 installed")
     parser.add_argument("--data", default="build/benchmarks", help="where the panels are kept")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     options = parser.parse_args()

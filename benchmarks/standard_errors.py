@@ -19,8 +19,6 @@ def compare(panel, options):
         OURS: akmlib(path, "--methods kss --standard-errors"),
         "akmlib without": akmlib(path, "--methods kss"),
     }
-    if options.release:
-        runs["akmlib 1.0.0, which has none"] = akmlib(path, "--methods kss", options.release)
     if options.xhdfe and panel == SMALL:
         script = Path(__file__).with_name("run_peer.py")
         runs["xhdfe with standard errors"] = measure(
@@ -42,12 +40,10 @@ def compare(panel, options):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--release", metavar="PYTHON", help="one with akmlib 1.0.0 installed")
     parser.add_argument("--xhdfe", metavar="PYTHON")
     parser.add_argument("--data", default="build/benchmarks", help="where the panels are kept")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     options = parser.parse_args()
-    pythons = filter(None, [sys.executable, options.release])
-    compile_first(panel_file(options.data, 20_000, 300, "local"), *pythons)
+    compile_first(panel_file(options.data, 20_000, 300, "local"), sys.executable)
     table = [row for panel in (SMALL, LARGE) for row in compare(panel, options)]
     publish("standard-errors", table, options.write)

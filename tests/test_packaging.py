@@ -17,6 +17,7 @@ import pytest
 import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+from test_released_names import RELEASED, SINCE_1_1
 
 import akmlib
 from akmlib.batch.reproduce import find_notebooks
@@ -83,6 +84,14 @@ def test_library_and_notebooks_import_only_what_is_declared():
     declared = names(PROJECT["dependencies"] + EXTRAS["dask"]) | implied
     providers = packages_distributions()
     assert {module for module in outside if not names(providers[module]) & declared} == set()
+
+
+def test_notebooks_import_no_module_that_a_release_has_not_already_frozen():
+    frozen = {"akmlib", "akmlib.theory", "akmlib.simulation"}
+    frozen |= {f"akmlib.{path}" for path in (*RELEASED, *SINCE_1_1)}
+    cells = [cell for path in find_notebooks() for cell in read_notebook(path).cells]
+    used = re.findall(r"from (akmlib[\w.]*) import", "\n".join(cell.source for cell in cells))
+    assert used and set(used) <= frozen
 
 
 def test_one_version_everywhere():

@@ -107,20 +107,22 @@ def _of_columns(frame: pd.DataFrame) -> tuple[list[str], sparse.csc_array]:
     if frame.shape[1] == 0:
         raise InputError("There are no covariates. Give a frame with at least one column.")
     _require_values(frame)
-    stand_ins = [f"x{k}" for k in range(frame.shape[1])]  # any name will do for a column
+    names = []
+    columns = {}  # under names that any formula can read
     terms = []
-    for stand_in, (name, column) in zip(stand_ins, frame.items(), strict=True):
+    for number, (name, column) in enumerate(frame.items()):
+        stand_in = f"x{number}"
         if column.dtype.kind in "Mmc":
             raise InputError(f"The covariate {name!r} holds {column.dtype} values. Give numbers.")
-        terms.append(stand_in if column.dtype.kind in "biuf" else f"C({stand_in})")
-    renamed = frame.set_axis(stand_ins, axis="columns")
-    built = Controls.build(" + ".join(terms), renamed, np.arange(len(frame)))
-    names = [
-        str(name) + built.names[k].removeprefix(term).replace("[T.", "[", 1)
-        for name, (term, places) in zip(frame.columns, built.terms.items(), strict=True)
-        for k in places
-    ]
-    return names, built.rows(np.arange(len(frame))).tocsc()
+        if column.dtype.kind in "biuf":
+            columns[stand_in] = column.to_numpy(float)
+            terms.append(stand_in)
+            names.append(str(name))
+        else:
+            columns[stand_in], levels = pd.factorize(column, sort=True)
+            terms.append(f"C({stand_in})")
+            names += [f"{name}[{level}]" for level in levels[1:]]
+    return names, _of_formula(pd.DataFrame(columns), " + ".join(terms))[1]
 
 
 def _of_formula(frame: pd.DataFrame, formula: str) -> tuple[list[str], sparse.csc_array]:

@@ -38,7 +38,7 @@ def test_a_projection_matches_dense_algebra(effect, weighted, controls):
 @pytest.mark.parametrize(
     "values",
     [
-        ["b", "a [T.x]", "é"],
+        ["B", "__other__", "é [T.x]"],
         [True, False, True],
         pd.Categorical(["z", "y", "x"], ["w", "z", "y", "x"]),
         pd.cut([1, 5, 9], [0, 3, 6, 10]),
