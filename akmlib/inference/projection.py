@@ -4,11 +4,10 @@ With Q the covariates on the rows, the slopes (QᵀQ)⁻¹QᵀFφ̂ are weighted
 each is linear in the outcome, aᵀy, and its variance is aᵀΩa.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
@@ -68,25 +67,26 @@ def project(
     bread = _inverse((matrix.T @ weighted).toarray(), terms)
     bread[:, 0] -= bread @ shift
 
-    totals = _totals_by_effect(workspace.network, weighted, effect)
-    found = estimate_sums(workspace, lambda block: totals(bread[:, block]), len(terms))
-    # A variance that is mere rounding, beside that of a slope on pure noise, is no variance.
-    positive = found.variances > 1e-20 * workspace.outcomes.variance * np.abs(bread.diagonal())
-    table = pd.DataFrame(
-        {"estimate": found.values, "se": np.sqrt(np.where(positive, found.variances, np.nan))},
-        pd.Index(terms, name="term"),
+    found = estimate_sums(
+        workspace, _weights_on_effects(workspace.network, weighted, bread, effect)
     )
-    table.attrs["notices"] = list(found.notices)
+    # A variance that is mere rounding, beside that of a slope on pure noise, is no variance.
+    positive = found["variance"] > 1e-20 * workspace.outcomes.variance * np.abs(bread.diagonal())
+    table = pd.DataFrame(
+        {"estimate": found["estimate"], "se": found["variance"].where(positive) ** 0.5}
+    )
+    table.index = pd.Index(terms, name="term")
+    table.attrs["notices"] = found.attrs["notices"]
     if not positive.all():
         missing = Notice("no_standard_error", NOT_POSITIVE, terms=np.count_nonzero(~positive))
         table.attrs["notices"].insert(0, missing)
     return table
 
 
-def _totals_by_effect(
-    network: Network, covariates: sparse.csr_array, effect: str
-) -> Callable[[Floats], Floats]:
-    """The map from a combination of the covariates to its weights on the centred effects."""
+def _weights_on_effects(
+    network: Network, covariates: sparse.csr_array, bread: Floats, effect: str
+) -> LinearOperator:
+    """The weights that each slope gives the centred effects. An operator, as it can be vast."""
     whole = Group.whole(network)
     is_firm = effect == "firm"
     part = whole.firm if is_firm else whole.worker
@@ -95,11 +95,12 @@ def _totals_by_effect(
     rows = np.arange(network.observations)
     totals = sparse.csr_array((np.ones(len(rows)), (network.on_rows(node), rows))) @ covariates
 
-    def weights(combinations: Floats) -> Floats:
-        of_nodes = totals @ combinations
-        return part.T @ (of_nodes - np.outer(weight / weight.sum(), of_nodes.sum(axis=0)))
+    def times(slopes: Floats) -> Floats:
+        of_nodes = totals @ (bread @ slopes)
+        of_nodes -= np.multiply.outer(weight / weight.sum(), of_nodes.sum(axis=0))
+        return part.T @ of_nodes
 
-    return weights
+    return LinearOperator((part.shape[1], len(bread)), times, matmat=times, dtype=float)
 
 
 def _of_columns(frame: pd.DataFrame) -> tuple[list[str], sparse.csc_array]:

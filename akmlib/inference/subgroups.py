@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from akmlib.arrays import Integers
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import COMPONENTS, Decomposition, negative_variances
 from akmlib.estimators.leave_out.estimate import estimate_forms
@@ -52,9 +50,9 @@ def between_within(
         "firm": firm,
         "sorting": 2 * cov,
         "within_worker": worker - segregation,
-        "residual": outcome_variance(network, panel.weights) - worker - firm - 2 * cov,
+        "residual": outcome_variance(panel) - worker - firm - 2 * cov,
     }
-    found = estimate_forms(workspace, parts, with_errors=list(parts) if standard_errors else [])
+    found = estimate_forms(workspace, parts, standard_errors)
 
     template = (
         "The corrected part {part!r} is not positive: its noise is at least as large as its "
@@ -83,7 +81,7 @@ def kss_by_group(
 
     `labels` has a value for every row of the source, such as `frame["region"]`; missing ones form
     a group. The effects are fitted once, on all rows. `mc_se` is the largest Monte Carlo error
-    that the groups' probes add to a row's components, and is empty when the result is exact.
+    that random probes add to a row's components, and is empty when the result is exact.
     `standard_errors` adds the columns `se_var_worker`, `se_var_firm` and `se_cov`.
     """
     workspace = Workspace.of(panel, exact, draws, seed)
@@ -93,7 +91,9 @@ def kss_by_group(
     aligned = panel.aligned(labels, "group labels")
     group_of_row, names = pd.factorize(aligned, sort=True, use_na_sentinel=False)
     index = pd.Index(names, name="group")
-    rows, groups = _groups(workspace, group_of_row)
+    in_order = np.argsort(group_of_row, kind="stable")
+    rows = np.split(in_order, np.cumsum(np.bincount(group_of_row))[:-1])
+    groups = [Group.of_rows(panel, own) for own in rows]
     sizes = {
         "observations": [len(own) for own in rows],
         "workers": [len(group.workers) for group in groups],
@@ -107,7 +107,7 @@ def kss_by_group(
         forms |= {(number, name): form for name, form in group.components().items()}
     with_errors = list(forms) if standard_errors else []
     for number, own in enumerate(rows):
-        forms[number, "var_outcome"] = outcome_variance(workspace.network, panel.weights, own)
+        forms[number, "var_outcome"] = outcome_variance(panel, own)
     found = estimate_forms(workspace, forms, with_errors, group_of_row)
 
     estimates = found["estimate"].unstack()
@@ -131,25 +131,6 @@ def kss_by_group(
         *found.attrs["notices"],
     ]
     return table
-
-
-def _groups(workspace: Workspace, group_of_row: Integers) -> tuple[list[Integers], list[Group]]:
-    """Each group's rows, and the matches that they lie in."""
-    network = workspace.network
-    weights = workspace.panel.weights
-    if weights is None:
-        weights = np.ones(network.observations)
-    match = network.on_rows(np.arange(network.matches))
-    by_match = sparse.csr_array((weights, (group_of_row, match)))
-    ends = by_match.indptr[1:-1]
-    groups = [
-        Group.of(network, matches, weight)
-        for matches, weight in zip(
-            np.split(by_match.indices, ends), np.split(by_match.data, ends), strict=True
-        )
-    ]
-    in_order = np.argsort(group_of_row, kind="stable")
-    return np.split(in_order, np.cumsum(np.bincount(group_of_row))[:-1]), groups
 
 
 def _require_large_enough(sizes: pd.DataFrame) -> None:

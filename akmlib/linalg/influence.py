@@ -4,9 +4,9 @@ Let G invert the firm Laplacian, t_i hold worker i's shares of time by firm, and
 the match (i, j). One more unit of outcome in one of its rows moves the firm effects by Gz. For a
 match of weight d, three numbers then say all that the bias corrections need:
 
-    leverage     d zᵀGz                         what the firms add to the match's leverage
-    response     d ((Gz)_j − mean(Gz))          how far its own firm's effect moves
-    dispersion   d Σ_k d_k (Gz − mean(Gz))_k²   how far all the firms' effects move apart
+    firm_leverage   d zᵀGz                         what the firms add to the match's leverage
+    response        d ((Gz)_j − mean(Gz))          how far its own firm's effect moves
+    dispersion      d Σ_k d_k (Gz − mean(Gz))_k²   how far all the firms' effects move apart
 
 Means are over observations. For a stayer z = 0, so only the movers' matches need any work.
 """
@@ -29,7 +29,7 @@ LEVERAGE, UNEXPLAINED, RESPONSE, DISPERSION = range(4)
 class Influence:
     """The three numbers above for each mover's match, and `unexplained`, its M_ii = 1 − P_ii."""
 
-    leverage: Floats
+    firm_leverage: Floats
     response: Floats
     dispersion: Floats
     unexplained: Floats
@@ -39,7 +39,7 @@ class Influence:
         """Make a back end's raw result obey two identities, which cancels much of its noise."""
         # Leverages add up to p − 1, and so do responses.
         return cls(
-            leverage=_with_sum(raw[LEVERAGE], movers.firms - 1),
+            firm_leverage=_with_sum(raw[LEVERAGE], movers.firms - 1),
             response=_with_sum(raw[RESPONSE], movers.firms - 1),
             dispersion=raw[DISPERSION],
             unexplained=_unexplained(raw, movers),

@@ -1,7 +1,7 @@
 """The randomised back end: each match's `influence` from a few solves with random probes.
 
 Leverages. Give each match a random number, take out worker means, and regress on the firms. A
-match's squared fitted value has mean `leverage`, and its squared residual has mean `unexplained`.
+match's squared fitted value has mean `firm_leverage`, and its squared residual `unexplained`.
 
 Traces. Give each firm a sign q, and solve x = G D^½ q (centred). Then d (zᵀx)² has mean
 `dispersion`, and d (zᵀx) q_j / √d_j has mean `response`. A few weakly tied groups of firms carry

@@ -1,10 +1,10 @@
-"""The network's bottlenecks: the largest γ in  D x = γ L x,  with  xᵀLx = 1.
+"""The network's bottlenecks: the largest ν in  D x = ν L x,  with  xᵀLx = 1.
 
 L is the firm Laplacian, and D holds the firms' sizes, centred, so that xᵀDx is N times the
-variance of x over rows. A large γ marks a *mode* x: a contrast between groups of firms that
+variance of x over rows. A large ν marks a *mode* x: a contrast between groups of firms that
 matters much for the variance of firm effects, and that few movers measure.
 
-The γ are the eigenvalues of  Γ = D^½ L⁻ D^½.
+The ν are the eigenvalues of  K = D^½ L⁻ D^½.
 """
 
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ PROBES = 32
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """The largest γ, their `modes` in columns, and the sums of γ and of γ² over all p − 1."""
+    """The largest ν, their `modes` in columns, and the sums of ν and of ν² over all p − 1."""
 
     values: Floats
     modes: Floats
@@ -34,10 +34,10 @@ class Spectrum:
 
     @classmethod
     def of(cls, system: FirmSystem, dense: bool) -> Self:
-        """Unless `dense`, the sums over the smaller γ come from random probes."""
+        """Unless `dense`, the sums over the smaller ν come from random probes."""
         firms = system.network.firms
         if firms <= FEW_FIRMS:
-            values, vectors = np.linalg.eigh(_gamma(system))
+            values, vectors = np.linalg.eigh(_whole_matrix(system))
             total = values.sum()
             squares = values @ values
             largest = np.arange(firms - 1, 0, -1)[:MODES]  # the constant's zero is left out
@@ -45,31 +45,31 @@ class Spectrum:
             vectors = vectors[:, largest]
         elif dense:
             values, vectors = _largest(system, tolerance=1e-8)
-            gamma = _gamma(system)
-            total = gamma.trace()
-            squares = np.vdot(gamma, gamma)
+            matrix = _whole_matrix(system)
+            total = matrix.trace()
+            squares = np.vdot(matrix, matrix)
         else:
             values, vectors = _largest(system, tolerance=1e-4)
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (firms, PROBES))
             signs -= vectors @ (vectors.T @ signs)
-            rest = _gamma_times(system, signs, tolerance=1e-3)
+            rest = _times(system, signs, tolerance=1e-3)
             total = values.sum() + np.vdot(signs, rest) / PROBES
             squares = values @ values + np.vdot(rest, rest) / PROBES
-        values = np.maximum(values, 1)  # only rounding can take a γ below one
+        values = np.maximum(values, 1)  # only rounding can take a ν below one
         modes = vectors * np.sqrt(values) / np.sqrt(system.network.firm_degree)[:, None]
         return cls(values, modes, total, squares)
 
 
-def _gamma(system: FirmSystem) -> Floats:
+def _whole_matrix(system: FirmSystem) -> Floats:
     degree = system.network.firm_degree
-    gamma = inverse(system.matrix)
-    for side in (gamma, gamma.T):
+    matrix = inverse(system.matrix)
+    for side in (matrix, matrix.T):
         side -= degree @ side / degree.sum()
         side *= np.sqrt(degree)[:, None]
-    return gamma
+    return matrix
 
 
-def _gamma_times(system: FirmSystem, block: Floats, tolerance: float) -> Floats:
+def _times(system: FirmSystem, block: Floats, tolerance: float) -> Floats:
     degree = system.network.firm_degree[:, None]
     share = degree / degree.sum()
     rhs = np.sqrt(degree) * block
@@ -79,7 +79,7 @@ def _gamma_times(system: FirmSystem, block: Floats, tolerance: float) -> Floats:
 
 def _largest(system: FirmSystem, tolerance: float) -> tuple[Floats, Floats]:
     def times(block: Floats) -> Floats:
-        return _gamma_times(system, block, tolerance)
+        return _times(system, block, tolerance)
 
     # An eigenvalue cannot be more exact than the solves behind it.
     return largest_eigenvalues(times, system.network.firms, MODES, 100 * tolerance)

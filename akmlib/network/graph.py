@@ -113,6 +113,11 @@ class Network:
         return np.concatenate([[0], np.cumsum(jobs)]).astype(np.int32)
 
     @cached_property
+    def row_start(self) -> Integers:
+        """The first row of each match."""
+        return (np.cumsum(self.count) - self.count).astype(np.int32)
+
+    @cached_property
     def adjacency(self) -> sparse.csr_array:
         """B, workers by firms."""
         return self.matrix_of(self.match_weight)
@@ -129,7 +134,7 @@ class Network:
 
     def sum_by_match(self, rows: NDArray[Any]) -> Floats:
         """Totals of a value per observation, given in the order of the matches."""
-        return np.add.reduceat(rows, np.cumsum(self.count) - self.count, dtype=float)
+        return np.add.reduceat(rows, self.row_start, dtype=float)
 
     def on_rows(self, values: NDArray[Any]) -> NDArray[Any]:
         """A value per match, repeated for each of its rows."""

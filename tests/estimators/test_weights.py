@@ -82,6 +82,14 @@ def test_kss_is_unbiased_under_weights_that_say_nothing_of_the_noise():
     assert debiased[0] > 0.1 * plug_in[0]
 
 
+def test_a_weight_that_swamps_its_match_gives_no_number():
+    panel = weighted_panel(7)
+    weights = np.ones(panel.observations)
+    weights[np.repeat(panel.network.is_mover, panel.network.worker_rows).argmin()] = 1e18
+    with np.errstate(all="ignore"), pytest.raises(akm.ConvergenceError, match="weight"):
+        akm.kss(panel.with_weights(weights))
+
+
 def test_debiased_ols_says_what_it_assumes_of_weights():
     panel = weighted_panel(7)
     assert "weights_as_precision" in [notice.code for notice in akm.ols_debiased(panel).notices]

@@ -75,6 +75,14 @@ def test_a_slope_on_cohort_allows_for_the_error_in_the_age_profile(always_afford
     assert known["se"].iloc[1] < slope.std() / 2
 
 
+def test_a_covariate_that_no_worker_effect_can_follow_has_a_slope_of_zero():
+    frame = market_frame(200, 8)
+    panel = Population.of(frame).draw("heavy tails", 0)
+    table = akm.project(panel, frame["year"] - 2003, "worker")
+    assert_allclose(table["estimate"], 0, atol=1e-12)
+    assert table["se"].isna().all()
+
+
 def test_a_formula_gives_the_terms_that_columns_would():
     frame, panel = sample_of(2)
     frame["wave"] = pd.Categorical(frame["year"], range(1998, 2008))

@@ -85,6 +85,15 @@ def test_probes_agree_with_the_exact_groups():
     assert exact["mc_se"].isna().all() and (probed["mc_se"] > 0).all()
 
 
+@pytest.mark.parametrize("firms", [6, 30])
+def test_a_group_s_monte_carlo_error_includes_that_of_the_leverages(firms):
+    """With six firms every mode is summed exactly, and the leverages' error is all there is."""
+    frame, panel = sample_of(1, workers=25 * firms, firms=firms)
+    runs = [akm.kss_by_group(panel, frame["worker"] % 2, draws=32, seed=s) for s in range(40)]
+    spread = np.std([run[COMPONENTS] for run in runs], axis=0).max(axis=1)
+    assert_allclose(np.sqrt(np.mean([run["mc_se"] ** 2 for run in runs], axis=0)), spread, rtol=0.4)
+
+
 @pytest.mark.parametrize("controls", [None, CONTROLS])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_between_within_matches_dense_algebra_and_adds_up(weighted, controls):

@@ -1,14 +1,18 @@
 """The corrected value of a form:  θ̂ = β̂ᵀAβ̂ − tr(BΩ̂).
 
-Where B_ii is known, the effects' part of the trace is Σ B_ii σ̂²_i over matches. For any other form,
-write the regression's projection as P = Σ xxᵀ, over orthonormal directions x. With β(v) for the
-effects fitted to an outcome v,
+For the three components that trace is KSS's Σ B_ii σ̂²_i, since `linalg.influence` gives their B_ii.
+Any other form would need solves of its own for B_ii. So write the regression's projection as
+P = Σ xxᵀ, over orthonormal directions x. With β(v) for the effects fitted to an outcome v,
 
     tr(BΩ̂) = Σ β(x)ᵀ A β(Ω̂x)
 
-so one set of solves serves every form. The directions come in three blocks: the workers, the firms
-net of workers, and the controls net of both. A later block takes on its cross terms with the
-earlier ones, which leaves the workers' block, by far the largest, in closed form.
+and one set of solves serves every form. The directions come in three blocks: the workers, the firms
+net of workers, and the controls net of both. Each pair of blocks has two equal cross terms, and the
+later block takes both. With β₀ for the fit to the earlier blocks alone, a block thus adds
+
+    Σ β(x)ᵀ A [β(Ω̂x) + β₀(Ω̂x)]
+
+That leaves the workers' block, by far the largest, with no cross term and a closed form.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,6 +23,7 @@ import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, column_blocks, inner, random_signs, scaled
+from akmlib.errors import ConvergenceError
 from akmlib.estimators.leave_out.directions import Direction
 from akmlib.estimators.leave_out.forms import Covariance, Diagonal, Form, OutcomeVariance, Term
 from akmlib.estimators.leave_out.noise import Noise
@@ -27,12 +32,15 @@ from akmlib.linalg.accuracy import GROUPS
 from akmlib.linalg.conjugate_gradients import TIGHT
 from akmlib.linalg.dense import inverse
 from akmlib.linalg.influence import Influence
+from akmlib.network import Network
 from akmlib.runtime.parallel import run_all
 
 # The solver's error at this tolerance is far below the noise of the probes.
 LOOSE = 1e-4
-# γ̂'s error inflates var y too. Below this share it is left in, so that all methods agree on var y.
-UNSEEN = 0.001
+# γ̂'s error inflates var y too. Below these shares of var y and of the noise's variance it is left
+# in, so that all methods agree on var y.
+UNSEEN_IN_OUTCOME = 0.001
+UNSEEN_IN_NOISE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +66,13 @@ def corrected(regression: Regression, noise: Noise, forms: Sequence[Form]) -> Co
     ]
     bias = sum(source.mean(axis=0) for source in sources)
     is_outcome = np.array([isinstance(term, OutcomeVariance) for term in terms])
-    bias = np.where(is_outcome & (np.abs(bias) < UNSEEN * plug_in), 0, bias)
+    unseen = np.minimum(UNSEEN_IN_OUTCOME * plug_in, UNSEEN_IN_NOISE * noise.by_match.mean())
+    bias = np.where(is_outcome & (np.abs(bias) < unseen), 0, bias)
+    if not np.isfinite(bias).all():
+        raise ConvergenceError(
+            "A leverage is one to working precision, so the correction is undefined. Check that no "
+            "weight is many orders of magnitude from the others."
+        )
 
     combine = _coefficients(forms, terms)
     random = [combine @ source.T for source in sources if len(source) > 1]
@@ -116,68 +130,79 @@ def _of_other_terms(regression: Regression, noise: Noise, terms: list[Term]) -> 
     if not other:
         return np.zeros((1, len(terms)))
     covariances = list(other.values())
-    of_firms = _of_firms(regression, noise, covariances)
+    network = regression.network
+    # Each group of probes gets its own estimate of the movers' noise, so that the groups' spread
+    # shows the error in the leverages too.
+    by_match = []
+    for of_movers in regression.influences.jackknife(noise.of_movers):
+        by_match.append(noise.by_match.copy())
+        by_match[-1][network.mover_matches] = of_movers
+    of_firms = _of_firms(regression, by_match, covariances)
     estimates = np.zeros((len(of_firms), len(terms)))
-    estimates[:, list(other)] = _of_workers(regression, noise, covariances) + of_firms
+    estimates[:, list(other)] = _of_workers(network, by_match, covariances) + of_firms
     return estimates
 
 
-def _of_workers(regression: Regression, noise: Noise, terms: list[Covariance]) -> Floats:
+def _of_workers(network: Network, by_match: list[Floats], terms: list[Covariance]) -> Floats:
     """Σ A_ii times the variance of worker i's mean noise, which is independent of all others'."""
-    network = regression.network
-    of_means = network.sum_by_worker(network.match_weight * noise.by_match)
-    of_means /= network.worker_degree**2
-    variances = np.append(of_means, np.zeros(network.firms))
+    totals = np.array([network.sum_by_worker(network.match_weight * noise) for noise in by_match])
+    variances = totals / network.worker_degree**2
 
-    def trace(term: Covariance) -> float:
+    def trace(term: Covariance) -> Floats:
         if not all((part.indices < network.workers).any() for part in (term.left, term.right)):
-            return 0.0
-        in_cells = term.share @ (term.left.multiply(term.right) @ variances)
-        in_means = inner((term.share @ term.left) * variances, term.share @ term.right)
-        return in_cells - in_means
+            return np.zeros(len(variances))
+        in_cells = term.share @ term.left.multiply(term.right)
+        in_means = (term.share @ term.left) * (term.share @ term.right)
+        diagonal = (in_cells - in_means)[: network.workers]
+        workers = np.flatnonzero(diagonal)
+        return np.einsum("gi,i->g", variances[:, workers], diagonal[workers])
 
-    return np.array([trace(term) for term in terms])
+    return np.transpose([trace(term) for term in terms])
 
 
-def _of_firms(regression: Regression, noise: Noise, terms: list[Covariance]) -> Floats:
+def _of_firms(regression: Regression, by_match: list[Floats], terms: list[Covariance]) -> Floats:
     """The firms' directions are those whose effects φ have  Σ φφᵀ = L⁻."""
     solver = regression.solver
     network = regression.network
     two_way = regression.two_way
 
-    def added_by(firm: Floats, tolerance: float) -> Floats:
+    def added_by(noise: Floats, tolerance: float, firm: Floats) -> Floats:
         effects = two_way.moved_by_firms(firm)
-        totals = two_way.design.T @ scaled(noise.by_match, two_way.design @ effects)
+        totals = two_way.design.T @ scaled(noise, two_way.design @ effects)
         partner = two_way.solve(totals, tolerance) + two_way.worker_means(totals)
         return np.array([term.between(effects, partner).sum() for term in terms])
 
     if solver.is_dense:
         root = np.linalg.cholesky(inverse(solver.system.matrix))
         blocks = [root[:, block] for block in column_blocks(network.matches, network.firms)]
-        parts = run_all(partial(added_by, tolerance=TIGHT), blocks, "Groups", threads=True)
+        parts = run_all(partial(added_by, by_match[0], TIGHT), blocks, "Groups", threads=True)
         return np.sum(parts, axis=0, keepdims=True)
 
     # The firm effects of pure noise have the variance L⁻. The weakest modes would carry most of
     # the probes' error, so they are taken out and summed exactly.
     modes = solver.spectrum.modes
     draws = solver.accuracy.draws_per_group
+    seeds = np.random.SeedSequence([solver.accuracy.seed, 1]).spawn(GROUPS)
 
-    def of_probes(seed: np.random.SeedSequence) -> Floats:
-        generator = np.random.default_rng(seed)
-        total = np.zeros(len(terms))
+    def of_group(group: int) -> Floats:
+        generator = np.random.default_rng(seeds[group])
+        noise = by_match[group % len(by_match)]  # exact leverages give one noise for all groups
+        total = added_by(noise, LOOSE, modes)
         for block in column_blocks(network.movers.matches, draws):
             totals = two_way.design.T @ random_signs(generator, network.matches, len(block))
             firm = two_way.solve(totals, LOOSE)[network.workers :]
             firm -= modes @ (modes.T @ (solver.system.matrix @ firm))
-            total += added_by(firm, LOOSE)
-        return total / draws
+            total += added_by(noise, LOOSE, firm) / draws
+        return total
 
-    seeds = np.random.SeedSequence([solver.accuracy.seed, 1]).spawn(GROUPS)
-    return added_by(modes, LOOSE) + np.array(run_all(of_probes, seeds, "Groups", threads=True))
+    return np.array(run_all(of_group, range(GROUPS), "Groups", threads=True))
 
 
 def _of_controls(regression: Regression, noise: Noise, terms: list[Term]) -> Floats:
-    """The controls explain all of an outcome q, so its net outcome is q − Zγ = −X `effects`."""
+    """The controls' block. Its direction q = Zγ − Xπ has the net outcome −Xπ, so β(q) = −π.
+
+    β₀ fits the effects to an outcome as it is, and β to its net outcome: hence the `partner`.
+    """
     directions = regression.directions
     if directions is None:
         return np.zeros((1, len(terms)))

@@ -113,7 +113,7 @@ def _decomposition(regression: Regression, noise: Noise, forms: dict[str, Form])
     if regression.directions is None:
         found = corrected(regression, noise, list(forms.values()))
     else:
-        of_outcome = outcome_variance(regression.network, regression.panel.weights)
+        of_outcome = outcome_variance(regression.panel)
         found = corrected(regression, noise, [*forms.values(), of_outcome])
         if (removed := found.plug_in[-1] - found.values[-1]) != 0:
             notices += (_outcome_corrected(removed / var_outcome),)

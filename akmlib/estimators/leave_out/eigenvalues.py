@@ -1,14 +1,16 @@
 """The eigenvalues λ of each component's B. If one dominates, the estimate is not normal.
 
-With the effects alone they follow from the network's modes x and their γ (`linalg.spectrum`). Each
-mode gives two orthogonal unit vectors: Fx net of worker means, and those means over r = √(γ − 1).
+With the effects alone they follow from the network's modes x and their ν (`linalg.spectrum`). Each
+mode gives two orthogonal unit vectors: Fx net of worker means, and those means over r = √(ν − 1).
 If y has the coordinates ξ and α on them, the plug-in components gain
 
-    N var μ̂ = (α − rξ)²        N var φ̂ = γ ξ²        N cov = (α − rξ) rξ
+    N var μ̂ = (α − rξ)²        N var φ̂ = ν ξ²        N cov = (α − rξ) rξ
 
-So N λ is γ for both variances, and (−r² ± r√γ) / 2 for the covariance. The worker variance has
-n − p further eigenvalues of 1/N. Controls that matter add their own, and then Lanczos's method
-finds them by applying B to vectors.
+So N λ is ν for both variances, and (−r² ± r√ν) / 2 for the covariance. The worker variance has
+n − p further eigenvalues of 1/N. Each eigenvector mixes the two unit vectors as its 2 × 2 matrix
+says, and adding up the squares over all modes gives Σλ².
+
+Controls that matter add eigenvalues of their own. Lanczos's method then applies B to vectors.
 """
 
 from collections.abc import Sequence
@@ -54,12 +56,12 @@ def _from_modes(regression: Regression) -> list[Eigenvalues]:
     network = regression.network
     two_way = regression.two_way
     spectrum = regression.solver.spectrum
-    gamma = spectrum.values
-    excess = gamma - 1  # r²
+    nu = spectrum.values
+    excess = nu - 1  # r²
 
-    further = np.ones(np.clip(network.workers - 1 - len(gamma), 0, REPORTED))
-    root = np.sqrt(excess * gamma)
-    of_worker = _largest(np.append(gamma[: network.workers - 1], further))
+    further = np.ones(np.clip(network.workers - 1 - len(nu), 0, REPORTED))
+    root = np.sqrt(excess * nu)
+    of_worker = _largest(np.append(nu[: network.workers - 1], further))
     of_covariance = _largest(np.append(-excess - root, root - excess) / 2)
 
     # The first mode on matches: net of worker means, and those means.
@@ -81,7 +83,7 @@ def _from_modes(regression: Regression) -> list[Eigenvalues]:
             squares=spectrum.squares + network.workers - network.firms,
             on_means=-1 / excess[0] if has_means else 0,
         ),
-        eigenvalues(_largest(gamma), squares=spectrum.squares, on_means=0),
+        eigenvalues(_largest(nu), squares=spectrum.squares, on_means=0),
         eigenvalues(
             of_covariance,
             squares=spectrum.squares + (network.firms - 1) / 2 - 1.5 * spectrum.total,

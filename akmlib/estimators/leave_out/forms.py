@@ -7,7 +7,8 @@ their cells, or a sum of such. The variance of firm effects over rows is
     group = Group.whole(network)
     variance(group.firm, group.firm_weight)
 
-and forms combine by +, − and multiplying by a number.
+and forms combine by +, − and multiplying by a number. A part's rows can be picked or averaged by
+another matrix: `group.firm[[4, 7]]` has the effects of the group's firms number 4 and 7.
 """
 
 from collections.abc import Callable
@@ -18,9 +19,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from akmlib.arrays import Floats, Integers, inner, scaled
+from akmlib.arrays import Floats, Integers, Mask, inner, scaled
+from akmlib.errors import InputError
 from akmlib.linalg.influence import Influence
 from akmlib.network import Network
+from akmlib.panel import Panel
 
 
 class Diagonal(NamedTuple):
@@ -77,7 +80,7 @@ class Covariance:
 class OutcomeVariance:
     """The variance of the net outcome over some `rows`, whose weights have these `roots`."""
 
-    rows: Integers | slice
+    rows: Integers | Mask | slice
     roots: Floats
 
     def between(self, one: Floats, other: Floats) -> Floats:
@@ -117,42 +120,52 @@ class Form:
 
     __rmul__ = __mul__
 
+    def __neg__(self) -> "Form":
+        return -1 * self
+
     def __sub__(self, other: "Form") -> "Form":
-        return self + -1 * other
+        return self + -other
+
+    def __truediv__(self, divisor: float) -> "Form":
+        return self * (1 / divisor)
 
 
 def covariance(
     left: sparse.sparray, right: sparse.sparray, weight: Floats, diagonal: Diagonal | None = None
 ) -> Form:
     """The covariance of two parts. Both have a row for each cell, as `weight` has."""
+    weight = np.asarray(weight, float)
     if left.shape != right.shape or left.shape[0] != len(weight):
-        raise ValueError(
+        raise InputError(
             f"The parts have shapes {left.shape} and {right.shape}, and there are {len(weight)} "
-            "weights. Each needs a row for every cell."
+            "weights. All need the same cells: beside `firm`, use `workforce` and not `worker`."
         )
-    return Form({Covariance(left.tocsr(), right.tocsr(), weight / weight.sum(), diagonal): 1.0})
+    if not (weight.min() >= 0 and weight.any()):
+        raise InputError("The cells' weights must be zero or more, and not all zero.")
+    one = sparse.csr_array(left)
+    other = one if right is left else sparse.csr_array(right)
+    return Form({Covariance(one, other, weight / weight.sum(), diagonal): 1.0})
 
 
 def variance(part: sparse.sparray, weight: Floats, diagonal: Diagonal | None = None) -> Form:
-    part = part.tocsr()
     return covariance(part, part, weight, diagonal)
 
 
-def outcome_variance(
-    network: Network, weights: Floats | None, rows: Integers | None = None
-) -> Form:
-    """var y, net of the controls, over some rows or all. `weights` are those of the panel."""
-    chosen = slice(None) if rows is None else rows
-    if weights is None:
-        roots = np.broadcast_to(1.0, network.observations if rows is None else len(rows))
+def outcome_variance(panel: Panel, rows: Integers | Mask | slice = slice(None)) -> Form:
+    """var y, net of the controls, over some of the panel's rows or all."""
+    if panel.weights is None:
+        roots = np.broadcast_to(1.0, len(panel.position[rows]))
     else:
-        roots = np.sqrt(weights[chosen])
-    return Form({OutcomeVariance(chosen, roots): 1.0})
+        roots = np.sqrt(panel.weights[rows])
+    return Form({OutcomeVariance(rows, roots): 1.0})
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Some of a network's rows, as the weight of their `links` between `workers` and `firms`."""
+    """Some of a network's rows, as the weight of their `links` between `workers` and `firms`.
+
+    Those two list the network's numbers of the group's nodes, in the order of its parts' cells.
+    """
 
     network: Network
     workers: Integers
@@ -166,10 +179,17 @@ class Group:
         return cls(network, workers, firms, network.adjacency)
 
     @classmethod
-    def of(cls, network: Network, matches: Integers, weight: Floats) -> Self:
-        """The rows that lie in these matches, with this much weight in each."""
-        workers, worker = np.unique(network.worker[matches], return_inverse=True)
-        firms, firm = np.unique(network.firm[matches], return_inverse=True)
+    def of_rows(cls, panel: Panel, rows: Integers | Mask) -> Self:
+        """Rows are in the panel's order, into which `panel.aligned` puts a source's column."""
+        network = panel.network
+        rows = np.asarray(rows)
+        if rows.dtype == bool and len(rows) != panel.observations:
+            raise InputError(f"Give a mask of the panel's {panel.observations:,} rows.")
+        numbers = np.flatnonzero(rows) if rows.dtype == bool else rows
+        match = np.searchsorted(network.row_start, numbers, side="right") - 1
+        weight = np.ones(len(numbers)) if panel.weights is None else panel.weights[numbers]
+        workers, worker = np.unique(network.worker[match], return_inverse=True)
+        firms, firm = np.unique(network.firm[match], return_inverse=True)
         return cls(network, workers, firms, sparse.csr_array((weight, (worker, firm))))
 
     @cached_property
@@ -222,7 +242,7 @@ def components(network: Network) -> dict[str, Form]:
     through_worker = (network.time_share - network.match_weight / rows) / rows
 
     def of_worker(influence: Influence) -> Floats:
-        return (influence.leverage - 2 * influence.response + influence.dispersion) / rows
+        return (influence.firm_leverage - 2 * influence.response + influence.dispersion) / rows
 
     def of_firm(influence: Influence) -> Floats:
         return influence.dispersion / rows

@@ -7,7 +7,11 @@ M = I − XS⁻Xᵀ and the residual ê, the other rows miss unit g by
     ẽ_g = M_gg⁻¹ ê_g
 
 With the effects alone, M_gg is the identity but along the unit's mean, where `linalg.influence`
-gives it. Controls take Σ q_g q_gᵀ from that, over their `directions` q.
+gives it. Call that block R². Controls take Σ q_g q_gᵀ from it, over their `directions` q, so
+
+    M_gg = R (I − F) R,      F = R⁻¹ Σ q_g q_gᵀ R⁻¹
+
+An eigenvalue of F is the share of some direction of the unit's residual that the controls take.
 """
 
 from collections.abc import Iterator
@@ -36,9 +40,9 @@ NO_NOISE = 1e-18
 class ControlLeverage(NamedTuple):
     """What the controls take from the residuals.
 
-    `within` is Σ q² for each row, around its match's mean. `inflation` undoes what they take,
-    where that can be done. What it cannot is `lost`: a matrix, and each row's part in the share
-    that its unit's mean loses. Without blocks there is neither matrix, and all of it is lost.
+    `within` is Σ q² for each row, around its match's mean. `inflation` is (I − F)⁻¹ where the share
+    taken is below the limit, and `lost` is the rest of F. `lost_by_row` adds up over a unit's rows
+    to what its mean loses. Without blocks there is neither matrix, and all of F is lost.
     """
 
     within: Floats
@@ -124,7 +128,6 @@ class LeftOut:
         if self.blocks is None:
             return ControlLeverage(within, None, None, taken)
 
-        # An eigenvalue of a block of `taken` is the share of some direction that the controls take.
         limit = EXACT_LIMIT if self.regression.influences.draws is None else RANDOM_LIMIT
         inflation, lost = (
             self.blocks.matrix(self.blocks.of_eigenvalues(taken, function))
@@ -138,7 +141,7 @@ class LeftOut:
         return ControlLeverage(within, inflation, lost, loading * (lost @ loading))
 
     def _taken_by(self, directions: Iterator[Direction]) -> tuple[Floats, Floats]:
-        """Σ q² within matches, and Σ qqᵀ over what the effects leave: by block, or else by row."""
+        """Σ q² within matches, and F: its blocks' entries or, with no blocks, `lost_by_row`."""
         within = taken = np.zeros(1)
         for direction in directions:
             inside = self.regression.two_way.within_matches(direction.residual)

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
+from scipy import sparse
 
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
@@ -79,8 +80,10 @@ def leave_out_noise(left_out: LeftOut, outcome: Floats | None = None) -> Noise:
     noise = Noise(products.times, by_match, _rescaling(left_out, by_match))
     controls = left_out.controls
     if controls is not None and controls.loses_any:
-        noise = _completed(noise, left_out)
-    if left_out.needs_control_blocks:
+        if controls.lost is None:
+            return _approximated(noise, left_out, controls.lost_by_row)
+        noise = _completed(noise, left_out, controls.lost)
+    if left_out.blocks is not None:
         noise = _with_netting_undone(noise, left_out)
     return noise
 
@@ -117,21 +120,23 @@ def _rescaling(left_out: LeftOut, by_match: Floats) -> Callable[[Influence], Flo
     return lambda influence: product / (1 - share * (1 - influence.unexplained))
 
 
-def _completed(noise: Noise, left_out: LeftOut) -> Noise:
-    """Where the controls leave a unit no residual, take its noise from similar units."""
-    controls = left_out.controls
-    assert controls is not None
+def _approximated(noise: Noise, left_out: LeftOut, lost_by_row: Floats) -> Noise:
+    """With no blocks, each match's σ̂² gets back the share that it lost, at similar units' level.
+
+    The rows' own products would be biased, so within a match the smoothed noise stands for them.
+    """
     smooth = smoothed_noise(left_out)
-    similar = smooth.without_stayers_shocks()
+    by_match = noise.by_match + left_out.network.sum_by_match(lost_by_row * smooth.of_units)
+    matrix = replace(smooth, shock=by_match - smooth.from_rows)
+    return Noise(matrix.times, by_match, _rescaling(left_out, by_match), (APPROXIMATE,))
 
-    if controls.lost is None:
-        borrowed = left_out.network.sum_by_match(controls.lost_by_row * smooth.of_units)
-        by_match = noise.by_match + borrowed
-        # Without blocks the rows' own products would be biased, so only each match's mean is kept.
-        matrix = replace(similar, shock=by_match - smooth.from_rows)
-        return Noise(matrix.times, by_match, _rescaling(left_out, by_match), (APPROXIMATE,))
 
-    lost = controls.lost
+def _completed(noise: Noise, left_out: LeftOut, lost: sparse.csr_array) -> Noise:
+    """Where the controls leave a unit no residual, take its noise from similar units.
+
+    In the notation of `left_out`, y_g ẽ_gᵀ then falls short of Ω_g by Ω_g R `lost` R⁻¹.
+    """
+    similar = smoothed_noise(left_out).without_stayers_shocks()
     root = left_out.effects_leave(0.5)
     inverse_root = left_out.effects_leave(-0.5)
 
@@ -153,6 +158,7 @@ def _completed(noise: Noise, left_out: LeftOut) -> Noise:
 def _with_netting_undone(noise: Noise, left_out: LeftOut) -> Noise:
     """The net y_g holds Z_g γ̂, and so a little of the other rows' noise. Add back what that takes.
 
+    KSS's own y_g is not netted, which needs no such step but makes the result depend on γ.
     Over the controls' directions q, with z = Zγ for each, E y_g ẽ_gᵀ = Ω_g − Σ z_g (M_gg⁻¹MΩq)_gᵀ.
     The sum is zero if the noise is homoscedastic, and else a few percent of the controls' own bias.
     """

@@ -89,7 +89,11 @@ class OnMatches:
     """The same, several times faster, for covariances of the effects with no controls.
 
     Then Cy = Uᵀg − B_ii h, where only g and B_ii depend on the term, and both have a value for each
-    match. A product is that pair, and h enters its square through three sums by match.
+    match. A product holds g, with B_ii as a last column. For the loadings u, its square is
+
+        Σ  g² uᵀΩ̃u − 2 g B_ii uᵀΩ̃h + B_ii² hᵀΩ̃h
+
+    and the three sums by match, `u_u`, `u_h` and `h_h`, serve every term.
     """
 
     def __init__(self, smooth: SmoothNoise, outcome: Floats, tolerance: float) -> None:
@@ -102,8 +106,8 @@ class OnMatches:
         del rows
 
         with_noise = smooth.times(self.h)
-        self.mean_mean = smooth.of_matches
-        self.mean_h = self.two_way.collapse @ with_noise
+        self.u_u = smooth.of_matches
+        self.u_h = self.two_way.collapse @ with_noise
         with_noise *= self.h
         self.h_h = self.two_way.network.sum_by_match(with_noise)
 
@@ -121,8 +125,8 @@ class OnMatches:
         g = product[:, :-1]
         diagonal = product[:, -1]
         return (
-            np.einsum("m,mk,mk->k", self.mean_mean, g, g)
-            - 2 * np.einsum("m,mk,mk->k", diagonal, g, self.mean_h)
+            np.einsum("m,mk,mk->k", self.u_u, g, g)
+            - 2 * np.einsum("m,mk,mk->k", diagonal, g, self.u_h)
             + np.einsum("m,m,mk->k", diagonal, diagonal, self.h_h)
         )
 

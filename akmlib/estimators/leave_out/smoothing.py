@@ -1,8 +1,10 @@
 """Ω̃: the leave-out estimates of the noise, averaged over similar units.
 
 One unit's σ̂² is unbiased but wild, and often negative. Standard errors need products of two, so
-they use means over classes. A row's noise is split into a part of its own and a *shock* that the
-rows of its match share.
+they use means over classes, which is simpler than KSS's splitting of the sample. A row's noise is
+split into a part of its own and a *shock* that the rows of its match share:
+
+    Ω̃_m = diag(σ̃²_row) + σ̃²_shock u uᵀ,      u = √(w / d), the rows' loadings
 """
 
 from dataclasses import dataclass, replace
@@ -156,6 +158,7 @@ def _shock_variance(left_out: LeftOut, excess: Floats) -> float:
 
 def _profile(left_out: LeftOut, groups: Integers) -> Floats:
     """For each row, how much wages vary within matches in its group, relative to all groups."""
+    groups = np.asarray(groups, np.intp)
     squares = np.bincount(groups, left_out.deviations() ** 2)
     freedom = np.bincount(groups, 1 - left_out.regression.two_way.loading**2)
     if not squares.any():
@@ -167,7 +170,7 @@ def _profile(left_out: LeftOut, groups: Integers) -> Floats:
 def _smooth(
     estimates: Floats, lost: Floats, start: Floats, classes: list[Integers], weights: Floats | None
 ) -> Floats:
-    """`start` times one factor for each way of classing, fitted in turn to the classes' means.
+    """`start` times one factor for each way of classing, raked once to the classes' means.
 
     An estimate has the mean σ² (1 − `lost`). Heavier rows count more, as they do in the result.
     """

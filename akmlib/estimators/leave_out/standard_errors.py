@@ -16,8 +16,8 @@ from akmlib.estimators.leave_out.intervals import NORMAL, weak_interval
 from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.noise import Noise
 from akmlib.estimators.leave_out.regression import Regression
-from akmlib.estimators.leave_out.smoothing import smoothed_noise
-from akmlib.estimators.leave_out.variance import FINE, sampling_variances, standard_errors_of
+from akmlib.estimators.leave_out.smoothing import SmoothNoise, smoothed_noise
+from akmlib.estimators.leave_out.variance import FINE, Variance, sampling_variances
 from akmlib.notices import Notice
 
 # What the residual share leaves over: var μ + var φ + 2 cov.
@@ -69,7 +69,7 @@ class KSSDecomposition(Decomposition):
         return ["95% intervals", table, f"Largest eigenvalue ratio {self.eigenvalue_ratio:.3f}"]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Interval:
     estimate: float
     se: float
@@ -112,39 +112,26 @@ def with_standard_errors(
     estimates = {name: getattr(split, name) for name in COMPONENTS}
     estimates[EXPLAINED] = split.var_worker + split.var_firm + 2 * split.cov
     explained = components["var_worker"] + components["var_firm"] + 2 * components["cov"]
+    forms: dict[str, Form] = components | {EXPLAINED: explained}
     # A weakly identified component also needs the variance of its form without λ₁ (wᵀy)².
-    rests = [components[name] - c.eigenvalue * c.square for name, c in contrasts.items()]
+    sums = {}
+    for name, contrast in contrasts.items():
+        forms[f"rest of {name}"] = components[name] - contrast.eigenvalue * contrast.square
+        sums[len(forms) - 1] = contrast.weights
     smooth = smoothed_noise(left_out)
-    sums = {row: c.weights for row, c in enumerate(contrasts.values(), start=len(estimates))}
-    variances = sampling_variances(smooth, [*components.values(), explained, *rests], sums)
-    errors = standard_errors_of(variances.estimated, variances.least, split.var_outcome)
+    variances = dict(
+        zip(forms, sampling_variances(smooth, list(forms.values()), sums), strict=True)
+    )
 
     intervals = {}
-    for row, (name, estimate) in enumerate(estimates.items()):
-        reach = NORMAL * errors[row]
-        is_bounded = variances.estimated[row] < variances.least[row]
-        intervals[name] = Interval(
-            estimate, float(errors[row]), estimate - reach, estimate + reach, is_bounded
-        )
-
-    for row, (name, (eigenvalue, w, _)) in enumerate(contrasts.items(), start=len(estimates)):
-        interval = intervals[name]
-        interval.kind = "weak identification"
-        if np.isnan(interval.se):
-            continue
-        along = w @ regression.outcome
-        rest = interval.estimate - eigenvalue * (along**2 - w @ noise.times(w))
-        of_along = w @ smooth.times(w)
-        between = variances.covariances[row]
-        # Given wᵀy, the rest still has the variance that noise alone implies.
-        least = variances.least[row] + (between**2 / of_along if of_along else 0.0)
-        interval.is_bounded |= variances.estimated[row] < least and regression.network.firms > 2
-        covariance = np.array(
-            [[of_along, between], [between, max(variances.estimated[row], least)]]
-        )
-        interval.low, interval.high, interval.curvature = weak_interval(
-            eigenvalue, np.array([along, rest]), covariance
-        )
+    for name, estimate in estimates.items():
+        error = variances[name].standard_error(split.var_outcome)
+        reach = NORMAL * error
+        is_bounded = variances[name].is_bounded
+        intervals[name] = Interval(estimate, error, estimate - reach, estimate + reach, is_bounded)
+    for name, contrast in contrasts.items():
+        rest = variances[f"rest of {name}"]
+        intervals[name] = _weak(intervals[name], contrast, rest, noise, smooth)
 
     diagnostics["curvature"] = [intervals[name].curvature for name in COMPONENTS]
     notices = _notices(split, diagnostics, intervals, left_out.needs_control_blocks)
@@ -156,6 +143,27 @@ def with_standard_errors(
         intervals=_table(intervals, split.var_outcome),
         eigenvalues=diagnostics,
     )
+
+
+def _weak(
+    normal: Interval, contrast: Contrast, rest: Variance, noise: Noise, smooth: SmoothNoise
+) -> Interval:
+    """The estimate is λ₁b² + s, with b = wᵀy. `rest` has the sampling variance of s."""
+    interval = replace(normal, kind="weak identification")
+    if np.isnan(normal.se):
+        return interval
+    regression = smooth.left_out.regression
+    w = contrast.weights
+    b = w @ regression.outcome
+    s = normal.estimate - contrast.eigenvalue * (b**2 - w @ noise.times(w))
+    of_b = w @ smooth.times(w)
+    # Given b, the rest still has the variance that noise alone implies.
+    least = rest.least + (rest.with_sum**2 / of_b if of_b else 0.0)
+    covariance = np.array([[of_b, rest.with_sum], [rest.with_sum, max(rest.estimated, least)]])
+    low, high, curvature = weak_interval(contrast.eigenvalue, np.array([b, s]), covariance)
+    # With two firms there is no rest, and so nothing to bound.
+    is_bounded = normal.is_bounded or (rest.estimated < least and regression.network.firms > 2)
+    return replace(interval, low=low, high=high, curvature=curvature, is_bounded=is_bounded)
 
 
 def _contrast(regression: Regression, eigenvalues: Eigenvalues) -> Contrast:

@@ -11,6 +11,7 @@ one count away. The trace alone is the variance if all effects were zero, and so
 
 from collections.abc import Sequence
 from functools import partial
+from math import nan, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -38,23 +39,26 @@ FINE = 1e-5
 LOOSE = 3e-3
 
 
-class Variances(NamedTuple):
-    """For each form: V̂, and its lower bound. `covariances` are with the linear sums asked for."""
+class Variance(NamedTuple):
+    """A form's V̂, its lower bound, and its covariance with a sum wᵀy if one was given."""
 
-    estimated: Floats
-    least: Floats
-    covariances: dict[int, float]
+    estimated: float
+    least: float
+    with_sum: float
 
+    @property
+    def is_bounded(self) -> bool:
+        return self.estimated < self.least
 
-def standard_errors_of(estimated: Floats, least: Floats, var_outcome: float) -> Floats:
-    """Never below the bound. There is none where even the bound is mere rounding."""
-    variance = np.maximum(estimated, least)
-    return np.sqrt(np.where(variance > (1e-8 * var_outcome) ** 2, variance, np.nan))
+    def standard_error(self, var_outcome: float) -> float:
+        """Never below the bound. There is none where even the bound is mere rounding."""
+        variance = max(self.estimated, self.least)
+        return sqrt(variance) if variance > (1e-8 * var_outcome) ** 2 else nan
 
 
 def sampling_variances(
     smooth: SmoothNoise, forms: Sequence[Form], sums: dict[int, Floats] | None = None
-) -> Variances:
+) -> list[Variance]:
     """`sums` gives, for some forms by their number, the weights w of a sum wᵀy to set beside it."""
     regression = smooth.left_out.regression
     # An exact estimate does not depend on the seed, so its standard error should not either.
@@ -64,7 +68,10 @@ def sampling_variances(
     first, covariances = prepared.first_terms(sums or {})
     first += [_from_heavy_tails(smooth, form) for form in forms]
     least = 2 * _traces(prepared, first, generator)
-    return Variances(first - least, least, covariances)
+    return [
+        Variance(first[row] - least[row], least[row], covariances.get(row, nan))
+        for row in range(len(forms))
+    ]
 
 
 class _Forms:
@@ -196,8 +203,9 @@ def _from_heavy_tails(smooth: SmoothNoise, form: Form) -> float:
     of_mean = (1 - left_out.leverage) * smooth.of_matches
     variance = smooth.row * (1 - share) + share * network.on_rows(of_mean)
     cumulants = left_out.regression.fitted.residual**4 - 3 * variance**2
-    # A residual's cumulant is Σ_s M_rs⁴ times the noise's. The worker's other rows share the rest.
-    own = 1 - share * network.on_rows(left_out.leverage)
+    # A residual's cumulant is Σ_s M_rs⁴ times the noise's. Since Σ_s M_rs² = M_rr, that is roughly
+    # M_rr⁴ + (M_rr − M_rr²)² / n, if the worker's n other rows share the rest equally.
+    unexplained = 1 - share * network.on_rows(left_out.leverage)
     others = np.repeat(network.worker_rows - 1, network.worker_rows)
-    reach = own**4 + (own - own**2) ** 2 / others
+    reach = unexplained**4 + (unexplained - unexplained**2) ** 2 / others
     return max(diagonal**2 @ cumulants / reach.mean(), 0)

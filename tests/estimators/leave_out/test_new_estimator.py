@@ -1,4 +1,4 @@
-"""The example in CONTRIBUTING.md, run as it is printed there."""
+"""Adding an estimator: the example in CONTRIBUTING.md as it is printed, and likely mistakes."""
 
 import re
 from pathlib import Path
@@ -9,6 +9,11 @@ from dense_algebra import dummies
 from dense_inference import CONTROLS, Rows, control_columns, sample_of
 from leave_out_parts import smooth_matrix
 from numpy.testing import assert_allclose
+
+import akmlib as akm
+from akmlib.estimators.leave_out.estimate import estimate_forms, estimate_sums
+from akmlib.estimators.leave_out.forms import Group, covariance, variance
+from akmlib.estimators.workspace import Workspace
 
 GUIDE = Path(__file__).parents[3] / "CONTRIBUTING.md"
 
@@ -27,3 +32,36 @@ def test_a_new_form_gets_its_estimate_and_standard_error(weighted, controls):
     assert_allclose(table["estimate"], list(map(dense.corrected, forms)))
     variances = [max(dense.variance(dense.C(B), smooth_matrix(panel))) for B in forms]
     assert_allclose(table["se"], np.sqrt(variances), rtol=5e-3)
+
+
+def test_a_difference_between_groups_as_a_form_and_as_a_sum():
+    frame, panel = sample_of(2, True, CONTROLS)
+    dense, workspace = Rows(panel, control_columns(frame, panel)), Workspace.of(panel)
+    is_late = panel.aligned(frame["year"] > 2001, "labels").to_numpy()
+    late, early = Group.of_rows(panel, is_late), Group.of_rows(panel, ~is_late)
+    gap = (late.components()["cov"] - early.components()["cov"]) / 2
+    expected = dense.corrected(dense.forms(is_late)[2] - dense.forms(~is_late)[2]) / 2
+    assert_allclose(estimate_forms(workspace, {"gap": gap})["estimate"], expected)
+
+    means = [group.firm_weight @ group.firm / group.firm_weight.sum() for group in (late, early)]
+    shares = [dense.weight * rows / (dense.weight @ rows) for rows in (is_late, ~is_late)]
+    a = (shares[0] - shares[1]) @ dense.firm
+    found = estimate_sums(workspace, (means[0] - means[1])[:, None])
+    assert_allclose(found.iloc[0], [a @ dense.raw, a @ dense.noise @ a])
+    with pytest.raises(akm.InputError, match="Only differences"):
+        estimate_sums(workspace, means[0][:, None])
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda g: variance(g.firm * (g.firms < 3)[:, None], g.firm_weight), "Only differences"),
+        (lambda g: variance(np.eye(len(g.firms)), g.firm_weight), "a column for each worker"),
+        (lambda g: variance(g.firm, -g.firm_weight), "zero or more"),
+        (lambda g: covariance(g.worker, g.firm, g.firm_weight), "workforce"),
+    ],
+)
+def test_a_form_that_means_nothing_is_refused(build, message):
+    _, panel = sample_of(2)
+    with pytest.raises(akm.InputError, match=message):
+        estimate_forms(Workspace.of(panel), {"form": build(Group.whole(panel.network))})
