@@ -50,8 +50,8 @@ def project(
     controls, builds the terms from those columns instead. The effects average zero.
 
     The errors include that of any joint controls' coefficients. They allow any correlation within
-    a mover's match. For worker effects they assume that stayers'
-    match shocks vary as much as movers', since no data tell them from a stayer's own effect.
+    a mover's match. For worker effects they assume that stayers' match shocks vary as much as
+    movers', since no data tell them from a stayer's own effect.
     A variance that is not positive leaves `se` empty, and `attrs["notices"]` says so.
     """
     workspace = Workspace.of(panel, exact, draws, seed)
@@ -127,7 +127,8 @@ def _of_columns(frame: pd.DataFrame) -> tuple[list[str], sparse.csc_array]:
 
 
 def _of_formula(frame: pd.DataFrame, formula: str) -> tuple[list[str], sparse.csc_array]:
-    names, rows = formula_columns(formula), np.arange(len(frame))
+    names = formula_columns(formula)
+    rows = np.arange(len(frame))
     require_columns(frame, names)
     _require_values(frame[names])
     built = Controls.build(formula, frame[names], rows)
@@ -157,7 +158,8 @@ def _with_constant(
     terms: list[str], columns: sparse.csc_array
 ) -> tuple[list[str], sparse.csr_array, Floats]:
     """The terms, their columns, and the mean taken from each full one to keep its digits."""
-    terms, rows = [CONSTANT, *terms], columns.shape[0]
+    terms = [CONSTANT, *terms]
+    rows = columns.shape[0]
     if len(terms) > MOST_TERMS:
         raise InputError(
             f"The covariates make {len(terms):,} terms; the limit is {MOST_TERMS}. Use coarser "

@@ -14,7 +14,7 @@ another matrix: `group.firm[[4, 7]]` has the effects of the group's firms number
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -182,10 +182,11 @@ class Group:
     def of_rows(cls, panel: Panel, rows: Integers | Mask) -> Self:
         """Rows are in the panel's order, into which `panel.aligned` puts a source's column."""
         network = panel.network
-        rows = np.asarray(rows)
-        if rows.dtype == bool and len(rows) != panel.observations:
-            raise InputError(f"Give a mask of the panel's {panel.observations:,} rows.")
-        numbers = np.flatnonzero(rows) if rows.dtype == bool else rows
+        numbers: Any = np.asarray(rows)
+        if numbers.dtype == bool:
+            if len(numbers) != panel.observations:
+                raise InputError(f"Give a mask of the panel's {panel.observations:,} rows.")
+            numbers = np.flatnonzero(numbers)
         match = np.searchsorted(network.row_start, numbers, side="right") - 1
         weight = np.ones(len(numbers)) if panel.weights is None else panel.weights[numbers]
         workers, worker = np.unique(network.worker[match], return_inverse=True)
