@@ -7,7 +7,7 @@ from pathlib import Path
 from measure import akmlib, compile_first, measure, publish
 from panels import panel_file
 
-SMALL, LARGE = (450_000, 3_400, "mixed"), (5_000_000, 80_000, "local")
+PANEL = (450_000, 3_400, "mixed")
 OURS = "akmlib with standard errors"
 # Two programs that disagree by this share of var y have not done the same job.
 AGREEMENT = 0.005
@@ -19,7 +19,7 @@ def compare(panel, options):
         OURS: akmlib(path, "--methods kss --standard-errors"),
         "akmlib without": akmlib(path, "--methods kss"),
     }
-    if options.xhdfe and panel == SMALL:
+    if options.xhdfe:
         script = Path(__file__).with_name("run_peer.py")
         runs["xhdfe with standard errors"] = measure(
             [options.xhdfe, script, "xhdfe", path, 1, "se"]
@@ -45,5 +45,4 @@ if __name__ == "__main__":
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     options = parser.parse_args()
     compile_first(panel_file(options.data, 20_000, 300, "local"), sys.executable)
-    table = [row for panel in (SMALL, LARGE) for row in compare(panel, options)]
-    publish("standard-errors", table, options.write)
+    publish("standard-errors", list(compare(PANEL, options)), options.write)
