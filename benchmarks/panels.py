@@ -5,6 +5,7 @@ markets; in a mixed one 20% go anywhere. Each year a tenth of workers draw a new
 `job` is a category of 2,000 levels that has no effect on pay.
 """
 
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +70,12 @@ def panel_file(folder, rows, firms, kind, suffix="parquet"):
     path = Path(folder, f"synthetic-{kind}-{rows}-{firms}.{suffix}")
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        write = parquet.write_table if suffix == "parquet" else csv.write_csv
-        write(make_panel(rows, firms, kind), path)
+        # Apart, since a measured program's peak memory starts from that of the one that runs it.
+        with ProcessPoolExecutor(1) as pool:
+            pool.submit(_write_panel, path, rows, firms, kind).result()
     return path
+
+
+def _write_panel(path, rows, firms, kind):
+    write = parquet.write_table if path.suffix == ".parquet" else csv.write_csv
+    write(make_panel(rows, firms, kind), path)

@@ -21,7 +21,9 @@ from akmlib.panel.controls.regression import Coefficients, ControlRegression
 
 # From this share of the net variance, the error in γ̂ shows in a table's second decimal.
 NOTICEABLE = 0.005
-# A first step of k controls on n workers explains up to k / n of the variance by chance.
+# A first step of k controls on n workers explains up to k / n of the variance by chance. That is
+# a loose bound, so the notice waits for this share, and for more than a few controls.
+BY_CHANCE = 0.02
 FEW = 10
 REMEDY = (
     "If that is age against the year, the usual remedy is a profile that is flat at 40, or at "
@@ -212,7 +214,7 @@ def _imprecision(share: float) -> list[Notice]:
 
 
 def _chance_fit(controls: int, workers: int) -> list[Notice]:
-    if controls <= max(FEW, NOTICEABLE * workers):
+    if controls <= max(FEW, BY_CHANCE * workers):
         return []
     template = (
         "Every method takes a first step's coefficients as known. With {controls} controls, chance "
