@@ -1,5 +1,8 @@
 """The ways in which akmlib declines to give a number."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """The data or the options cannot be used. The message gives the cause and the remedy."""
@@ -10,13 +13,33 @@ class InputError(ValueError):
         return self.args[0]
 
 
-class TooLargeError(InputError):
+class MachineError(InputError):
+    """The machine or the cluster is at fault. No result may be passed over for that."""
+
+
+class TooLargeError(MachineError):
     """The work would not fit in this machine's memory, so it was not begun."""
 
 
 class ConvergenceError(RuntimeError):
     """An iteration stopped short of its tolerance, so its result was thrown away."""
 
+    @property
+    def reason(self) -> str:
+        return self.args[0]
+
 
 class NotebookError(RuntimeError):
     """A cell failed or the kernel died. The message names the notebook and the cell."""
+
+
+@contextmanager
+def attempt() -> Iterator[list[InputError | ConvergenceError]]:
+    """A block whose result is optional. If the data cannot give it, the list gets the error."""
+    failure: list[InputError | ConvergenceError] = []
+    try:
+        yield failure
+    except MachineError:
+        raise
+    except (InputError, ConvergenceError) as error:
+        failure.append(error.with_traceback(None))  # which would hold on to the block's arrays

@@ -1,5 +1,7 @@
 """What a user should know before quoting a number."""
 
+import logging
+from collections.abc import Iterable
 from functools import partial
 from numbers import Integral
 from typing import Any, Self
@@ -39,6 +41,12 @@ class Notice(str):
     def after(self, opening: str) -> "Notice":
         """The same notice, opened by these words. They must hold no braces."""
         return Notice(self.code, opening + self.template, **self.facts)
+
+
+def log(notices: Iterable[str]) -> None:
+    """For a Python user, who might never look at a result's notices."""
+    if text := "\n".join(dict.fromkeys(notices)):
+        logging.getLogger(__name__).warning(text)
 
 
 def _spelled(value: Any) -> Any:

@@ -97,14 +97,27 @@ def staged(out: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
                 draft.parent.mkdir(parents=True, exist_ok=True)
                 cleanup.callback(draft.unlink, missing_ok=True)
                 shutil.move(stage / name, draft)
-            for target, draft in drafts.items():
-                draft.replace(target)
-            for target in gone:
-                target.unlink(missing_ok=True)
+            _swap(drafts, gone, stage.name)
         except OSError as error:
             raise InputError(
                 f"Cannot write in {out} ({error}). Close its files, or choose another folder."
             ) from error
+
+
+def _swap(drafts: dict[Path, Path], gone: list[Path], prefix: str) -> None:
+    """Put every draft in its place, or none. Windows will not move a file that anybody has open."""
+    old = {p: p.with_name(f"{prefix}-old-{p.name}") for p in (*drafts, *gone) if os.path.lexists(p)}
+    with ExitStack() as undo:
+        for target, aside in old.items():
+            target.replace(aside)
+            undo.callback(aside.replace, target)
+        for target, draft in drafts.items():
+            draft.replace(target)
+            undo.callback(target.replace, draft)
+        undo.pop_all()
+    for aside in old.values():
+        with suppress(OSError):
+            aside.unlink()
 
 
 def files_in(folder: Path) -> list[str]:

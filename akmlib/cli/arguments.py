@@ -121,7 +121,13 @@ def _add_data_options(parser: ArgumentParser) -> None:
         "--missing",
         action="append",
         metavar="CODE,CODE",
-        help="codes that stand for none, in an ID or the outcome; write --missing=-9",
+        help="codes that stand for none; write --missing=-9",
+    )
+    add(
+        "--where",
+        action="append",
+        metavar="CONDITION",
+        help='keep only these rows, such as "year >= 2005 and age < 60"',
     )
     add(
         "--controls",

@@ -37,17 +37,11 @@ def decompose(options: Namespace) -> None:
 def project(options: Namespace) -> None:
     from akmlib.cli import printing
     from akmlib.inference.projection import project
-    from akmlib.panel.controls.formula import category_columns, formula_columns
-    from akmlib.reading import read_columns
 
     formula = " + ".join(options.on)
-    names, categories = formula_columns(formula), category_columns(formula)
-    if options.outcome in names:
-        raise InputError(f"The outcome {options.outcome!r} is among the covariates. Take it out.")
-    covariates = read_columns(_files(options), names, categories, **_file_format(options))
-    with _panel(options) as panel:
+    with _panel(options, also=formula) as panel:
         sample, accuracy = panel.leave_out_set(), _given(options, "exact", "draws", "seed")
-        table = project(sample, covariates, options.effect, formula=formula, **accuracy)
+        table = project(sample, formula, options.effect, **accuracy)
     said = [*printing.samples(panel, {"leave-out": sample}), *panel.notices]
     print("\n".join([*said, *sample.control_fit.notices, *table.attrs["notices"]]), file=sys.stderr)
     print(printing.projection(table, options.effect, options.format), flush=True)
@@ -95,14 +89,14 @@ def simulate(options: Namespace) -> None:
 
 
 @contextmanager
-def _panel(options: Namespace) -> Iterator[Any]:
+def _panel(options: Namespace, also: str | None = None) -> Iterator[Any]:
     """The user's panel, with the cores or the cluster that were asked for."""
     from akmlib.reading import read_panel
 
     with compute_on(-1 if options.jobs is None else options.jobs, options.scheduler):
         # The panel's notices are printed with the results, and need no logging as well.
         logging.getLogger("akmlib").addHandler(logging.NullHandler())
-        yield read_panel(_files(options), **_reading(options))
+        yield read_panel(_files(options), also=also, **_reading(options))
 
 
 @contextmanager
@@ -129,13 +123,16 @@ def _file_format(options: Namespace) -> dict[str, Any]:
 
 
 def _reading(options: Namespace) -> dict[str, Any]:
-    """The keywords of `read_panel`. Repeated --controls and --missing add up."""
+    """The keywords of `read_panel`. Repeated --controls, --where and --missing add up."""
     if options.control_fit and not options.controls:
         raise InputError("--control-fit has no effect without --controls. Add them, or drop it.")
     roles = "worker", "firm", "outcome", "time", "weights"
     given = _given(options, *roles, "log", "period", "control_fit") | _file_format(options)
     if options.controls and any(options.controls):
         given["controls"] = " + ".join(filter(None, options.controls))
+    if conditions := options.where:
+        several = " and ".join(f"({each})" for each in conditions)
+        given["where"] = several if len(conditions) > 1 else conditions[0]
     if options.missing:
         given["missing"] = ",".join(options.missing).split(",")
     return given

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from akmlib.estimators.decomposition import SHARES
+from akmlib.exhibits.text import escaped, for_spreadsheet
 from akmlib.inference.table import Results
 from akmlib.panel import Panel
 
@@ -41,14 +42,18 @@ def decomposition(table: pd.DataFrame, kind: str) -> str:
 
 def projection(table: pd.DataFrame, effect: str, kind: str) -> str:
     if kind != "table":
-        return _for_programs(table.reset_index(), kind)
+        # A term keeps the file's codes, which programs rely on. Any value labels come last.
+        flat = table.reset_index()
+        if table.attrs["names"] != table.index.tolist():
+            flat = flat.assign(term=table.attrs["names"], label=table.index)
+        return _for_programs(flat, kind)
     shown = table.to_string(float_format="{:.6g}".format, na_rep="-", index_names=False)
     return f"The {effect} effects regressed on covariates, with leave-out standard errors\n{shown}"
 
 
 def _for_programs(table: pd.DataFrame, kind: str) -> str:
     if kind == "csv":
-        return table.to_csv(index=False, lineterminator="\n").rstrip("\n")
+        return escaped(table, for_spreadsheet).to_csv(index=False, lineterminator="\n").rstrip("\n")
     records = table.astype(object).where(table.notna(), None).to_dict("records")
     return json.dumps(records, indent=2, allow_nan=False)
 
@@ -98,12 +103,14 @@ def samples(panel: Panel, used: dict[str, Panel]) -> Iterator[str]:
         yield f"Dropped {rows:,}: {reason}."
     if panel.repeated_rows:
         yield f"Kept {panel.repeated_rows:,} repeated worker-period rows."
+    labels = panel.controls.labels if panel.controls else {}
     for name, sample in used.items():
         if lost := panel.observations - sample.observations:
             yield f"Sample {name} leaves out {lost:,} of the {panel.observations:,} usable rows."
-        yield from (f"Sample {name}: {text}." for text in _dropped(sample.dropped_controls))
+        dropped = {labels[control]: why for control, why in sample.dropped_controls.items()}
+        yield from (f"Sample {name}: {text}." for text in _dropped(dropped))
     if panel.controls is not None:
-        yield from _coefficients(panel.controls.terms, panel.controls.names, used)
+        yield from _coefficients(panel.controls.terms, labels, used)
         parts = pd.DataFrame({name: sample.variance_parts for name, sample in used.items()})
         yield f"The shares are of the net variance, the last line here:\n{_shown(parts, 6)}"
 
@@ -117,9 +124,10 @@ def _dropped(reasons: dict[str, str]) -> list[str]:
 
 
 def _coefficients(
-    terms: dict[str, list[int]], names: list[str], used: dict[str, Panel]
+    terms: dict[str, list[int]], labels: dict[str, str], used: dict[str, Panel]
 ) -> Iterator[str]:
-    table = pd.DataFrame({name: sample.coefficients for name, sample in used.items()}, names)
+    table = pd.DataFrame({name: sample.coefficients for name, sample in used.items()}, list(labels))
+    table = table.rename(labels)
     few = [k for columns in terms.values() if len(columns) <= MOST_LEVELS for k in columns]
     if len(shown := table.iloc[few].dropna(how="all")):
         yield f"Coefficients of the controls, by sample:\n{_shown(shown, 8)}"

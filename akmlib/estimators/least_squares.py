@@ -43,8 +43,8 @@ def ridge(
     """Ridge on y − ȳ, for any panel, connected or not. The fit uses every row.
 
     Without `penalties` they are tuned. "holdout", the default, predicts the last period from
-    the others, or a seeded tenth of the rows if there are no periods. "reml" sets λ to σ² over
-    each effect's variance, by restricted maximum likelihood; `exact` and `draws` apply to it.
+    the others, or each tenth of the rows in turn if there are no periods. "reml" sets λ to σ²
+    over each effect's variance, by restricted maximum likelihood; `exact` and `draws` apply to it.
     """
     return ridge_in(Workspace.of(panel, exact, draws, seed), penalties, tuning)
 

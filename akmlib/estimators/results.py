@@ -9,12 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from akmlib.arrays import Floats
+from akmlib.errors import InputError
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
 from akmlib.notices import Notice
 from akmlib.panel import Panel
 from akmlib.panel.cells.columns import Table
 from akmlib.panel.cells.labels import look_up
-from akmlib.panel.cells.variables import as_fitted
+from akmlib.panel.covariates import groups as groups_of
 from akmlib.penalties import Penalties
 
 # Released notebooks import the first three from here.
@@ -40,12 +41,13 @@ class Fit:
     def predict(self, frame: Any) -> pd.Series:
         """Fitted outcomes (logs, under `log`). A worker or firm never seen has effect zero.
 
-        IDs and controls are read by the same rules as the panel's, whatever their type.
+        IDs and controls are read by the same rules as the panel's, whatever their type. A row has
+        no prediction if a control is missing there, or has a value that the fit never saw.
         """
         sides = {"worker": self.worker_effects, "firm": self.firm_effects}
-        types = self.panel.control_types if self.panel.controls is not None else {}
+        controls = self.panel.controls
         ids = [name for effects in sides.values() for name in effects.index.names]
-        table = Table.of(frame, [*ids, *types])
+        table = Table.of(frame, [*ids, *(controls.types if controls else [])])
         prediction = np.full(len(table.index), self.intercept)
         for side, effects in sides.items():
             found = look_up(effects, [table.columns[name] for name in effects.index.names])
@@ -57,21 +59,19 @@ class Fit:
                     stacklevel=2,
                 )
             prediction += np.nan_to_num(found)
-        if self.panel.controls is not None:
-            controls = {name: as_fitted(table.columns[name], types[name]) for name in types}
-            prediction += self.panel.controls.predict(
-                self.panel.control_fit, pd.DataFrame(controls)
-            )
+        if controls is not None:
+            prediction += controls.predict(self.panel.control_fit, table)
+            _report_unpredicted(int(np.isnan(prediction).sum()), len(prediction))
         return pd.Series(prediction, table.index, name="prediction")
 
-    def by_group(self, groups: ArrayLike) -> pd.DataFrame:
+    def by_group(self, groups: str | ArrayLike) -> pd.DataFrame:
         """The decomposition of these effects within each group, one row per group.
 
-        `groups` has a label for every row of the source, such as `frame["region"]`. The
-        effects' own noise is left in: `akm.kss_by_group` takes it out.
+        `groups` names a column of the source, such as "region". The effects' own noise is left
+        in: `akm.kss_by_group` takes it out.
         """
         rows = self._rows()
-        grouped = rows.groupby(self.panel.aligned(groups, "group labels"), dropna=False)
+        grouped = rows.groupby(groups_of(self.panel, groups), dropna=False, observed=True)
         table = {}
         for label, group in grouped:
             split = Decomposition.of(*group.to_numpy().T)
@@ -127,10 +127,19 @@ class Fit:
         return self.summary()
 
 
+def _report_unpredicted(count: int, rows: int) -> None:
+    cause = "A control is missing there, or has a value or category that the fit never saw."
+    if count and count == rows:
+        raise InputError(f"No row can be predicted. {cause} Recode those rows.")
+    if count:
+        warnings.warn(f"{count:,} of {rows:,} rows have no prediction. {cause}", stacklevel=3)
+
+
 def _controls(panel: Panel) -> list[str]:
     """The controls' part of a summary. A term with many levels takes one line."""
-    shown = panel.coefficients
-    dropped = panel.dropped_controls
+    labels = panel.controls.labels if panel.controls else {}
+    shown = panel.coefficients.rename(labels)
+    dropped = {labels[name]: why for name, why in panel.dropped_controls.items()}
     lines = [panel.variance_parts.to_string(float_format="{:.6f}".format)]
     if len(shown) > MOST_PRINTED:
         terms = shown.groupby(shown.index.str.replace(r"\[.*?\]", "", regex=True), sort=False)

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from akmlib.arrays import Floats, Mask
+from akmlib.arrays import Floats, Integers, Mask
 from akmlib.errors import ConvergenceError, InputError
 from akmlib.linalg import FirmSystem
 from akmlib.network import MatchOutcomes, Network
@@ -31,6 +31,20 @@ SMALL_NETWORK = 50_000  # matches
 # The error is flat if a tenfold change of a penalty raises it by less than this share.
 FLAT = 1e-3
 AT_LIMIT = 1e-6  # in log λ
+FOLDS = 10
+ENOUGH_ROWS = 100_000  # held out in all, after which further folds are not worth their time
+FEW_ROWS = 500
+# The last period is held out alone if it has this share of a typical one's rows, or this many.
+THIN = 0.1
+NEVER_THIN = 10_000
+FEW_HELD = (
+    "In hold-out tuning, only {rows} rows decide the penalties. Ridge's shares may depend on "
+    "their luck: use --tuning reml (tuning='reml')."
+)
+THIN_END = (
+    "The last period has far fewer rows than the others, so hold-out tuning predicts the last "
+    "{periods} periods. If those rows are strays, leave them out with --where."
+)
 
 
 class Trial(NamedTuple):
@@ -64,16 +78,31 @@ class Validation:
     test: Network
     test_mean: Floats
     test_within: float
+    held_workers: int = 0
+    folds: int = 1
+    doubts: tuple[Notice, ...] = ()
 
     @classmethod
     def held_out(cls, panel: Panel, seed: int = 0) -> Self:
-        """Test on the last period or, if there are not two, on a seeded tenth of the rows."""
-        is_held = panel.period == panel.period.max()
-        if is_held.all():
-            rows = len(is_held)
-            is_held[:] = False
-            is_held[np.random.default_rng(seed).choice(rows, ceil(rows / 10), replace=False)] = True
-        return cls._of(*_part(panel, ~is_held), *_part(panel, is_held))
+        """Test on the last period or, if there are not two, on each tenth of the rows in turn."""
+        is_held, doubts = _last_period(panel.period)
+        folds = _tenths(panel.observations, seed) if is_held.all() else [is_held]
+        parts = [cls._of(*_part(panel, ~fold), *_part(panel, fold)) for fold in folds]
+        is_tested = np.logical_or.reduce([part.test.worker_degree > 0 for part in parts])
+        held = sum(part.test.observations for part in parts)
+        if held < FEW_ROWS:
+            doubts.append(Notice("few_held_out", FEW_HELD, rows=held))
+        # Side by side, the folds are one network whose error is their average.
+        return cls(
+            _side_by_side([part.train for part in parts]),
+            np.concatenate([part.train_mean for part in parts]),
+            _side_by_side([part.test for part in parts]),
+            np.concatenate([part.test_mean for part in parts]),
+            sum(part.test_within for part in parts),
+            held_workers=int(is_tested.sum()),
+            folds=len(parts),
+            doubts=tuple(doubts),
+        )
 
     @classmethod
     def between(cls, train: Panel, test: Panel) -> Self:
@@ -92,13 +121,16 @@ class Validation:
 
     @classmethod
     def _of(cls, train: Network, known: MatchOutcomes, test: Network, held: MatchOutcomes) -> Self:
+        test_mean = held.mean + (held.level - known.level)
+        return cls(train, known.mean, test, test_mean, held.within.sum())
+
+    def _require_overlap(self) -> None:
+        train, test = self.train, self.test
         if not (train.worker_degree[test.worker].any() or train.firm_degree[test.firm].any()):
             raise InputError(
                 "No held-out row has a worker or firm seen in training, so it cannot tune the "
                 "penalties. Give them, or use --tuning reml."
             )
-        test_mean = held.mean + (held.level - known.level)
-        return cls(train, known.mean, test, test_mean, held.within.sum())
 
     def error(self, penalties: Penalties) -> float:
         """The mean squared error on the test sample. An unseen worker or firm has effect zero."""
@@ -121,18 +153,19 @@ class Validation:
             elif tenfold_rise < FLAT:
                 faults.append(f"the error is flat around {penalty}")
         if not faults:
-            return ()
+            return self.doubts
         template = (
             "In hold-out tuning, {faults}. "
             "Ridge's shares may depend on this: use --tuning reml (tuning='reml')."
         )
-        return (Notice("tuning_unsettled", template, faults=" and ".join(faults)),)
+        return *self.doubts, Notice("tuning_unsettled", template, faults=" and ".join(faults))
 
     @cached_property
     def _minimum(self) -> Minimum:
+        self._require_overlap()
         negligible = 1e-9 * (np.mean(self.train_mean**2) + np.mean(self.test_mean**2))
         grid = STARTING_GRID
-        if self.train.matches >= SMALL_NETWORK:
+        if self.train.matches >= SMALL_NETWORK * self.folds:
             grid = [(0.3, 3), (0.3, self.train.observations / self.train.firms)]
         trials = (self._fit(Penalties(*pair)) for pair in grid)
         best = trial = min(trials, key=lambda trial: trial.error)
@@ -193,6 +226,40 @@ class Validation:
         hessian = (test.match_weight * predictions) @ predictions.T
         hessian += mixed + mixed.T + np.diag(gradient)
         return 2 * gradient / test.total, 2 * hessian / test.total
+
+
+def _last_period(period: Integers) -> tuple[Mask, list[Notice]]:
+    """A few stray rows at the end must not decide the penalties alone."""
+    rows = np.bincount(period)
+    typical = np.average(rows, weights=rows)
+    from_the_end = np.cumsum(rows[::-1])
+    first = len(rows) - 1 - np.searchsorted(from_the_end, min(THIN * typical, NEVER_THIN))
+    periods = np.count_nonzero(rows[first:])
+    is_held = period >= first
+    if periods == 1 or is_held.all():
+        return is_held, []
+    return is_held, [Notice("thin_last_period", THIN_END, periods=periods)]
+
+
+def _tenths(rows: int, seed: int) -> list[Mask]:
+    fold = np.random.default_rng(seed).permutation(rows) % FOLDS
+    needed = ceil(ENOUGH_ROWS * FOLDS / rows)
+    return [fold == k for k in range(min(needed, FOLDS, rows))]
+
+
+def _side_by_side(copies: list[Network]) -> Network:
+    """Networks on the same nodes, as one in which each has nodes of its own."""
+    first = copies[0]
+    if len(copies) == 1:
+        return first
+    return Network(
+        np.concatenate([each.worker + k * first.workers for k, each in enumerate(copies)]),
+        np.concatenate([each.firm + k * first.firms for k, each in enumerate(copies)]),
+        np.concatenate([each.count for each in copies]),
+        first.workers * len(copies),
+        first.firms * len(copies),
+        np.concatenate([each.match_weight for each in copies]),
+    )
 
 
 def _part(panel: Panel, rows: Mask) -> tuple[Network, MatchOutcomes]:

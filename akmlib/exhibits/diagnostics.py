@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from akmlib.exhibits.style import add_legend, new_figure
+from akmlib.exhibits.style import add_legend, new_figure, styled
 from akmlib.inference.diagnostics import EVENT_TIMES
 
 # Quartiles are ordered, so they run from light to dark, in colours that no method has.
 QUARTILES = {1: ("#C9B458", "v"), 2: ("#7C9A6D", "s"), 3: ("#4A6485", "o"), 4: ("#2A1A3E", "^")}
 
 
+@styled
 def plot_event_study(cells: pd.DataFrame) -> Figure:
     """A panel for each origin quartile, with a line for each destination."""
     figure, panels = new_figure(1, 4, height=3.0, sharey=True)
@@ -29,6 +30,7 @@ def plot_event_study(cells: pd.DataFrame) -> Figure:
     return figure
 
 
+@styled
 def plot_symmetry(pairs: pd.DataFrame) -> Figure:
     """The change on moving down against that on moving up, with 95% intervals."""
     figure, (axes,) = new_figure(height=3.6)
@@ -45,6 +47,7 @@ def plot_symmetry(pairs: pd.DataFrame) -> Figure:
     return figure
 
 
+@styled
 def plot_residual_cells(cells: pd.DataFrame) -> Figure:
     """A map of the mean residuals. Signs mark those more than two standard errors from zero."""
     figure, (axes,) = new_figure(height=3.9)
@@ -64,6 +67,7 @@ def plot_residual_cells(cells: pd.DataFrame) -> Figure:
     return figure
 
 
+@styled
 def plot_match_model(models: pd.DataFrame) -> Figure:
     figure, panels = new_figure(1, 2, height=1.4, sharey=True)
     titles = {"root_mse": "Root mean squared error", "adjusted_r2": "Adjusted $R^2$"}

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from akmlib.errors import InputError
-from akmlib.exhibits.style import add_legend, new_figure
+from akmlib.exhibits.style import add_legend, new_figure, styled
 from akmlib.exhibits.text import for_plot
 from akmlib.panel import Panel
 
@@ -14,6 +14,7 @@ MOST_NODES = 20  # on each side
 MOVER, STAYER = "#882255", "#8A8A8A"
 
 
+@styled
 def draw_network(data: Panel | pd.DataFrame, title: str = "") -> Figure:
     """From a panel, or a frame with the columns worker and firm. More rows make a thicker line."""
     frame = data.to_frame() if isinstance(data, Panel) else data

@@ -5,11 +5,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from akmlib.estimators.leave_out.intervals import LEVEL, NORMAL
-from akmlib.exhibits.style import STYLES, add_legend, new_figure
+from akmlib.exhibits.style import STYLES, add_legend, new_figure, styled
 
 TITLES = {"var_worker": "Worker variance", "var_firm": "Firm variance", "cov": "Covariance"}
 
 
+@styled
 def plot_sampling_errors(runs: pd.DataFrame) -> Figure:
     """A histogram of estimate less truth for each case, under the normal curve of its spread."""
     cases = (runs["estimate"] - runs["truth"]).groupby(runs["case"], sort=False)
@@ -26,6 +27,7 @@ def plot_sampling_errors(runs: pd.DataFrame) -> Figure:
     return figure
 
 
+@styled
 def plot_coverage(table: pd.DataFrame, draws: int) -> Figure:
     """From `coverage` by case and component. The band is where chance alone would put 95%."""
     figure, panels = new_figure(1, 3, height=2.9, sharex=True, sharey=True)

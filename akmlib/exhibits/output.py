@@ -77,7 +77,7 @@ class Exhibits:
     def figure(self, name: str, figure: "Figure") -> None:
         """Write figures/`name`.png and .pdf, and show the figure."""
         if self.note:
-            figure.text(0, -0.01, for_plot(self.note), va="top", size=8, style="italic")
+            _add_footnote(figure, self.note)
         png = _render(figure, "png", 200, Software=None)
         self._write(f"figures/{name}.png", png)
         self._write(f"figures/{name}.pdf", _render(figure, "pdf", 300, CreationDate=None))
@@ -133,7 +133,7 @@ def show(exhibit: "Figure | pd.DataFrame | pd.Series", caption: str = "", digits
         display(Table(_cells(exhibit, digits, fixed=True), caption))
         return
     if caption:
-        exhibit.text(0, -0.01, for_plot(caption), va="top", size=8, style="italic")
+        _add_footnote(exhibit, caption)
     _show_image(exhibit, _render(exhibit, "png", 150, Software=None), caption or "figure")
 
 
@@ -167,9 +167,17 @@ def _cells(frame: pd.DataFrame | pd.Series, digits: int, fixed: bool) -> pd.Data
     return cells.rename(index=_short if _has_labels(cells) else None, columns=_short)
 
 
+def _add_footnote(figure: "Figure", text: str) -> None:
+    from akmlib.exhibits.style import styled
+
+    styled(figure.text)(0, -0.01, for_plot(text), va="top", size=8, style="italic")
+
+
 def _render(figure: "Figure", kind: str, dpi: int, **metadata: None) -> bytes:
+    from akmlib.exhibits.style import styled
+
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=dpi, metadata=metadata, bbox_inches="tight")
+    styled(figure.savefig)(buffer, format=kind, dpi=dpi, metadata=metadata, bbox_inches="tight")
     return buffer.getvalue()
 
 

@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from akmlib.exhibits.style import STYLES, add_legend, new_figure
+from akmlib.exhibits.style import STYLES, add_legend, new_figure, styled
 
 PANELS = {
     "share_worker": "Workers: var(μ)",
@@ -14,6 +14,7 @@ NAMES = {"kss": "KSS", "correlated_ridge": "Correlated ridge"}
 WITH_MATCHES = "share_worker_with_matches"
 
 
+@styled
 def methods_against_truth(results: dict[str, pd.DataFrame], truths: pd.DataFrame) -> Figure:
     """A row of panels for each results table, indexed by method. `truths` has a row for each."""
     figure, panels = new_figure(len(results), len(PANELS), height=1.85, sharex="col", sharey=True)
@@ -41,6 +42,7 @@ def methods_against_truth(results: dict[str, pd.DataFrame], truths: pd.DataFrame
     return figure
 
 
+@styled
 def shrinkage(ols: pd.Series, ridge: pd.Series, groups: pd.Series) -> Figure:
     """Each player's expected log pay by the two methods, in a panel for each group."""
     figure, panels = new_figure(1, groups.nunique(), sharex=True, sharey=True)

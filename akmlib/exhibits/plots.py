@@ -11,7 +11,7 @@ from scipy.interpolate import RectBivariateSpline
 from akmlib.estimators.decomposition import SHARES
 from akmlib.estimators.tuning import Validation
 from akmlib.exhibits.printed import TABLE_3
-from akmlib.exhibits.style import STYLES, add_legend, new_figure
+from akmlib.exhibits.style import STYLES, add_legend, new_figure, styled
 from akmlib.exhibits.tables import LABELS
 from akmlib.exhibits.text import for_plot
 from akmlib.penalties import Penalties
@@ -21,6 +21,7 @@ from akmlib.simulation.monte_carlo import errors
 Frames = Mapping[str, pd.DataFrame]
 
 
+@styled
 def effects_against_truth(effects: Frames, name: str) -> Figure:
     """Figures 1 and 2, from a column of effects per method and one called `truth`.
 
@@ -44,6 +45,7 @@ def effects_against_truth(effects: Frames, name: str) -> Figure:
     return figure
 
 
+@styled
 def effect_densities(effects: Frames) -> Figure:
     """Figure 3, from a column of effects per method."""
     figure, axes = new_figure(1, len(effects))
@@ -54,6 +56,7 @@ def effect_densities(effects: Frames) -> Figure:
     return figure
 
 
+@styled
 def ridge_against_ols(effects: Frames, minimum_count: int = 1) -> Figure:
     """Figure 4, in hexagonal bins. Those with fewer than `minimum_count` nodes stay blank."""
     figure, axes = new_figure(1, len(effects), height=2.9)
@@ -78,6 +81,7 @@ def _densities(axes: Axes, effects: pd.DataFrame) -> None:
     axes.set(xlim=(-reach, reach), ylim=(0, None), ylabel="Density")
 
 
+@styled
 def tuning_surfaces(validations: Mapping[str, Validation]) -> Figure:
     """Root MSE on the test sample, in percent above its least, for penalties around the best."""
     figure, axes = new_figure(1, len(validations), height=3)
@@ -98,6 +102,7 @@ def tuning_surfaces(validations: Mapping[str, Validation]) -> Figure:
     return figure
 
 
+@styled
 def methods_against(
     runs: Frames, x: str, xlabel: str, columns: Sequence[str] = tuple(SHARES[:3])
 ) -> Figure:
@@ -116,6 +121,7 @@ def methods_against(
     return figure
 
 
+@styled
 def errors_against(runs: pd.DataFrame, x: str, xlabel: str) -> Figure:
     """`methods_against` for estimated less true shares, around a line at zero."""
     figure = methods_against({"": errors(runs)}, x, xlabel)
@@ -125,6 +131,7 @@ def errors_against(runs: pd.DataFrame, x: str, xlabel: str) -> Figure:
     return figure
 
 
+@styled
 def sorting_against_segregation(means: Frames) -> Figure:
     """Each method's 2 cov share against `segregation`, with the truth and Table 3's lower half."""
     figure, axes = new_figure(1, len(means), height=3.3, sharey=True)
@@ -143,6 +150,7 @@ def sorting_against_segregation(means: Frames) -> Figure:
     return figure
 
 
+@styled
 def error_ranges(runs: Frames, height: float = 1.9) -> Figure:
     """Estimated less true shares: each method's mean error, and its 5th to 95th percentile."""
     figure, axes = new_figure(len(runs), 3, height=height, sharex="col", sharey="row")

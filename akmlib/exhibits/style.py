@@ -27,6 +27,8 @@ RC: dict[Any, Any] = {
     "legend.handlelength": 3,
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
 }
+# A function with this decorator draws in our look, and leaves the user's own settings as they were.
+styled = matplotlib.rc_context(RC)
 
 
 @dataclass(frozen=True)
@@ -65,15 +67,16 @@ STYLES = {
 }
 
 
+@styled
 def new_figure(
     rows: int = 1, columns: int = 1, height: float = 2.7, **sharing: Any
 ) -> tuple[Figure, np.ndarray]:
     """A page-wide figure, `height` inches a row, and its axes as a flat array."""
-    matplotlib.rcParams.update(RC)
     figure = Figure(figsize=(WIDTH, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
 
 
+@styled
 def add_legend(figure: Figure, columns: int = 4) -> None:
     """One legend above all panels, with each label once."""
     entries: dict[str, Any] = {}

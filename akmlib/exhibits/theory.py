@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from akmlib.arrays import Floats
-from akmlib.exhibits.style import STYLES, Style, add_legend, new_figure
+from akmlib.exhibits.style import STYLES, Style, add_legend, new_figure, styled
 
 GREY, WINE = "#8A8A8A", "#882255"
 SOURCES = {
@@ -38,6 +38,7 @@ ERRORS = {
 }
 
 
+@styled
 def spectra(eigenvalues: dict[str, dict[int, Floats]], weak: float) -> Figure:
     """From each rule's positive Laplacian eigenvalues by number of firms; the first rule is OLS."""
     figure, (pile, growth) = new_figure(1, 2)
@@ -54,6 +55,7 @@ def spectra(eigenvalues: dict[str, dict[int, Floats]], weak: float) -> Figure:
     return figure
 
 
+@styled
 def bernstein_tail(norms: Floats, t: Floats, tail: Floats) -> Figure:
     figure, (axes,) = new_figure(height=2.4)
     axes.plot(
@@ -65,6 +67,7 @@ def bernstein_tail(norms: Floats, t: Floats, tail: Floats) -> Figure:
     return figure
 
 
+@styled
 def gaps_and_bounds(table: pd.DataFrame, columns: int) -> Figure:
     """From `gaps_as_the_network_grows`: each quantity's gap, above its bound where that applies."""
     groups = table.reset_index().groupby("quantity", sort=False)
@@ -129,6 +132,7 @@ def verdict(table: pd.DataFrame, replications: int) -> str:
     )
 
 
+@styled
 def moments(pairs: dict[str, dict[str, tuple[Floats, Floats]]]) -> Figure:
     """Simulated against exact values: a row of panels for each outer key."""
     flat = [(row, name, xy) for row, by_name in pairs.items() for name, xy in by_name.items()]
@@ -140,6 +144,7 @@ def moments(pairs: dict[str, dict[str, tuple[Floats, Floats]]]) -> Figure:
     return figure
 
 
+@styled
 def densities(predicted: pd.DataFrame, simulated: pd.DataFrame) -> Figure:
     """From two frames of (side, degree, effect, estimate). Nodes without links are left out."""
     from statsmodels.nonparametric.kde import KDEUnivariate
@@ -165,6 +170,7 @@ def densities(predicted: pd.DataFrame, simulated: pd.DataFrame) -> Figure:
     return figure
 
 
+@styled
 def error_curves(curves: pd.DataFrame, marks: pd.DataFrame) -> Figure:
     """`curves` has the index (source, λ_w). `marks` has a row per rule, with its `worker` λ."""
     figure, panels = new_figure(1, 3, height=3.0)

@@ -4,23 +4,29 @@ With Q the covariates on the rows, the slopes (QᵀQ)⁻¹QᵀFφ̂ are weighted
 each is linear in the outcome, aᵀy, and its variance is aᵀΩa.
 """
 
+from dataclasses import dataclass, replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from akmlib.arrays import Floats
+from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError
 from akmlib.estimators.leave_out.estimate import estimate_sums
 from akmlib.estimators.leave_out.forms import Group
 from akmlib.estimators.requirements import require_leave_out_set
 from akmlib.estimators.workspace import Workspace
 from akmlib.network import Network
-from akmlib.notices import Notice
+from akmlib.notices import Notice, log
 from akmlib.panel import Panel
-from akmlib.panel.cells.columns import require_columns
-from akmlib.panel.controls import Controls
-from akmlib.panel.controls.formula import formula_columns
+from akmlib.panel.cells.columns import Intake, match_names
+from akmlib.panel.cells.missing import without_codes
+from akmlib.panel.cells.variables import Variables
+from akmlib.panel.controls.design import ControlMatrix
+from akmlib.panel.controls.formula import parse
+from akmlib.panel.covariates import named, passed
 
 CONSTANT = "constant"
 MOST_TERMS = 500
@@ -31,11 +37,26 @@ NOT_POSITIVE = (
     "left empty. If too few movers inform them, use coarser covariates. With centred covariates "
     "the constant is zero by construction, and has no error."
 )
+LACKING = (
+    "The regression leaves out {rows} rows in which a covariate is missing or undefined. They "
+    "still help to estimate the effects."
+)
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Q on the rows that are `used`. `labels` are its `names` with a file's value labels."""
+
+    names: list[str]
+    labels: list[str]
+    columns: sparse.csc_array
+    used: Integers
+    notices: list[Notice]
 
 
 def project(
     panel: Panel,
-    covariates: pd.DataFrame | pd.Series,
+    covariates: str | pd.DataFrame | pd.Series,
     effect: str = "firm",
     *,
     formula: str | None = None,
@@ -45,9 +66,12 @@ def project(
 ) -> pd.DataFrame:
     """The `estimate` and `se` of each term, in a regression over the rows of a leave-out set.
 
-    `covariates` has the rows of the panel's source. A constant is added, and a column of text or
-    categories becomes dummies for all its values but the first. A `formula`, written as for
-    controls, builds the terms from those columns instead. The effects average zero.
+    `covariates` is a formula over the columns of the panel's source, written as for controls:
+    "np.log(size) + C(sector)". A constant is added, and the effects average zero over the sample.
+    Rows that lack a covariate are left out of this regression alone, and a notice counts them.
+
+    It may also be a frame with the source's rows. Each of its columns is then a term, or a set of
+    dummies if it holds text, unless a `formula` builds the terms from them.
 
     The errors include that of any joint controls' coefficients. They allow any correlation within
     a mover's match. For worker effects they assume that stayers' match shocks vary as much as
@@ -58,11 +82,9 @@ def project(
     if effect not in ("firm", "worker"):
         raise InputError(f"The effect {effect!r} is unknown. Choose 'firm' or 'worker'.")
     require_leave_out_set(panel)
-    if np.ndim(covariates) == 0 or (isinstance(covariates, np.ndarray) and covariates.ndim > 1):
-        raise InputError("Give the covariates as a frame, such as frame[['size', 'sector']].")
-    frame = pd.DataFrame(panel.aligned(covariates, "rows of covariates")).infer_objects()
-    columns = _of_columns(frame) if formula is None else _of_formula(frame, formula)
-    terms, matrix, shift = _with_constant(*columns)
+    given = _covariates(panel, covariates, formula)
+    log(given.notices)
+    terms, matrix, shift = _with_constant(given, panel.observations)
     weighted = matrix if panel.weights is None else sparse.diags_array(panel.weights) @ matrix
     bread = _inverse((matrix.T @ weighted).toarray(), terms)
     bread[:, 0] -= bread @ shift
@@ -76,7 +98,8 @@ def project(
         {"estimate": found["estimate"], "se": found["variance"].where(positive) ** 0.5}
     )
     table.index = pd.Index(terms, name="term")
-    table.attrs["notices"] = found.attrs["notices"]
+    table.attrs["notices"] = [*dict.fromkeys(given.notices), *found.attrs["notices"]]
+    table.attrs["names"] = [CONSTANT, *given.names]
     if not positive.all():
         missing = Notice("no_standard_error", NOT_POSITIVE, terms=np.count_nonzero(~positive))
         table.attrs["notices"].insert(0, missing)
@@ -103,63 +126,95 @@ def _weights_on_effects(
     return LinearOperator((part.shape[1], len(bread)), times, matmat=times, dtype=float)
 
 
-def _of_columns(frame: pd.DataFrame) -> tuple[list[str], sparse.csc_array]:
+def _covariates(panel: Panel, covariates: Any, formula: str | None) -> Covariates:
+    if isinstance(covariates, str):
+        if formula is not None:
+            raise InputError("There are two formulas. Give one, as project(panel, 'np.log(size)').")
+        _refuse_outcome(panel, covariates)
+        return _of_formula(covariates, named(panel, parse(covariates).uses))
+    if np.ndim(covariates) == 0 or (isinstance(covariates, np.ndarray) and covariates.ndim > 1):
+        raise InputError(
+            "Give the covariates as a formula, such as 'size + C(sector)', or as a frame."
+        )
+    if formula is not None:
+        return _of_formula(formula, passed(panel, covariates, parse(formula).uses))
+    frame = pd.DataFrame(panel.aligned(covariates, "rows of covariates"))
+    return _of_columns(frame, Intake(panel.roles.codes))
+
+
+def _refuse_outcome(panel: Panel, formula: str) -> None:
+    outcome = panel.roles.outcome
+    uses = parse(formula).uses
+    places = match_names(panel.source.names, [outcome, *uses], "the data")
+    if any(places.get(name) == places[outcome] for name in uses):
+        raise InputError(f"The outcome {outcome!r} is among the covariates. Take it out.")
+
+
+def _of_formula(formula: str, variables: Variables) -> Covariates:
+    rows = len(variables.frame)
+    used = np.flatnonzero(~variables.lacking(parse(formula).uses))
+    if len(used):
+        variables = variables.at(used)
+        _require_variation(variables.frame)
+        design = ControlMatrix.of(formula, variables)
+        defined = np.flatnonzero(design.defined(np.arange(len(used))))
+        used = used[defined]
+    if not len(used):
+        raise InputError("In every row a covariate is missing or undefined. Check the columns.")
+    if len(used) < rows:
+        variables.notices.append(Notice("covariates_missing", LACKING, rows=rows - len(used)))
+    columns = design.rows(defined).tocsc()
+    # A band that no row falls in is no term.
+    is_dummy = np.array([name.endswith("]") for name in design.names])
+    kept = np.flatnonzero((np.diff(columns.indptr) > 0) | ~is_dummy)
+    names, labels = ([each[k] for k in kept] for each in (design.names, design.labels))
+    return Covariates(names, labels, columns[:, kept], used, variables.notices)
+
+
+def _of_columns(frame: pd.DataFrame, intake: Intake) -> Covariates:
     """As the formula that lists every column, with terms that carry the columns' own names."""
     if frame.shape[1] == 0:
         raise InputError("There are no covariates. Give a frame with at least one column.")
-    _require_values(frame)
-    names = []
     columns = {}  # under names that any formula can read
-    terms = []
     for number, (name, column) in enumerate(frame.items()):
-        stand_in = f"x{number}"
+        column = without_codes(column.infer_objects(), name, intake)
         if column.dtype.kind in "Mmc":
             raise InputError(f"The covariate {name!r} holds {column.dtype} values. Give numbers.")
         if column.dtype.kind in "biuf":
-            columns[stand_in] = column.to_numpy(float)
-            terms.append(stand_in)
-            names.append(str(name))
+            columns[f"x{number}"] = pd.Series(column.to_numpy(float, na_value=np.nan))
         else:
-            columns[stand_in], levels = pd.factorize(column, sort=True)
-            terms.append(f"C({stand_in})")
-            names += [f"{name}[{level}]" for level in levels[1:]]
-    return names, _of_formula(pd.DataFrame(columns), " + ".join(terms))[1]
+            codes, levels = pd.factorize(column.mask(column.isin([""])), sort=True)
+            levels = pd.Index(list(levels), dtype=object, tupleize_cols=False)
+            columns[f"x{number}"] = pd.Series(pd.Categorical.from_codes(codes, levels))
+    variables = Variables(pd.DataFrame(columns), notices=intake.notices)
+    formula = " + ".join(columns)
+    complete = variables.at(~variables.lacking(parse(formula).uses)).frame
+    _require_variation(complete.set_axis(frame.columns, axis="columns"))
+
+    names = []
+    for name, (_, column) in zip(frame.columns, complete.items(), strict=True):
+        is_number = column.dtype.kind == "f"
+        names += [str(name)] if is_number else [f"{name}[{v}]" for v in column.cat.categories[1:]]
+    return replace(_of_formula(formula, variables), names=names, labels=names)
 
 
-def _of_formula(frame: pd.DataFrame, formula: str) -> tuple[list[str], sparse.csc_array]:
-    names = formula_columns(formula)
-    rows = np.arange(len(frame))
-    require_columns(frame, names)
-    _require_values(frame[names])
-    built = Controls.build(formula, frame[names], rows)
-    if undefined := np.sum(~built.usable(rows)):
-        raise InputError(
-            f"The formula {formula!r} is infinite or undefined in {undefined:,} of the sample's "
-            "rows. Change it, or drop those rows before building the panel."
-        )
-    return built.names, built.rows(rows).tocsc()
-
-
-def _require_values(frame: pd.DataFrame) -> None:
+def _require_variation(frame: pd.DataFrame) -> None:
     for name, column in frame.items():
-        if missing := np.sum(column.isna() | column.isin(["", np.inf, -np.inf])):
-            raise InputError(
-                f"The covariate {name!r} is missing or infinite in {missing:,} of the sample's "
-                "rows. Fill it in, or drop those rows before building the panel."
-            )
-        if (column == column.iloc[0]).all():
+        if len(column) and not column.hasnans and (column == column.iloc[0]).all():
             raise InputError(
                 f"The covariate {name!r} is constant in this sample, so it is collinear with the "
                 "constant that is always added. Drop it."
             )
 
 
-def _with_constant(
-    terms: list[str], columns: sparse.csc_array
-) -> tuple[list[str], sparse.csr_array, Floats]:
-    """The terms, their columns, and the mean taken from each full one to keep its digits."""
-    terms = [CONSTANT, *terms]
-    rows = columns.shape[0]
+def _with_constant(given: Covariates, all_rows: int) -> tuple[list[str], sparse.csr_array, Floats]:
+    """The terms, their columns, and the mean taken from each full one to keep its digits.
+
+    In a row that is not used every column is zero, the constant too.
+    """
+    terms = [CONSTANT, *given.labels]
+    columns = given.columns
+    rows = len(given.used)
     if len(terms) > MOST_TERMS:
         raise InputError(
             f"The covariates make {len(terms):,} terms; the limit is {MOST_TERMS}. Use coarser "
@@ -173,6 +228,9 @@ def _with_constant(
     # What centring leaves of a constant is rounding, which must not pass for variation.
     columns.data[np.abs(columns.data) < np.repeat(1e-12 * np.abs(shift), filled)] = 0
     matrix = sparse.hstack([sparse.csc_array(np.ones((rows, 1))), columns], "csr")
+    if rows < all_rows:
+        placed = sparse.csr_array((np.ones(rows), (given.used, np.arange(rows))), (all_rows, rows))
+        matrix = placed @ matrix
     return terms, matrix, np.append(0, shift)
 
 

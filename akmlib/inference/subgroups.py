@@ -17,7 +17,7 @@ from akmlib.estimators.leave_out.forms import (
 from akmlib.estimators.requirements import require_leave_out_set
 from akmlib.estimators.workspace import Workspace
 from akmlib.notices import Notice
-from akmlib.panel import Panel
+from akmlib.panel import Panel, covariates
 
 FEWEST_WORKERS = 5
 FEWEST_FIRMS = 2
@@ -70,7 +70,7 @@ def between_within(
 
 def kss_by_group(
     panel: Panel,
-    labels: ArrayLike,
+    labels: str | ArrayLike,
     *,
     standard_errors: bool = False,
     exact: bool | None = None,
@@ -79,17 +79,20 @@ def kss_by_group(
 ) -> pd.DataFrame:
     """KSS's components over the rows of each group, on a leave-out set. One row for each group.
 
-    `labels` has a value for every row of the source, such as `frame["region"]`; missing ones form
-    a group. The effects are fitted once, on all rows. `mc_se` is the largest Monte Carlo error
-    that random probes add to a row's components, and is empty when the result is exact.
+    `labels` names a column of the source, such as "region", or is an expression of its columns.
+    Missing values form a group. The effects are fitted once, on all rows. `mc_se` is the largest
+    Monte Carlo error that random probes add to a row's components, and is empty if there are none.
     `standard_errors` adds the columns `se_var_worker`, `se_var_firm` and `se_cov`.
     """
     workspace = Workspace.of(panel, exact, draws, seed)
     require_leave_out_set(panel)
-    if np.ndim(labels) != 1:
-        raise InputError("Give the group labels as one column, such as frame['region'].")
-    aligned = panel.aligned(labels, "group labels")
-    group_of_row, names = pd.factorize(aligned, sort=True, use_na_sentinel=False)
+    return kss_in_groups(workspace, covariates.groups(panel, labels), standard_errors)
+
+
+def kss_in_groups(workspace: Workspace, labels: pd.Series, standard_errors: bool) -> pd.DataFrame:
+    """As `kss_by_group`, with a label for each of the panel's own rows."""
+    panel = workspace.panel
+    group_of_row, names = pd.factorize(labels, sort=True, use_na_sentinel=False)
     index = pd.Index(names, name="group")
     in_order = np.argsort(group_of_row, kind="stable")
     rows = np.split(in_order, np.cumsum(np.bincount(group_of_row))[:-1])
@@ -127,6 +130,7 @@ def kss_by_group(
 
     negative = dict.fromkeys(notice for split in splits for notice in negative_variances(split))
     table.attrs["notices"] = [
+        *labels.attrs.get("notices", []),
         *(notice.after("In one group or more: ") for notice in negative),
         *found.attrs["notices"],
     ]

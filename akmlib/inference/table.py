@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from akmlib.errors import InputError, TooLargeError
+from akmlib.errors import InputError, attempt
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
 from akmlib.estimators.least_squares import check_tuning
 from akmlib.estimators.requirements import require_movers, require_two_firms
@@ -139,10 +139,10 @@ class Request:
         options = Options(self.penalties, self.tuning, self.standard_errors)
         samples = {"all": panel}
         fits = {}
-        skipped = {}
+        errors = {}
         workspace = None
         for name, method in progress(self._order, "Estimating"):
-            try:
+            with attempt() as failure:
                 if name not in samples:
                     workspace = None  # its memory is free before the next sample is drawn
                     samples[name] = SAMPLES[name](panel)
@@ -151,12 +151,13 @@ class Request:
                 if workspace is None or workspace.panel is not sample:
                     workspace = Workspace(sample, Solver(sample.network, self.accuracy))
                 fits[name, method] = METHODS[method].run(workspace, options)
-            except InputError as error:
-                if self.methods is not None or isinstance(error, TooLargeError):
-                    raise
-                skipped[name, method] = error.reason
+            if failure and self.methods is not None:
+                raise failure[0]
+            if failure:
+                errors[name, method] = failure[0]
         if not fits:
-            raise InputError(skipped[self.rows[0]])
+            raise errors[self.rows[0]]
+        skipped = {row: error.reason for row, error in errors.items()}
         return Results(samples, {row: fits[row] for row in self.rows if row in fits}, skipped)
 
     @property
@@ -196,9 +197,10 @@ def decompose(
     """The results table: a row for each sample and method.
 
     By default, the seven rows of the paper's Table 3 and `correlated_ridge` on all rows; any that
-    the data cannot support is left out, and `table.attrs["skipped"]` says why. Named `methods`
-    run on `sample`, or else each on the widest sample on which it is defined. `standard_errors`
-    applies to the KSS rows. `table.attrs["notices"]` lists what to know before quoting a number.
+    the data cannot support, or that does not converge, is left out, and `table.attrs["skipped"]`
+    says why. Named `methods` run on `sample`, or else each on the widest sample on which it is
+    defined. `standard_errors` applies to the KSS rows. `table.attrs["notices"]` lists what to know
+    before quoting a number.
     """
     accuracy = Accuracy(exact, draws, seed)
     return Request(methods, sample, penalties, tuning, accuracy, standard_errors).run(panel).table

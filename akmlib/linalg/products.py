@@ -54,7 +54,7 @@ def _add_products(
             in_row = 2
             for group in range(cells.shape[1]):
                 cell = cells[row, group]
-                for entry in range(np.uint32(start[cell]), np.uint32(start[cell + 1])):
+                for entry in range(np.uint64(start[cell]), np.uint64(start[cell + 1])):
                     row_columns[in_row] = column[entry]
                     row_values[in_row] = value[entry]
                     in_row += 1

@@ -16,8 +16,10 @@ from akmlib.linalg.conjugate_gradients import TIGHT, conjugate_gradients
 from akmlib.linalg.preconditioner import ApproximateCholesky
 from akmlib.network.graph import Network, inverse_of
 from akmlib.penalties import NO_PENALTIES, Penalties
+from akmlib.runtime.memory import require_memory
 
 MOST_FIRM_PAIRS = 1_000_000_000
+BYTES_PER_PAIR = 48  # at the peak of building a system
 # A block of vectors on fewer firms than this fits in the cache, whatever their order.
 FIRMS_IN_CACHE = 10_000
 
@@ -25,12 +27,14 @@ FIRMS_IN_CACHE = 10_000
 def firm_links(movers: Network, worker_weight: Floats) -> sparse.csr_array:
     """Bᵀ diag(`worker_weight`) B without its diagonal: how strongly movers tie two firms."""
     jobs = np.diff(movers.worker_start).astype(float)
+    remedy = (
+        f"One worker has {jobs.max(initial=0):,.0f} firms. Check that the worker and firm columns "
+        "are not swapped, and that no ID stands for 'unknown'."
+    )
     if min(jobs @ jobs, movers.firms**2) > MOST_FIRM_PAIRS:
-        raise InputError(
-            f"Workers link over {MOST_FIRM_PAIRS:,} pairs of firms (one has {jobs.max():,.0f} "
-            "firms). Check that the worker and firm columns are not swapped, and that no ID "
-            "stands for 'unknown'."
-        )
+        raise InputError(f"Workers link over {MOST_FIRM_PAIRS:,} pairs of firms. {remedy}")
+    # Workers may share their pairs, but those of one worker are all different.
+    require_memory(BYTES_PER_PAIR * jobs.max(initial=0) ** 2, "Linking the firms", remedy)
     weighted = movers.matrix_of(movers.match_weight * worker_weight[movers.worker])
     return without_diagonal(movers.adjacency.T.tocsr() @ weighted)
 

@@ -1,8 +1,7 @@
 """From typed columns to usable rows, by one set of rules for files and frames."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -11,14 +10,14 @@ import pandas as pd
 from akmlib.arrays import Floats, Integers, Mask
 from akmlib.errors import InputError
 from akmlib.network.careers import sort_careers
-from akmlib.notices import Notice
 from akmlib.panel.cells.coding import Coded, combine, sort
 from akmlib.panel.cells.columns import Intake, Parts, Table, pieces
 from akmlib.panel.cells.dates import periods
 from akmlib.panel.cells.labels import identifiers
+from akmlib.panel.cells.missing import without_codes, without_words
 from akmlib.panel.cells.numbers import numbers
-from akmlib.panel.cells.variables import complete, is_missing, variable
-from akmlib.panel.controls.formula import category_columns, formula_columns
+from akmlib.panel.cells.variables import Use
+from akmlib.panel.controls.formula import parse, parse_expression, uses_of
 
 MOST_ROWS = 1_000_000_000
 Names: TypeAlias = Hashable | list[Any]  # a column, or the columns of a composite ID
@@ -45,14 +44,6 @@ class Roles:
         named = [*_listed(self.worker), *_listed(self.firm), *singles]
         if not all(isinstance(name, Hashable) for name in named) or [] in (self.worker, self.firm):
             raise InputError("Give each role the name of a column, or an ID a list of names.")
-        roles = [self.worker, self.firm, self.outcome] + [self.time] * (self.time is not None)
-        columns = [{piece for name in _listed(role) for piece in pieces(name)} for role in roles]
-        if any(columns.count(each) > 1 for each in columns) or columns[2] & (
-            columns[0] | columns[1]
-        ):
-            raise InputError(f"One column has two roles among {roles}. Name another for each.")
-        if self.outcome in self.control_columns:
-            raise InputError(f"The outcome {self.outcome!r} is among the controls. Take it out.")
         if self.control_fit not in ("joint", "first-step"):
             raise InputError(
                 f"control_fit is {self.control_fit!r}. Choose 'joint' or 'first-step'."
@@ -64,27 +55,44 @@ class Roles:
         if self.period is not None and self.time is None:
             raise InputError("--period has no effect without --time. Add it, or drop --period.")
 
-    @cached_property
-    def control_columns(self) -> list[str]:
-        return [] if self.controls is None else formula_columns(self.controls)
+    def check(self, table: Table) -> None:
+        """No column has two roles, by whichever spelling it was found."""
 
-    @cached_property
-    def categories(self) -> list[str]:
-        return [] if self.controls is None else category_columns(self.controls)
+        def own(names: Names) -> set[Hashable]:
+            return {table.spelling[column] for column in _columns(table, names)}
+
+        roles = [self.worker, self.firm, self.outcome]
+        if self.time is not None:
+            roles.append(self.time)
+        columns = [own(role) for role in roles]
+        worker, firm, outcome = columns[:3]
+        if any(columns.count(each) > 1 for each in columns) or outcome & (worker | firm):
+            raise InputError(f"One column has two roles among {roles}. Name another for each.")
+        if outcome & own(list(self.uses())):
+            raise InputError(f"The outcome {self.outcome!r} is among the controls. Take it out.")
+
+    def uses(self, where: str | None = None, also: str | None = None) -> dict[str, Use]:
+        """The columns that the controls read, and those of a condition and another formula."""
+        formulas = [parse(each) for each in (self.controls, also) if each is not None]
+        factors = [factor for formula in formulas for term in formula.terms for factor in term]
+        return uses_of(factors if where is None else [*factors, parse_expression(where)])
 
     @property
-    def numeric_columns(self) -> set[Any]:
-        """The columns in which the spelling of a number cannot matter."""
-        ids = [
-            piece for name in _listed(self.worker) + _listed(self.firm) for piece in pieces(name)
-        ]
-        numeric = {self.outcome, self.weights, *self.control_columns}
-        return numeric - {*ids, self.time, *self.categories}
+    def ids(self) -> list[Any]:
+        """The names of the IDs, and of the columns that they may be made of."""
+        names = [*_listed(self.worker), *_listed(self.firm)]
+        return [*names, *(piece for name in names for piece in pieces(name))]
 
     @property
     def columns(self) -> list[Any]:
+        """All but the controls'."""
         names = [*_listed(self.worker), *_listed(self.firm), self.outcome, self.time, self.weights]
-        return [name for name in dict.fromkeys(names + self.control_columns) if name is not None]
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+    def numeric(self, uses: Mapping[str, Use]) -> set[Any]:
+        """The columns, of these and the roles', in which a number's spelling cannot matter."""
+        spelt = [name for name, use in uses.items() if use.keeps_spelling]
+        return {self.outcome, self.weights, *uses} - {*self.ids, self.time, *spelt}
 
     @property
     def codes(self) -> tuple[str, ...]:
@@ -114,8 +122,8 @@ class Rows:
     dropped: dict[str, int]
 
     @classmethod
-    def admit(cls, table: Table, roles: Roles, intake: Intake) -> tuple[Self, pd.DataFrame]:
-        """The rows in the source's order, and their controls. `table` is emptied to save memory."""
+    def admit(cls, table: Table, roles: Roles, intake: Intake) -> Self:
+        """The rows in the source's order. `table` is emptied to save memory."""
         if not 0 < len(table.index) <= MOST_ROWS:
             raise InputError(f"The data have {len(table.index):,} rows. Give 1 to {MOST_ROWS:,}.")
         worker, firm = (_identify(table, names, intake) for names in (roles.worker, roles.firm))
@@ -123,20 +131,8 @@ class Rows:
         time = Coded(np.zeros(len(y), np.int32), pd.Index([0]))
         if roles.time is not None:
             time = periods(table.parts(roles.time), roles.period, intake)
-        weights = None if roles.weights is None else _weights(table.parts(roles.weights))
-        controls = {
-            n: variable(table.parts(n), n in roles.categories, intake)
-            for n in roles.control_columns
-        }
+        weights = None if roles.weights is None else _weights(table.parts(roles.weights), intake)
         table.columns.clear()
-        if intake.missing and not intake.found_missing:
-            intake.notices.append(
-                Notice(
-                    "missing_codes_unused",
-                    "No ID and no outcome holds any of the codes in --missing. Check their "
-                    "spelling.",
-                )
-            )
 
         def faults() -> Iterable[tuple[str, Mask]]:
             yield "missing worker", worker.codes < 0
@@ -150,16 +146,13 @@ class Rows:
                 yield "missing weight", np.isnan(weights)
                 yield "infinite weight", np.isinf(weights)
                 yield "zero weight", weights == 0
-            for values in controls.values():
-                yield "missing control", is_missing(values)
 
         position, dropped = _usable_rows(faults(), len(y))
         rows = position if dropped else slice(None)
         if dropped:
             worker, firm, time = worker.at(rows), firm.at(rows), time.at(rows)
         outcome = np.log(y[rows]) if roles.log else y[rows]
-        frame = pd.DataFrame({n: complete(each, rows) for n, each in controls.items()}, copy=False)
-        return cls(worker, firm, time, outcome, weights, position, dropped), frame
+        return cls(worker, firm, time, outcome, weights, position, dropped)
 
     def sorted(self) -> Self:
         """By worker, firm, time and outcome, so that no result depends on the source's order."""
@@ -179,17 +172,22 @@ class Rows:
         )
 
 
+def _columns(table: Table, names: Names) -> list[Hashable]:
+    split = [[name] if name in table.spelling else pieces(name) for name in _listed(names)]
+    return list(dict.fromkeys(column for each in split for column in each))
+
+
 def _identify(table: Table, names: Names, intake: Intake) -> Coded:
-    split = [[name] if name in table.columns else pieces(name) for name in _listed(names)]
-    columns = dict.fromkeys(column for each in split for column in each)
-    return combine([identifiers(table.columns[column], intake) for column in columns])
+    return combine([identifiers(table.columns[name], intake) for name in _columns(table, names)])
 
 
-def _weights(parts: Parts) -> Floats:
-    weights = [numbers([part]) for part in parts]
-    for part, values in zip(parts, weights, strict=True):
+def _weights(parts: Parts, intake: Intake) -> Floats:
+    each = [numbers([without_words(part, intake)]) for part in parts]
+    weights = without_codes(pd.Series(np.concatenate(each)), parts[0].name, intake).to_numpy()
+    ends = np.cumsum([len(values) for values in each])
+    for part, values in zip(parts, np.split(weights, ends[:-1]), strict=True):
         part.refuse(values < 0, "a negative weight. Correct it, or empty it to drop the row.")
-    return np.concatenate(weights)
+    return weights
 
 
 def _usable_rows(faults: Iterable[tuple[str, Mask]], rows: int) -> tuple[Integers, dict[str, int]]:

@@ -1,7 +1,7 @@
 """A checked worker-firm panel, and its samples."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,17 +14,22 @@ from akmlib.errors import InputError
 from akmlib.linalg import Solver
 from akmlib.linalg.system import firm_links, nearby_order
 from akmlib.network import MatchOutcomes, Network
-from akmlib.notices import Notice
-from akmlib.panel.cells.columns import Intake, Table, to_pandas
-from akmlib.panel.cells.labels import stands_for_none
+from akmlib.notices import Notice, log
+from akmlib.panel import doubts
+from akmlib.panel.alignment import in_source_order
+from akmlib.panel.cells.columns import Intake, Table, key
+from akmlib.panel.cells.variables import Use, Variables
 from akmlib.panel.controls import ControlFit, Controls
+from akmlib.panel.controls.design import truth_of
 from akmlib.panel.controls.equations import Equations
+from akmlib.panel.controls.formula import parse_expression, uses_of
 from akmlib.panel.door import Codes, Names, Roles, Rows, check_variation
+from akmlib.panel.source import FrameSource, Source
 
-NO_EMPLOYER = Notice(
-    "no_employer",
-    "The largest firm is called 0 or a negative number, which registers often use for "
-    '"no employer". If it is not a firm, give its code in --missing.',
+UNUSED_CODES = Notice(
+    "missing_codes_unused",
+    "No ID, outcome, time, weight or control holds any of the codes in --missing. Check their "
+    "spelling.",
 )
 
 
@@ -32,7 +37,7 @@ NO_EMPLOYER = Notice(
 class Panel:
     """Rows sorted by worker, firm and time. Build one with `from_frame` or `read_panel`.
 
-    `position` is each row's place in the source, and `dropped` counts the rows lost, by reason.
+    `position` is each row's place in the `source`, and `dropped` counts the rows lost, by reason.
     Any `weights` average one in every sample. `notices` say what a user should know of the reading.
     """
 
@@ -41,7 +46,8 @@ class Panel:
     firm_ids: pd.Index
     position: Integers
     dropped: dict[str, int]
-    source_index: pd.Index
+    source: Source
+    roles: Roles
     raw_outcome: Floats
     period: Integers
     period_labels: pd.Index | None
@@ -49,7 +55,7 @@ class Panel:
     notices: tuple[Notice, ...] = ()
     controls: Controls | None = None
     first_step: ControlFit | None = None
-    control_types: dict[str, Any] = field(default_factory=dict)
+    conditions: tuple[str, ...] = ()
 
     @classmethod
     def from_frame(
@@ -66,11 +72,13 @@ class Panel:
         weights: Hashable | None = None,
         missing: Codes = None,
         period: str | None = None,
+        where: str | None = None,
     ) -> Self:
         """Check and encode the named columns of a pandas, Polars or Arrow frame, left as it was.
 
-        A list of columns makes a composite ID. `missing` lists codes that stand for "none" in an
-        ID or the outcome. Dates in `time` count by `period`: year, quarter, month or day.
+        A list of columns makes a composite ID. `missing` lists codes that stand for "none". Dates
+        in `time` count by `period`: year, quarter, month or day. `where` is as for that method.
+        The panel keeps the frame as it is now, so that its other columns can be named later.
 
         `controls` is a formula such as "C(year) + I((age-40)**2) + I((age-40)**3)". With
         `control_fit="joint"` each sample fits it together with both sets of effects; with
@@ -88,58 +96,106 @@ class Panel:
             missing=missing,
             period=period,
         )
-        return cls.from_table(Table.of(frame, roles.columns), roles)
+        source = FrameSource.of(frame)
+        return cls.from_table(
+            source.table([*roles.columns, *roles.uses(where)]), source, roles, where
+        )
 
     @classmethod
-    def from_table(cls, table: Table, roles: Roles) -> Self:
-        """The door that files and frames share."""
+    def from_table(cls, table: Table, source: Source, roles: Roles, where: str | None) -> Self:
+        """The door that files and frames share. `table` has all the columns that are needed."""
+        roles.check(table)
         intake = Intake(roles.codes, list(table.notices))
-        rows, variables = Rows.admit(table, roles, intake)
-        types = {str(name): column.dtype for name, column in variables.items()}
-        controls = roles.controls and Controls.build(roles.controls, variables, rows.position)
-        del variables
+        variables = replace(
+            table, columns={name: [*table.parts(name)] for name in roles.uses(where)}
+        )
+        rows = Rows.admit(table, roles, intake)
         pa.default_memory_pool().release_unused()
         rows = rows.sorted()
         pa.default_memory_pool().release_unused()
 
         workers, firms = rows.worker.labels, rows.firm.labels
-        network = Network.from_sorted_links(
-            rows.worker.codes, rows.firm.codes, len(workers), len(firms)
-        )
-        doubt = [NO_EMPLOYER] if stands_for_none(firms[int(network.firm_rows.argmax())]) else []
-        # Where workers too are numbered from 0, as in a simulation, a firm 0 is not logged.
-        if not str(workers[0]) == str(firms[0]) == "0":
-            intake.notices += doubt
-        intake.log()
         panel = cls(
-            network,
+            Network.from_sorted_links(rows.worker.codes, rows.firm.codes, len(workers), len(firms)),
             workers,
             firms,
             rows.position,
             rows.dropped,
-            table.index,
+            source,
+            roles,
             rows.outcome,
             rows.time.codes,
             None if roles.time is None else rows.time.labels,
-            notices=tuple(dict.fromkeys(intake.notices + doubt)),
-            control_types=types,
         )
         if rows.weights is not None:
             panel = panel.with_weights(rows.weights[rows.position])
-        if controls:
-            panel = panel._with_controls(controls, roles.control_fit)
-        check_variation(panel.raw_outcome, f"The outcome {roles.outcome!r}")
-        return panel
+        del rows
+        if where is not None:
+            panel = panel._meeting(where, variables, intake)
+        if roles.controls is not None:
+            panel = panel._with_controls(variables, intake)
+        if intake.missing and not intake.found_missing:
+            intake.notices.append(UNUSED_CODES)
+        return panel._checked(intake)
 
-    def _with_controls(self, controls: Controls, control_fit: str) -> Self:
-        finite = controls.usable(self.position)
-        panel = replace(self, controls=controls).select(finite, "infinite or undefined control")
-        if control_fit == "joint":
+    def where(self, condition: str) -> Self:
+        """The rows that meet a condition on the source's columns, such as "year >= 2005".
+
+        The result is the panel of those rows alone, so any controls are made and fitted afresh.
+        The other rows are counted in `dropped`, as are those for which a missing value leaves the
+        condition open.
+        """
+        table = self.columns(self.roles.uses(condition))
+        intake = Intake(self.roles.codes, list(table.notices))
+        panel = self._meeting(condition, table, intake)
+        if self.controls is not None:
+            panel = panel._with_controls(table, intake)
+        return panel._checked(intake)
+
+    def _meeting(self, condition: str, table: Table, intake: Intake) -> Self:
+        factor = parse_expression(condition)
+        variables = Variables.of(table, uses_of([factor]), intake).at(self.position)
+        is_met, is_known = truth_of(factor, variables)
+        panel = self.select(is_known, "missing value in the condition")
+        panel = panel.select(is_met[is_known], "outside the condition")
+        return replace(panel, conditions=(*self.conditions, condition))
+
+    def _with_controls(self, table: Table, intake: Intake) -> Self:
+        uses = self.roles.uses()
+        variables = Variables.of(table, uses, intake)
+        table.columns.clear()
+        panel = self
+        if (lacking := variables.lacking(uses)).any():
+            panel = panel.select(~lacking[self.position], "missing control")
+        rows = np.zeros(len(lacking), bool)
+        rows[panel.position] = True
+        controls = Controls.build(str(self.roles.controls), variables, rows, intake)
+        del variables
+
+        panel = replace(panel, controls=controls, first_step=None)
+        is_defined = controls.design.defined(panel.position)
+        panel = panel.select(is_defined, "infinite or undefined control")
+        if self.roles.control_fit == "joint":
             return panel
         first_step, _ = controls.fit(
             Solver(panel.network), panel.position, panel.raw_outcome, panel.weights, joint=False
         )
         return replace(panel, first_step=first_step)
+
+    def _checked(self, intake: Intake) -> Self:
+        """With the notices of its reading, and the doubts that these very rows raise."""
+        check_variation(self.raw_outcome, f"The outcome {self.roles.outcome!r}")
+        earlier = [notice for notice in self.notices if notice.code not in doubts.CODES]
+        notices = [
+            *intake.notices,
+            *doubts.of_firms(self.network, self.firm_ids, self.period),
+            *doubts.of_outcome(self.raw_outcome, self.period),
+        ]
+        quiet = list(self.notices)
+        if str(self.worker_ids[0]) == str(self.firm_ids[0]) == "0":  # as in a simulation
+            quiet.append(doubts.NO_EMPLOYER)
+        log([notice for notice in notices if notice not in quiet])
+        return replace(self, notices=tuple(dict.fromkeys([*earlier, *notices])))
 
     def __repr__(self) -> str:
         return f"Panel({self.observations:,} rows, {self.workers:,} workers, {self.firms:,} firms)"
@@ -306,18 +362,21 @@ class Panel:
         weights /= weights.mean()
         return replace(self, network=self.network.weighted(weights), weights=weights)
 
-    def aligned(self, values: Any, subject: str) -> Any:
-        """A series or frame with a row for each of the source's, in this panel's row order."""
-        labelled = isinstance(values, pd.Series | pd.DataFrame)
-        values, source = to_pandas(values), self.source_index
-        reordered = labelled and not values.index.equals(source)
-        if reordered and values.index.is_unique and source.isin(values.index).all():
-            values = values.reindex(source)
-        if len(values) != len(source):
-            raise InputError(
-                f"There are {len(values):,} {subject} for {len(source):,} source rows. "
-                "Pass whole columns of the frame that the panel was built from."
-            )
+    def columns(self, uses: Mapping[str, Use]) -> Table:
+        """Columns of the source, with all of its rows."""
+        return self.source.table(list(uses), self.roles.numeric(uses))
+
+    def aligned(self, values: Any, subject: str, needed: Collection[str] | None = None) -> Any:
+        """A series or frame with a row for each of the source's, in this panel's row order.
+
+        If only some of a frame's columns are `needed`, the rest may be left out.
+        """
+        keys = [*self.roles.ids, self.roles.outcome]
+        if needed is not None and isinstance(values, pd.DataFrame):
+            Table.of(values.iloc[:0], needed)  # which names any that is not there
+            kept = {key(name) for name in [*needed, *keys]}
+            values = values.loc[:, [key(name) in kept for name in values.columns]]
+        values = in_source_order(values, self.source, keys, subject)
         return values.iloc[self.position].reset_index(drop=True)
 
     def to_frame(self) -> pd.DataFrame:

@@ -1,28 +1,22 @@
 """A user's files, as they were saved, become typed columns. `panel` decides what they mean."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from akmlib.errors import InputError
-from akmlib.notices import Notice
+from akmlib.notices import log
 from akmlib.panel import Panel
-from akmlib.panel.cells.columns import Column, Intake, Table, from_arrow, key, pieces
+from akmlib.panel.cells.columns import Intake
 from akmlib.panel.cells.dates import periods
 from akmlib.panel.cells.labels import identifiers
 from akmlib.panel.cells.numbers import numbers
-from akmlib.panel.cells.text import integers_if_canonical
-from akmlib.panel.cells.variables import variable
+from akmlib.panel.cells.variables import Use, variable
+from akmlib.panel.controls.formula import parse
 from akmlib.panel.door import Codes, Names, Roles
-from akmlib.reading import files
 from akmlib.reading.files import Paths
-from akmlib.reading.formats import FileOptions, read_file
-from akmlib.reading.layout import Wanted
-from akmlib.runtime.memory import free_memory
+from akmlib.reading.formats import FileOptions
+from akmlib.reading.source import FileSource
 
 __all__ = ["read_columns", "read_panel", "read_table"]
 
@@ -42,6 +36,8 @@ def read_panel(
     weights: str | None = None,
     missing: Codes = None,
     period: str | None = None,
+    where: str | None = None,
+    also: str | None = None,
     header: bool = True,
     encoding: str | None = None,
     separator: str | None = None,
@@ -50,8 +46,12 @@ def read_panel(
 ) -> Panel:
     """Read a panel from CSV, Parquet, Stata, SAS, SPSS or Excel files, folders or patterns.
 
-    The arguments up to `period` are those of `Panel.from_frame`. The rest settle what a file leaves
-    open, and are errors if they apply to none. With `header=False` columns are called "1", "2"…
+    The arguments up to `where` are those of `Panel.from_frame`. Any other column is read when it is
+    named, so the files must stay as they are. Those of the formula `also`, such as "size + C(sex)",
+    are read now and kept, which saves a pass.
+
+    The rest settle what a file leaves open, and are errors if they apply to none. With
+    `header=False` columns are called "1", "2"…
     """
     roles = Roles(
         worker=_spelled(worker),
@@ -66,7 +66,11 @@ def read_panel(
         period=period,
     )
     options = FileOptions(header, encoding, separator, decimal, sheet)
-    return Panel.from_table(_load(path, roles.columns, roles.numeric_columns, options), roles)
+    uses = roles.uses(where, also)
+    names = list(dict.fromkeys([*roles.columns, *uses]))
+    source, table = FileSource.open(path, options, names, roles.numeric(uses), roles.columns)
+    source.keep(table, parse(also).uses if also else [], roles.numeric(uses))
+    return Panel.from_table(table, source, roles, where)
 
 
 def read_columns(
@@ -84,7 +88,7 @@ def read_table(path: Paths, columns: Mapping[str, Kind], **options: Any) -> pd.D
     or in it ("category"). The options are those of `read_panel` from `header` on.
     """
     numeric = [name for name, kind in columns.items() if kind in ("number", "auto")]
-    table = _load(path, list(columns), numeric, FileOptions(**options))
+    _, table = FileSource.open(path, FileOptions(**options), list(columns), numeric, list(columns))
     intake, frame = Intake(notices=list(table.notices)), {}
     for name, kind in columns.items():
         parts = table.parts(name)
@@ -95,45 +99,11 @@ def read_table(path: Paths, columns: Mapping[str, Kind], **options: Any) -> pd.D
         elif kind == "time":
             frame[name] = periods(parts, None, intake).series()
         else:
-            frame[name] = variable(parts, kind == "category", intake)
-    intake.log()
+            use = Use.CATEGORY if kind == "category" else Use.ALONE | Use.COMPUTED
+            frame[name] = variable(parts, use, intake)
+    log(intake.notices)
     return pd.DataFrame(frame, copy=False)
 
 
 def _spelled(names: Names) -> Names:
     return [str(name) for name in names] if isinstance(names, list | tuple) else str(names)
-
-
-def _load(path: Paths, names: list[str], numeric: Collection[str], options: FileOptions) -> Table:
-    notices: list[Notice] = []
-    found, unused, rows = files.expand(path, notices), set(options.given), 0
-    columns: dict[Hashable, list[Column]] = {}
-    free = free_memory()
-    for file in found:
-        folders = files.partitions(file)
-        wanted = Wanted(file, names, numeric, folders, notices, free)
-        part, used = read_file(wanted, options)
-        unused -= used
-        if not len((first := next(iter(part.values()))).values):
-            continue
-        lacking = [str(piece) for name in names if name not in part for piece in pieces(name)]
-        part |= {n: _constant(n, folders[key(n)], first) for n in lacking if n not in part}
-        part.pop("", None)
-        if columns and columns.keys() != part.keys():
-            raise InputError(f"{file.name} splits an ID into other columns. Name them alike.")
-        columns = {name: [*columns.get(name, []), column] for name, column in part.items()}
-        wanted.check_size(rows := rows + len(first.values))
-    subject = found[0].name if len(found) == 1 else f"any of the {len(found):,} files"
-    for option in sorted(unused):
-        flag = "no-header" if option == "header" else option
-        raise InputError(f"--{flag} has no effect on {subject}. Leave it out.")
-    if not rows:
-        raise InputError(f"There are column names but no rows in {subject}. Export the data again.")
-    return Table(columns, pd.RangeIndex(rows), notices)
-
-
-def _constant(name: str, value: str | None, like: Column) -> Column:
-    """The column that a folder's name stands for, which has no type, as in a CSV file."""
-    cell = from_arrow(integers_if_canonical(pa.array([value], pa.large_string())))
-    values = pd.Series(cell.array.take(np.zeros(len(like.values), np.intp)), name=name)
-    return replace(like, values=values, typed=False, decimal=".", labelled=False)

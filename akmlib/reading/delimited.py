@@ -163,6 +163,12 @@ def read(
     names, skipped = wanted.find_header(rows, header)
     rows = [row for row in rows[skipped:] if len(row) >= len(names)]
     width = statistics.mode([len(row) for row in rows] or [len(names)])
+    if len(rows) > 1 and all(len(row) == len(names) + 1 and row[-1].strip() for row in rows):
+        raise InputError(
+            f"Each row of {path.name} has one cell more than the header. If they are R's row "
+            "names, write the file with row.names = FALSE. Otherwise name that column, or give "
+            "--separator."
+        )
     dialect = Dialect(path, separator, names, width, wanted.locate(names))
     wanted.check_size(path.stat().st_size * start.count(b"\n") // len(start))
 

@@ -3,6 +3,7 @@
 import glob
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
@@ -18,6 +19,7 @@ DATA = (
     r"(?i)(?!readme|licen[cs]e)([^.]*|.*\.(\d+|[ct]sv|tab|txt|dat|parquet|parq|pq|feather|arrow|dta"
     r"|sas7bdat|xpt|z?sav|por|xls[xmb]?|ods|gz|bz2|xz|zst|zip))"
 )
+VERSIONED = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata/*.metadata.json": "an Iceberg"}
 
 
 def expand(paths: Paths, notices: list[Notice]) -> list[Path]:
@@ -29,6 +31,7 @@ def expand(paths: Paths, notices: list[Notice]) -> list[Path]:
     for path in (Path(each).expanduser() for each in given):
         found = [path] if path.exists() else _matching(path)
         for file in (file for each in found for file in _inside(each, notices)):
+            _refuse_versioned_table(file.absolute().parent)
             if file.resolve() in files:
                 raise InputError(
                     f"{file} is named twice, so its rows would count twice. Name it once."
@@ -48,7 +51,9 @@ def expand(paths: Paths, notices: list[Notice]) -> list[Path]:
 
 def _matching(pattern: Path) -> list[Path]:
     found = sorted(map(Path, glob.glob(str(pattern), recursive=True)))  # noqa: PTH207
-    found = [path for path in found if not _aside(path.name)]
+    # Only what a wildcard matched is judged: the user may name any folder.
+    named = {part for part in pattern.parent.parts if not glob.has_magic(part)}
+    found = [path for path in found if not any(map(_aside, set(path.parts) - named))]
     if not found:
         raise InputError(f"There is no file {str(pattern)!r}. Check its folder and its spelling.")
     listed = set(found)
@@ -60,11 +65,20 @@ def _aside(name: str) -> bool:
     return bool(re.match(r"\.|~\$|_[^.=]*$", name))
 
 
+def _refuse_versioned_table(folder: Path) -> None:
+    """Such a table keeps the files of deleted and changed rows, which only its log tells apart."""
+    for place in (folder, *folder.parents):
+        for mark, kind in VERSIONED.items():
+            with suppress(OSError):
+                if next(place.glob(mark), None):
+                    raise InputError(
+                        f"{place} is {kind} table, which keeps old rows. Export it as Parquet."
+                    )
+
+
 def _inside(path: Path, notices: list[Notice]) -> list[Path]:
     if not path.is_dir():
         return [path]
-    if (path / "_delta_log").exists():
-        raise InputError(f"{path} is a Delta table, which keeps old rows. Export it as Parquet.")
     files = sorted(file for file in path.rglob("*") if file.is_file())
     files = [file for file in files if not any(map(_aside, file.relative_to(path).parts))]
     data = [file for file in files if re.fullmatch(DATA, file.name)]

@@ -10,6 +10,7 @@ from typing import Any
 from akmlib.errors import InputError
 from akmlib.panel.cells.columns import Column
 from akmlib.reading import binary, delimited, workbook
+from akmlib.reading.decoding import unpack
 from akmlib.reading.layout import Wanted
 
 Reader = Callable[..., dict[str, Column]]
@@ -17,19 +18,20 @@ Reader = Callable[..., dict[str, Column]]
 # By signature, since extensions are often wrong. Whatever else is taken for delimited text.
 READERS: dict[bytes, Reader] = {
     rb"PAR1": binary.parquet,
-    rb"ARROW1": binary.feather,
+    rb"ARROW1|FEA1": binary.feather,
     rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": binary.stata,
     rb"\0{12}\xc2\xea\x81\x60": partial(binary.readstat, "sas7bdat"),
     rb"HEADER RECORD\*{7}LIB": partial(binary.readstat, "xport"),
     rb"\$FL[23]": partial(binary.readstat, "sav"),
     rb".{0,60}SPSS PORT FILE|.{450,480}SPSSPORT": partial(binary.readstat, "por"),
-    rb"\xd0\xcf\x11\xe0|PK.{28}(\[Content_Types|_rels/|docProps/|xl/|mimetype)": workbook.read,
+    rb"\xd0\xcf\x11\xe0": workbook.read,
 }
 UNREADABLE = {
     rb"PARE|.{8}ENCRYPTEDSAV": "encrypted",
     rb"\*\*COMPRESSED\*\*": "a SAS CPORT file, which only SAS can open",
     rb"\0{12}\xc2\xea\x81\x63": "a SAS catalogue of formats, which holds no data",
-    rb"RD[AX][23]\n|X\n\0\0\0[\x02\x03]": "an R data file",
+    rb"RD[ABX][23]\n|X\n\0\0\0[\x02\x03]|A\n[23]\n\d+\n": "an R data file",
+    rb"<stata_dta><header><release>1[2-9]": "in a Stata format newer than 119, as for aliases",
     rb"SQLite format|.{8}DUCK\x40|\0\x01\0\0Standard (Jet|ACE)": "a database",
     rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar": "an archive that must be unpacked",
     rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)": "a web page or XML",
@@ -74,25 +76,34 @@ def read_file(wanted: Wanted, options: FileOptions) -> tuple[dict[str, Column], 
         raise InputError(f"{name} does not fit in memory. Keep fewer years.") from error
     except Exception as error:  # each parser has exceptions of its own
         raise InputError(f"{name} {_cause(error, options.encoding)}") from error
+    # Numbers may be stored as text in any format, perhaps in a column that is asked for later.
     textual = {name for name, column in columns.items() if column.values.dtype.kind == "O"}
-    if options.decimal and textual.intersection(wanted.numeric):
-        used["decimal"] = options.decimal  # numbers may be stored as text in any format
+    if options.decimal and (
+        textual.intersection(wanted.numeric) or len(wanted.header) > len(columns)
+    ):
+        used["decimal"] = options.decimal
         columns = {n: replace(column, decimal=options.decimal) for n, column in columns.items()}
     return columns, set(used)
 
 
 def _reader(wanted: Wanted) -> Reader:
-    with wanted.path.open("rb") as file:
-        start = file.read(512)
-    for mark, read in READERS.items():
-        if re.match(mark, start, re.DOTALL):
-            return read
+    path = wanted.path
+    if workbook.is_zipped_workbook(path):
+        return workbook.read
+    with path.open("rb") as file, unpack(path) as unpacked:
+        start = unpacked.read(512)
+        is_packed = file.read(512) != start
     for mark, what in UNREADABLE.items():
         if re.match(mark, start, re.DOTALL):
             raise InputError(
-                f"{wanted.path.name} is {what}. Save the data as a plain CSV, Parquet, Stata, SAS, "
+                f"{path.name} is {what}. Save the data as a plain CSV, Parquet, Stata, SAS, "
                 "SPSS or Excel file."
             )
+    for mark, read in READERS.items():
+        if re.match(mark, start, re.DOTALL):
+            if is_packed:
+                raise InputError(f"{path.name} is compressed, and is not text. Unpack it first.")
+            return read
     return delimited.read
 
 

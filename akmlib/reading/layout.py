@@ -18,22 +18,28 @@ BYTES_PER_ROW, BYTES_PER_CELL = 32, 8
 
 @dataclass(frozen=True)
 class Wanted:
-    """What is asked of one file."""
+    """What is asked of one file. Reading it fills in its `header`, and each name's `spelling`."""
 
     path: Path
     names: Sequence[str]
+    landmarks: Sequence[str]  # the columns by which the header is recognised
     numeric: Collection[str] = ()  # columns whose spelling may be let go once they are numbers
     optional: Collection[str] = ()  # the keys of columns that a folder's name can supply
     notices: list[Notice] = field(default_factory=list)
     free: float | None = None  # bytes of memory, before the first file was read
+    header: list[str] = field(default_factory=list)
+    spelling: dict[str, str] = field(default_factory=dict)
 
     def locate(self, names: Sequence[str]) -> dict[str, int]:
         """The position of each wanted column; failing any, of one to count the rows by."""
-        return match_names(names, self.names, self.path.name, self.optional) or {"": 0}
+        positions = match_names(names, self.names, self.path.name, self.optional)
+        self.header[:] = names
+        self.spelling.update({name: names[k] for name, k in positions.items()})
+        return positions or {"": 0}
 
     @cached_property
     def keys(self) -> set[str]:
-        names = [key(each) for name in self.names for each in (name, *pieces(name))]
+        names = [key(each) for name in self.landmarks for each in (name, *pieces(name))]
         return {name for name in names if not name.isdigit()}  # a digit would also match data
 
     def found_in(self, row: Sequence[object]) -> int:

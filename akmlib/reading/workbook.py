@@ -1,31 +1,66 @@
 """Excel and OpenDocument workbooks, in which each cell has a type of its own."""
 
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from akmlib.errors import InputError
 from akmlib.panel.cells.columns import Column, key, plain
+from akmlib.panel.cells.text import TEXT
 from akmlib.reading.layout import Wanted, filled
+from akmlib.reading.sheets import Survey, survey
+from akmlib.runtime.memory import require_memory
 
 MOST_DIGITS = 15  # that a spreadsheet keeps
+# A sheet is loaded as one rectangle, once by the parser and once as Python's objects.
+BYTES_PER_PLACE = 40
+BYTES_PER_CELL = 60
+
+
+def is_zipped_workbook(path: Path) -> bool:
+    """By the archive's contents, which programs write in any order."""
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return any(
+            re.fullmatch(r"(?i)xl[/\\]workbook\.\w+|content\.xml", n) for n in archive.namelist()
+        )
 
 
 def read(wanted: Wanted, header: bool = True, sheet: str | None = None) -> dict[str, Column]:
-    name, sheets = wanted.path.name, _sheets(wanted, sheet)
-    heads = {title: wanted.find_header(rows, header) for title, rows in sheets.items() if rows}
-    if not heads:
+    name = wanted.path.name
+    surveys = survey(wanted.path)
+    if not surveys:  # the parser ends the whole process if it runs out of memory
+        work = f"Reading the workbook {name}"
+        require_memory(3 * _unpacked_size(wanted.path), work, "Save its data as a CSV file.")
+    best: dict[str, tuple[list[list[Any]], list[str], int]] = {}
+    most = 0
+    for title, rows in _sheets(wanted, sheet, surveys):
+        names, start = wanted.find_header(rows, header)
+        if (found := wanted.found_in(names)) > most:
+            best.clear()
+            most = found
+        if found == most:
+            best[title] = rows, names, start
+    if not best:
         raise InputError(f"{name} is empty. Save it again, or choose another --sheet.")
-    found = {title: wanted.found_in(names) for title, (names, _) in heads.items()}
-    best = [title for title in found if found[title] == max(found.values())]
-    names, start = heads[best[0]]
+    title, (rows, names, start) = next(iter(best.items()))
     positions = wanted.locate(names)
     if len(best) > 1:
-        raise InputError(f"Sheets {best} of {name} all have the columns. Give --sheet.")
-    rows = sheets[best[0]]
+        raise InputError(f"Sheets {list(best)} of {name} all have the columns. Give --sheet.")
+
     kept = [i for i in range(start, len(rows)) if filled(rows[i])]
     columns = {}
     for column, position in positions.items():
+        if title in surveys and position in surveys[title].uncomputed:
+            raise InputError(
+                f"Column {column!r} of {name} holds formulas whose values were never saved. Open "
+                "the workbook in a spreadsheet program, and save it again."
+            )
         values, typed = _values([rows[i][position] for i in kept], column in wanted.numeric)
         columns[column] = Column(
             values.rename(column), lambda row: f"Row {kept[row] + 1} of {name}", typed
@@ -33,7 +68,9 @@ def read(wanted: Wanted, header: bool = True, sheet: str | None = None) -> dict[
     return columns
 
 
-def _sheets(wanted: Wanted, sheet: str | None) -> dict[str, list[list[Any]]]:
+def _sheets(
+    wanted: Wanted, sheet: str | None, surveys: dict[str, Survey]
+) -> Iterator[tuple[str, list[list[Any]]]]:
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
     name = wanted.path.name
@@ -41,12 +78,7 @@ def _sheets(wanted: Wanted, sheet: str | None) -> dict[str, list[list[Any]]]:
         try:
             book = CalamineWorkbook.from_filelike(file)
         except CalamineError as error:
-            file.seek(0)
-            marks, content = (
-                ("EncryptedPackage".encode("utf-16-le"), b":encryption-data"),
-                file.read(),
-            )
-            if "password" not in str(error).lower() and not any(m in content for m in marks):
+            if "password" not in str(error).lower() and not _is_encrypted(wanted.path):
                 raise
             remedy = "Open it, and save a copy without the password."
             raise InputError(f"{name} is protected by a password. {remedy}") from error
@@ -54,7 +86,31 @@ def _sheets(wanted: Wanted, sheet: str | None) -> dict[str, list[list[Any]]]:
     chosen = [title for title in titles if not sheet or key(title) == key(sheet)]
     if sheet and not chosen:
         raise InputError(f"{name} has no sheet of cells called {sheet!r}. Choose from {titles}.")
-    return {title: _cells(book.get_sheet_by_name(title)) for title in chosen}
+    for title in chosen:
+        if size := surveys.get(title):
+            require_memory(
+                BYTES_PER_PLACE * size.rows * size.columns + BYTES_PER_CELL * size.cells,
+                f"Sheet {title!r} of {name} spans {size.rows:,} rows and {size.columns:,} columns. "
+                "Reading it",
+                "Name another with --sheet, delete any stray cell, or save it as a CSV file.",
+            )
+        if rows := _cells(book.get_sheet_by_name(title)):
+            yield title, rows
+
+
+def _unpacked_size(path: Path) -> int:
+    if not zipfile.is_zipfile(path):
+        return path.stat().st_size
+    with zipfile.ZipFile(path) as archive:
+        return sum(member.file_size for member in archive.infolist())
+
+
+def _is_encrypted(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return "EncryptedPackage".encode("utf-16-le") in path.read_bytes()
+    with zipfile.ZipFile(path) as archive:
+        manifest = "META-INF/manifest.xml"
+        return manifest in archive.namelist() and b":encryption-data" in archive.read(manifest)
 
 
 def _cells(sheet: Any) -> list[list[Any]]:
@@ -75,7 +131,7 @@ def _values(cells: list[Any], numeric: bool) -> tuple[pd.Series, bool]:
         return pd.to_datetime(pd.Series(cells, dtype=object)), True
     if len(kinds) <= 1 and not any(_too_long(cell) for cell in cells):
         return plain(pd.Series(cells, dtype=object)), True
-    return pd.Series([_spell(cell, numeric) for cell in cells], dtype="str"), False
+    return pd.Series([_spell(cell, numeric) for cell in cells], dtype=TEXT), False
 
 
 def _too_long(cell: object) -> bool:

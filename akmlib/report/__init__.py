@@ -2,4 +2,4 @@
 
 from akmlib.exports import on_first_use
 
-__getattr__ = on_first_use(__name__, {"page": ["report"]})
+__getattr__ = on_first_use(__name__, {"page": ["report"], "spells": ["save_spells"]})

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from akmlib.errors import InputError
+from akmlib.errors import attempt
 from akmlib.inference import diagnostics
 from akmlib.panel import Panel
 from akmlib.report.disclosure import releasable_grid
@@ -44,11 +44,11 @@ class Checks:
         checks, least = cls(name), report.minimum_count
         thin = f"Withheld: too few of its cells rest on {least:,} workers."
         for check in CHECKS:
-            try:
+            with attempt() as failure:
                 table = checks._run(check, report.samples[name], least) if name else pd.DataFrame()
                 reason = thin if name else "Withheld: no connected sample can be shown."
-            except InputError as error:
-                table, reason = pd.DataFrame(), report.checked(error.reason)
+            if failure:
+                table, reason = pd.DataFrame(), report.checked(failure[0].reason)
             checks.tables[check], checks.reasons[check] = table, reason if table.empty else ""
         return checks
 

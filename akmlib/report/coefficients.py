@@ -19,7 +19,8 @@ from scipy.linalg import solve_triangular
 from akmlib.arrays import Floats, Integers
 from akmlib.linalg import FirmSystem
 from akmlib.panel import Panel
-from akmlib.panel.controls.formula import formula_columns
+from akmlib.panel.cells.columns import key
+from akmlib.panel.controls.formula import parse, parse_expression, uses_of
 
 # The check is dense in the columns, and nobody reads more of them in a report.
 MOST_CHECKED = 500
@@ -41,7 +42,7 @@ class Clearance:
         controls, fitted = panel.controls, list(panel.coefficients.index)
         if controls is None or len(fitted) > MOST_CHECKED:
             return cls([])
-        design = controls.rows(panel.position).tocsc()
+        design = controls.design.rows(panel.position).tocsc()
         named = [controls.names[k] for k in _nameable(panel, design, minimum)]
         if not fitted:
             return cls(named)
@@ -87,8 +88,16 @@ def masked_terms(panel: Panel, shown: list[str]) -> dict[str, str]:
     return masked
 
 
+def masked_condition(panel: Panel, condition: str) -> str:
+    """A condition on the rows, less any text in it, and any number that may be an ID or a wage."""
+    private = set(map(key, [*panel.roles.ids, panel.roles.outcome]))
+    if private.isdisjoint(map(key, uses_of([parse_expression(condition)]))):
+        return re.sub(_QUOTED, "…", condition)
+    return re.sub(f"{_QUOTED}|{_NUMBER}", "…", condition)
+
+
 def _reads_id(panel: Panel, term: str) -> bool:
-    return bool({*panel.worker_ids.names, *panel.firm_ids.names} & set(formula_columns(term)))
+    return not set(map(key, panel.roles.ids)).isdisjoint(map(key, parse(term).uses))
 
 
 def _nameable(panel: Panel, design: sparse.csc_array, minimum: int) -> list[int]:

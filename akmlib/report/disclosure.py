@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats
-from akmlib.errors import InputError
+from akmlib.errors import InputError, attempt
 from akmlib.estimators.decomposition import Decomposition
 from akmlib.estimators.least_squares import ridge
 from akmlib.estimators.results import Fit
@@ -17,6 +17,7 @@ from akmlib.inference.table import SAMPLES, Results, estimate
 from akmlib.linalg import Accuracy
 from akmlib.notices import Notice
 from akmlib.panel import Panel
+from akmlib.panel.cells.columns import key
 
 OTHERS = "(other groups)"
 CONFIDENTIAL_UNITS = {"spellings", "rows", "workers", "firms", "matches", "components"}
@@ -53,12 +54,12 @@ def kept_apart(results: Results, minimum: int, accuracy: Accuracy) -> Results:
                 f"than {minimum:,} workers. See the method on that sample."
             )
             if (close[0], method) not in fits:
-                try:
+                with attempt() as failure:
                     fits[close[0], method] = _again(
                         method, fit, results.samples[close[0]], accuracy
                     )
-                except InputError as error:
-                    skipped[close[0], method] = error.reason
+                if failure:
+                    skipped[close[0], method] = failure[0].reason
     return Results(results.samples, fits, skipped)
 
 
@@ -121,13 +122,26 @@ def releasable_grid(workers: pd.Series, minimum: int) -> pd.Series:
         kept.iloc[int(workers.where(exposing).argmin())] = False
 
 
+def is_an_id(panel: Panel, labels: pd.Series) -> bool:
+    """Whether the rows' labels are an ID or a part of one, under its own name or any other."""
+    if key(labels.name) in map(key, panel.roles.ids):
+        return True
+    network = panel.network
+    groups = pd.factorize(labels, use_na_sentinel=False)[0]
+    for ids, node in ((panel.worker_ids, network.worker), (panel.firm_ids, network.firm)):
+        for level in range(ids.nlevels):
+            part = pd.factorize(ids.get_level_values(level))[0][network.on_rows(node)]
+            if np.array_equal(pd.factorize(part)[0], groups):
+                return True
+    return False
+
+
 def merged_groups(panel: Panel, labels: pd.Series, minimum: int) -> pd.Series:
-    """`labels`, one for each row of the source, as ordered text with the small groups pooled.
+    """`labels`, one for each of the panel's rows, as ordered text with the small groups pooled.
 
     The pool is the sample less the other groups, so it takes in more of them until it passes too.
     """
-    codes, values = pd.factorize(labels, sort=True, use_na_sentinel=False)
-    group = panel.aligned(pd.Series(codes, labels.index), "group labels").to_numpy()
+    group, values = pd.factorize(labels, sort=True, use_na_sentinel=False)
     network = panel.network
     units = np.repeat([network.worker, network.firm], network.count, axis=1)
     rows = pd.DataFrame(units.T, columns=["worker", "firm"])
@@ -139,7 +153,7 @@ def merged_groups(panel: Panel, labels: pd.Series, minimum: int) -> pd.Series:
     names = {k: _spelled(values[k]) for k in sorted(own)}
     order = list(dict.fromkeys([*names.values(), OTHERS]))
     levels = pd.Categorical([names.get(k, OTHERS) for k in range(len(values))], order)
-    return pd.Series(levels.take(codes), labels.index)
+    return pd.Series(levels.take(group), labels.index)
 
 
 def _spelled(label: object) -> str:

@@ -8,11 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from akmlib.estimators.decomposition import SHARES
-from akmlib.exhibits.style import STYLES, add_legend, new_figure
+from akmlib.exhibits.style import STYLES, add_legend, new_figure, styled
 from akmlib.report.answer import percent
 from akmlib.report.sections import TITLES
 
 
+@styled
 def plot_answer(table: pd.DataFrame, quoted: tuple[str, str]) -> Figure:
     """The shares of the `quoted` row of `Report.table`, beside OLS and the rows with intervals."""
     sample, _ = quoted
@@ -45,6 +46,7 @@ def plot_answer(table: pd.DataFrame, quoted: tuple[str, str]) -> Figure:
     return figure
 
 
+@styled
 def plot_shares(table: pd.DataFrame) -> Figure:
     """One row for each sample and method of `Report.table`, with any interval."""
     figure, panels = new_figure(1, 3, height=0.9 + 0.24 * len(table), sharey=True)
@@ -62,6 +64,7 @@ def plot_shares(table: pd.DataFrame) -> Figure:
     return figure
 
 
+@styled
 def plot_tuning(errors: pd.DataFrame) -> Figure:
     figure, panels = new_figure(1, 2)
     for axes, side in zip(panels, ("worker", "firm"), strict=True):
@@ -75,6 +78,7 @@ def plot_tuning(errors: pd.DataFrame) -> Figure:
     return figure
 
 
+@styled
 def plot_distributions(bins: pd.DataFrame) -> Figure:
     """A row for each method, with workers on the left and firms on the right."""
     methods = bins.method.unique()
@@ -98,6 +102,7 @@ def plot_distributions(bins: pd.DataFrame) -> Figure:
     return figure
 
 
+@styled
 def plot_sorting(bins: pd.DataFrame) -> Figure:
     figure, (axes,) = new_figure(height=3.2)
     for method, part in bins.groupby("method", sort=False):

@@ -11,22 +11,29 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from akmlib.arrays import Floats
-from akmlib.errors import ConvergenceError, InputError
+from akmlib.errors import InputError, attempt
 from akmlib.estimators.correlated.comparison import compare_with_kss
 from akmlib.estimators.decomposition import COMPONENTS, SHARES
 from akmlib.estimators.leave_out.standard_errors import KSSDecomposition
 from akmlib.estimators.results import Fit
 from akmlib.estimators.tuning import Validation
+from akmlib.estimators.workspace import Workspace
 from akmlib.exhibits.style import STYLES
 from akmlib.inference.methods import METHODS
-from akmlib.inference.subgroups import between_within, kss_by_group
+from akmlib.inference.subgroups import between_within, kss_in_groups
 from akmlib.inference.table import SAMPLES, Results
 from akmlib.linalg import Accuracy
 from akmlib.notices import Notice
-from akmlib.panel import Panel
+from akmlib.panel import Panel, covariates
 from akmlib.penalties import Penalties
 from akmlib.report import disclosure
-from akmlib.report.coefficients import MOST_CHECKED, Clearance, masked_terms, variance_parts
+from akmlib.report.coefficients import (
+    MOST_CHECKED,
+    Clearance,
+    masked_condition,
+    masked_terms,
+    variance_parts,
+)
 from akmlib.report.disclosure import check_minimum, merged_bins, rounding, shown, shown_together
 
 TITLES = dict(zip(SHARES, ["Worker", "Firm", "2 × covariance", "Residual"], strict=True))
@@ -215,16 +222,16 @@ class Report:
         table.attrs["notices"] = list(map(self.checked, parts.attrs["notices"]))
         return table
 
-    def subgroups(self, labels: pd.Series) -> pd.DataFrame:
-        """KSS's shares in each group, if two or more can be shown. `labels` is a source column."""
-        whole = self.samples["all"]
-        sample = self._kss_sample
-        if sample is None or labels.name in [*whole.worker_ids.names, *whole.firm_ids.names]:
+    def subgroups(self, labels: str | pd.Series) -> pd.DataFrame:
+        """KSS's shares in each group of a source column, if two or more can be shown."""
+        if (sample := self._kss_sample) is None:
             return pd.DataFrame()
-        groups = disclosure.merged_groups(sample, labels, self.minimum_count)
-        if sample.aligned(groups, "group labels").nunique() < 2:
+        given = covariates.groups(sample, labels)
+        groups = disclosure.merged_groups(sample, given, self.minimum_count)
+        if disclosure.is_an_id(sample, given) or groups.nunique() < 2:
             return pd.DataFrame()
-        found = kss_by_group(sample, groups, **asdict(self.accuracy))
+        groups.attrs = given.attrs
+        found = kss_in_groups(Workspace.of(sample, **asdict(self.accuracy)), groups, False)
         table = found[["var_outcome", *SHARES]].astype(object).fillna("undefined")
         table = table.rename(columns=TITLES | {"var_outcome": "Outcome variance"})
         for place, unit in enumerate(("workers", "firms")):
@@ -264,7 +271,7 @@ class Report:
         if (key := replace(self.accuracy, **accuracy)) not in self._comparisons:
             self._comparisons[key] = pd.DataFrame()
             if not self.intervals().empty and self.may_describe("leave-out"):
-                with suppress(InputError, ConvergenceError):
+                with attempt():
                     table = compare_with_kss(self.samples["leave-out"], **asdict(key))
                     self._comparisons[key] = table.rename(NAMES)
         return self._comparisons[key]
@@ -311,11 +318,21 @@ class Report:
         is_whole = all(term == masked for term, masked in self._terms.items())
         return controls.formula if is_whole else " + ".join(self._terms.values())
 
+    def condition(self) -> str:
+        """Which rows were asked for, less any value that may point at somebody."""
+        return "; ".join(self._conditions.values()) or "all"
+
+    @cached_property
+    def _conditions(self) -> dict[str, str]:
+        whole = self.samples["all"]
+        return {condition: masked_condition(whole, condition) for condition in whole.conditions}
+
     def checked(self, notice: str) -> str:
         """A notice with no small count, and no more of a term than `formula` shows."""
         notice = disclosure.without_small_counts(notice, self.minimum_count)
-        for term in sorted(self._terms, key=len, reverse=True):
-            notice = notice.replace(term, self._terms[term])
+        masked = self._terms | self._conditions
+        for term in sorted(masked, key=len, reverse=True):
+            notice = notice.replace(term, masked[term])
         return str(notice)
 
     def control_parts(self) -> pd.DataFrame:
@@ -338,6 +355,8 @@ class Report:
             columns[name] = {control: values[control] for control in clearance.names}
             names.update(values)
         table = pd.DataFrame(columns, dtype=object).fillna("withheld")
+        if controls := self.samples["all"].controls:
+            table = table.rename(controls.labels)
         if len(table) < len(names):
             many = table.empty and len(names) > MOST_CHECKED
             label = f"(over {MOST_CHECKED} controls: too many to check)"
@@ -352,10 +371,10 @@ class Report:
         """Ridge's error on held-out rows, as each penalty moves and the other stays as used."""
         fit = next((fit for (_, method), fit in self.fits.items() if method == "ridge"), None)
         rows = []
-        with suppress(InputError, ConvergenceError):
+        with attempt():
             if fit is not None and fit.penalties is not None:
                 validation, used = Validation.held_out(fit.panel, seed), vars(fit.penalties)
-                if np.count_nonzero(validation.test.worker_degree) >= self.minimum_count:
+                if validation.held_workers >= self.minimum_count:
                     for side, value in used.items():
                         for penalty in np.unique([*PENALTY_GRID, value or 1.0]):
                             error = validation.error(Penalties(**used | {side: penalty}))

@@ -10,7 +10,7 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from typing import Any
 
-from akmlib.errors import InputError
+from akmlib.errors import MachineError
 
 SECONDS_TO_CONNECT = 10
 SECONDS_WITHOUT_WORKERS = 300
@@ -21,11 +21,13 @@ def connect(scheduler: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("A scheduler needs Dask. Install akmlib with its `dask` extra.") from None
+        raise MachineError(
+            "A scheduler needs Dask. Install akmlib with its `dask` extra."
+        ) from None
     try:
         return Client(scheduler, timeout=SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(
+        raise MachineError(
             f"No Dask scheduler answers at {scheduler}. Start one, or correct the address."
         ) from error
 
@@ -44,11 +46,11 @@ def run_on(client: Any, task: Callable, items: Sequence) -> Generator:
         for future in futures:
             yield _result(client, future)
     except KilledWorker as error:
-        raise InputError(
+        raise MachineError(
             "Every worker that took one of the tasks died. Give the workers more memory."
         ) from error
     except CancelledError as error:
-        raise InputError(_GONE) from error
+        raise MachineError(_GONE) from error
     finally:
         for future in (shared, *futures):
             future.release()
@@ -59,11 +61,11 @@ def _result(client: Any, future: Any) -> Any:
         try:
             client.wait_for_workers(1, timeout=SECONDS_WITHOUT_WORKERS)
         except TimeoutError as error:
-            raise InputError(
+            raise MachineError(
                 "The Dask cluster has no worker. Start some, or leave out --scheduler."
             ) from error
         except OSError as error:
-            raise InputError(_GONE) from error
+            raise MachineError(_GONE) from error
         with suppress(TimeoutError):
             future.exception(timeout=1)
     return future.result()

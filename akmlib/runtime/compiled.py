@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 
 
 @cache
@@ -29,6 +30,22 @@ def _cache_folder() -> str | None:
     return None
 
 
+class _ForgivingCache(FunctionCache):
+    """A full disk or a damaged file costs the time to compile, and no more."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling raises almost anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def kernel(function: Callable | None = None, **options: Any) -> Any:
     """`numba.njit` without the GIL, as `@kernel` or `@kernel(fastmath=True)`.
 
@@ -40,9 +57,9 @@ def kernel(function: Callable | None = None, **options: Any) -> Any:
     config: Any = numba.config
     options |= {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
     compiled: Any = numba.njit(**options)(function)
-    if folder := _cache_folder():
+    if compiled is not function and (folder := _cache_folder()):  # NUMBA_DISABLE_JIT returns it
         theirs, config.CACHE_DIR = config.CACHE_DIR, folder
         with suppress(RuntimeError):  # there is nowhere to keep it, so each run compiles
-            compiled.enable_caching()
+            compiled._cache = _ForgivingCache(function)
         config.CACHE_DIR = theirs
     return compiled

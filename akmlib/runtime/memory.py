@@ -19,14 +19,29 @@ def free_memory() -> float:
     used = process.memory_info()
     if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         free.append(cap - used.vms)
-    with suppress(OSError, IndexError):
-        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
-        for folder in (group, *group.parents):
-            with suppress(OSError, ValueError):  # it says "max" where there is no limit
-                free.append(
-                    int(Path("/sys/fs/cgroup", folder, "memory.max").read_text()) - used.rss
-                )
+    free += [limit - used.rss for limit in cgroup_limits()]
     return max(min(free), 0)
+
+
+def cgroup_limits(root: Path = Path("/")) -> list[int]:
+    """The limits on this process's control groups and all above them, in version 1 or 2."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return []
+    limits = []
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if not controllers:
+            mount, name = "sys/fs/cgroup", "memory.max"
+        elif "memory" in controllers.split(","):
+            mount, name = "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # it says "max" where there is no limit
+                limits.append(int((root / mount / folder / name).read_text()))
+    return limits
 
 
 def release_unused() -> None:

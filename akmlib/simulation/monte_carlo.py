@@ -1,12 +1,11 @@
 """Repeat an experiment, and measure each estimator against the truth."""
 
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
-from akmlib.errors import ConvergenceError, InputError
+from akmlib.errors import InputError, attempt
 from akmlib.estimators.decomposition import SHARES
 from akmlib.estimators.least_squares import check_tuning
 from akmlib.estimators.results import Fit
@@ -49,7 +48,7 @@ def score(
     for method in methods:
         name = sample or METHODS[method].sample
         row: dict[Hashable, object] = {"sample": name, "method": method}
-        with suppress(InputError, ConvergenceError):
+        with attempt():
             panel = panels[name] = panels.get(name) or SAMPLES[name](whole)
             if isinstance(data, Sample):
                 row.update(data.on(panel).truth.to_series()[SHARES].add_prefix("true_").items())

@@ -4,6 +4,7 @@ import io
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ import pytest
 from akmlib.batch.staging import RECORD, Destination, files_in, staged
 from akmlib.errors import InputError
 from akmlib.network.block_model import paper_design
+from akmlib.report import save_spells
 from akmlib.report.synthetic import write_simulation
 from akmlib.runtime import progress
 from akmlib.simulation.block_model import simulate
@@ -25,6 +27,39 @@ def write(folder, *names, text="new", fails=False):
             (stage / name).write_text(text)
         if fails:
             raise RuntimeError
+
+
+@pytest.mark.parametrize("held_open", ["a", "b", "c", RECORD])
+def test_a_file_that_cannot_be_moved_leaves_all_the_old_ones(tmp_path, monkeypatch, held_open):
+    """On Windows a file that a reader has open can be appended to, but not renamed or replaced."""
+    write(tmp_path, "a", "b", "sub/c", text="old")
+    before = {name: (tmp_path / name).read_bytes() for name in files_in(tmp_path)}
+    move = Path.replace
+
+    def as_on_windows(path, target):
+        if held_open in (path.name, target.name):
+            raise PermissionError("in use")
+        return move(path, target)
+
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="Close its files"):
+        patch.setattr(Path, "replace", as_on_windows)
+        write(tmp_path, "a", "b")
+    assert {name: (tmp_path / name).read_bytes() for name in files_in(tmp_path)} == before
+    write(tmp_path, "a", "b")
+    assert files_in(tmp_path) == [RECORD, "a", "b"] and (tmp_path / "b").read_text() == "new"
+
+
+def test_the_saved_sample_replaces_only_an_earlier_one(tmp_path):
+    spells = pd.DataFrame({"worker": [1, 2], "firm": ["a", "b"], "year": 1995, "y": [0.1, 0.2]})
+    path = tmp_path / "sample.parquet"
+    spells.assign(y=[3.0, 4.0]).to_parquet(path)
+    with pytest.raises(InputError, match="did not write"):
+        save_spells(spells, path)
+    assert pd.read_parquet(path).y.tolist() == [3, 4]
+    spells.to_parquet(path, index=False)  # as releases 1.0 and 1.1 saved it
+    save_spells(spells, path)
+    save_spells(spells[:1], path)
+    pd.testing.assert_frame_equal(pd.read_parquet(path), spells[:1])
 
 
 def test_no_file_moves_unless_all_can(tmp_path):

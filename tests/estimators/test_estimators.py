@@ -1,5 +1,7 @@
 """OLS, its corrections and ridge, against dense algebra on random small networks."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,9 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import akmlib as akm
+from akmlib.errors import MachineError
 from akmlib.estimators.tuning import Validation
+from akmlib.inference.methods import METHODS
 from akmlib.reading.datasets import baseball_salaries
 
 seeds = st.integers(0, 10_000)
@@ -97,11 +101,53 @@ def test_tuning_finds_the_penalties_that_best_predict_the_last_year(seed):
     assert triple(fit) == pytest.approx(triple(akm.ridge(panel, fit.penalties)))
 
 
-def test_without_time_a_seeded_tenth_is_held_out():
-    panel = panel_of(random_frame(0, workers=400))
-    assert Validation.held_out(panel).test.observations == -(-panel.observations // 10)
+def test_without_time_the_error_is_the_average_over_ten_folds():
+    frame = random_frame(0, workers=60).assign(w=lambda rows: 1 + rows.index % 3)
+    panel, penalties = panel_of(frame, weights="w"), akm.Penalties(0.7, 2)
+    rows = frame.iloc[panel.position]
+    fold = np.random.default_rng(3).permutation(len(rows)) % 10
+    X = pd.get_dummies(rows[["worker", "firm"]].astype(str)).to_numpy(float)
+    penalty = np.diag(np.repeat([0.7, 2], [panel.workers, panel.firms]))
+    squares = 0
+    for k in range(10):
+        w, y = panel.weights * (fold != k), rows.y.to_numpy()
+        y = y - np.average(y, weights=w)
+        misses = y - X @ np.linalg.solve(X.T * w @ X + penalty, X.T * w @ y)
+        squares += (panel.weights * misses**2)[fold == k].sum()
+    assert Validation.held_out(panel, 3).error(penalties) == pytest.approx(squares / len(rows))
     assert akm.ridge(panel, seed=1).penalties == akm.ridge(panel, seed=1).penalties
-    assert akm.ridge(panel, seed=1).penalties != akm.ridge(panel, seed=2).penalties
+
+
+def test_stray_rows_in_a_last_period_do_not_decide_the_penalties():
+    frame = random_frame(0, workers=2500, firms=100)
+    strays = frame.iloc[:3].assign(year=2004, y=9.0)
+    sound = akm.ridge(panel_of(frame, time="year"))
+    fit = akm.ridge(panel_of(pd.concat([frame, strays]), time="year"))
+    assert fit.decomposition.share_worker == pytest.approx(
+        sound.decomposition.share_worker, abs=0.03
+    )
+    assert [notice.code for notice in fit.notices] == ["thin_last_period"] and not sound.notices
+    few = akm.ridge(panel_of(frame[frame.worker < 200], time="year")).notices[0]
+    assert few.counts == {"rows": ((frame.worker < 200) & (frame.year == 2003)).sum()}
+
+
+def test_a_default_method_that_fails_is_skipped_but_a_lost_cluster_is_an_error(monkeypatch):
+    panel = panel_of(random_frame(2, workers=150, firms=10))
+
+    def fail_with(error):
+        def run(*arguments):
+            raise error
+
+        monkeypatch.setitem(METHODS, "kss", replace(METHODS["kss"], run=run))
+
+    fail_with(akm.ConvergenceError("It did not converge."))
+    table = akm.decompose(panel)
+    assert len(table) == 7 and table.attrs["skipped"] == {"leave-out, kss": "It did not converge."}
+    with pytest.raises(akm.ConvergenceError):
+        akm.decompose(panel, methods="ols,kss")
+    fail_with(MachineError("The scheduler went away."))
+    with pytest.raises(akm.InputError, match="went away"):
+        akm.decompose(panel)
 
 
 def test_an_unseen_worker_or_firm_has_effect_zero():

@@ -1,19 +1,32 @@
 import re
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.text import Text
 
 from akmlib import InputError, decompose
 from akmlib.exhibits import Exhibits, plots, printed
+from akmlib.exhibits.drawing import draw_network
 from akmlib.exhibits.output import format_cell
 from akmlib.exhibits.style import STYLES, new_figure
 from akmlib.exhibits.tables import beside_printed, table_3, tuning_note
 from akmlib.exhibits.text import for_latex, for_plot, for_spreadsheet
 from akmlib.inference.methods import METHODS
 from akmlib.simulation.toy import toy_panel
+
+
+def test_plotting_leaves_the_user_s_settings_alone(tmp_path):
+    with matplotlib.rc_context({"font.size": 17, "pdf.fonttype": 3}):
+        before = matplotlib.rcParams.copy()
+        figure = draw_network(toy_panel())
+        Exhibits(tmp_path, note="Synthetic data.").figure("network", figure)
+        assert matplotlib.rcParams == before
+    assert {text.get_fontfamily()[0] for text in figure.findobj(Text)} == {"STIXGeneral"}
+    assert b"/Type3" not in (tmp_path / "figures/network.pdf").read_bytes()
 
 
 def test_every_method_has_a_look_of_its_own():

@@ -35,6 +35,31 @@ def test_a_projection_matches_dense_algebra(effect, weighted, controls):
     assert (np.diag(a @ of_stayers @ a.T).max() > 1e-12) == (effect == "worker")
 
 
+@pytest.mark.parametrize("effect", ["firm", "worker"])
+@pytest.mark.parametrize("route", ["name", "frame", "columns"])
+def test_rows_that_lack_a_covariate_leave_the_regression_but_not_the_fit(route, effect):
+    frame, _ = sample_of(1, workers=150)
+    frame["size"] = (frame["firm"] + frame["x"]).where(frame["trade"] > 0)
+    panel = panel_of(frame, weights="hours", controls=CONTROLS).leave_out_set()
+    dense, size = Rows(panel, control_columns(frame, panel)), frame["size"].iloc[panel.position]
+    used = (size > 0).to_numpy()
+    Q = np.column_stack([np.ones(len(size)), np.log(size.where(used, 1))]) * used[:, None]
+    part = getattr(dense, effect)
+    part = part - dense.weight @ part / len(size)
+    a = np.linalg.solve(Q.T * dense.weight @ Q, Q.T * dense.weight @ part)
+
+    if route == "name":
+        table = akm.project(panel, "np.log(size)", effect)
+    elif route == "frame":
+        table = akm.project(panel, frame, effect, formula="np.log(size)")
+    else:
+        table = akm.project(panel, np.log(frame["size"].where(frame["size"] > 0)), effect)
+    assert_allclose(table["estimate"], a @ dense.raw)
+    assert table.attrs["notices"][0].counts == {"rows": (~used).sum()}
+    if effect == "firm":
+        assert_allclose(table["se"] ** 2, np.diag(a @ dense.noise @ a.T))
+
+
 @pytest.mark.parametrize(
     "values",
     [
@@ -113,20 +138,18 @@ def test_projections_are_unbiased_and_their_errors_right(effect):
         (lambda f: f[["x"]].assign(z=0.1), None, "'z' is constant"),
         (lambda f: f[["x"]].assign(z="a"), None, "'z' is constant"),
         (lambda f: f[["x"]].assign(z=(f["x"] + 0.1) - f["x"]), None, "'z' is collinear"),
-        (lambda f: f["x"].where(f["year"] > 2000), None, "'x' is missing"),
-        (lambda f: f["x"].where(f["year"] > 2000, np.inf), None, "missing or infinite"),
-        (lambda f: f["year"].astype("Int64").where(f["x"] > 0), None, "'year' is missing"),
+        (lambda f: f["x"] * np.nan, None, "In every row"),
         (lambda f: f[["x"]].iloc[5:], None, "source rows"),
         (lambda f: f[[]], None, "no covariates"),
         (lambda f: f[["x", "x"]], None, "one name"),
         (lambda f: f[["x", "year"]].to_numpy(), None, "as a frame"),
-        (lambda f: "x", None, "as a frame"),
+        (lambda f: "x", "x", "two formulas"),
+        (lambda f: "x + Y", None, "The outcome 'y' is among"),
         (lambda f: ["x", "year"], None, "source rows"),
         (lambda f: f, "size", "size"),
-        (lambda f: f, "np.log(x)", "undefined"),
+        (lambda f: f, "np.log(x - 99)", "undefined"),
         (lambda f: f, "year + C(year)", "collinear"),
         (lambda f: f, "x + I(0 * x)", "collinear"),
-        (lambda f: f.assign(x=f["x"].where(f["year"] > 2000)), "x", "'x' is missing"),
     ],
 )
 def test_bad_covariates_get_a_clear_error(change, formula, message):

@@ -22,7 +22,7 @@ ERRORS = [f"se_{name}" for name in COMPONENTS]
 def test_groups_match_dense_algebra(column, weighted, controls):
     frame, panel = sample_of(1, weighted, controls)
     labels, dense = frame[column] % 2, Rows(panel, control_columns(frame, panel))
-    table = akm.kss_by_group(panel, labels.sort_index(), standard_errors=True)
+    table = akm.kss_by_group(panel, labels, standard_errors=True)
     group_of_row = labels.to_numpy()[panel.position]
     noise = smooth_matrix(panel, groups=group_of_row)
     for group in (0, 1):
@@ -33,7 +33,7 @@ def test_groups_match_dense_algebra(column, weighted, controls):
         assert_allclose(table.loc[group, ERRORS] ** 2, variances, rtol=5e-3)
         assert_allclose(table.loc[group, "var_outcome"], dense.net_variance(rows), rtol=1e-3)
         assert table.loc[group, "observations"] == rows.sum()
-    plain = akm.kss_by_group(panel, labels.sort_index())
+    plain = akm.kss_by_group(panel, labels)
     pd.testing.assert_frame_equal(table.drop(columns=ERRORS), plain)
 
 
@@ -164,7 +164,7 @@ def test_a_part_that_is_not_positive_is_shown_and_flagged():
         (lambda f: f["firm"].to_numpy()[1:], "source rows"),
         (lambda f: f["firm"].iloc[1:], "source rows"),
         (lambda f: f[["firm", "year"]], "one column"),
-        (lambda f: "firm", "one column"),
+        (lambda f: "frim", "Did you mean 'firm'"),
         (lambda f: f["firm"] == 0, "too small, the first being True"),
         (lambda f: f["worker"], "too small"),
     ],

@@ -234,6 +234,7 @@ def test_every_format_gives_the_same_table(tmp_path, extension):
     saved = TRUTH.assign(id=TRUTH.id.astype(float), year=dates, unused="x")
     WRITERS[extension](saved.rename(columns=str.upper), path)
     pd.testing.assert_frame_equal(read_table(path, KINDS), TRUTH)
+    WRITERS[extension](saved.drop(columns="unused"), path)
     for option in ({"separator": ";"}, {"decimal": ","})[: 1 if extension == "xlsx" else 2]:
         with pytest.raises(InputError, match="has no effect"):
             read_table(path, KINDS, **option)

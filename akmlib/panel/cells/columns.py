@@ -1,10 +1,9 @@
 """Columns as their source types them, from a file or a frame, before they are given a meaning."""
 
 import difflib
-import logging
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -17,6 +16,7 @@ from akmlib.arrays import Mask
 from akmlib.errors import InputError
 from akmlib.notices import Notice
 from akmlib.panel.cells.coding import Coded, encode
+from akmlib.panel.cells.text import TEXT, is_text
 
 Place = Callable[[int], str]  # says where a row is, as in "Line 12 of wages.csv"
 
@@ -30,7 +30,8 @@ class Column:
     typed: bool = True  # False where, as in a CSV file, text may stand for a number or a date
     decimal: str | None = None  # the decimal mark, if it is known
     point: bool = False  # whether 1.234, if nothing else settles it, is about one
-    labelled: bool = False  # whether the file gives the values labels
+    labels: Mapping[Any, str] = field(default_factory=dict)  # the file's label for each code
+    exact_to: float = np.inf  # the last whole number that the file's storage surely keeps
 
     @property
     def name(self) -> Any:
@@ -43,6 +44,16 @@ class Column:
             cell = str(self.values.iloc[row])[:60]
             raise InputError(
                 f"{self.place(row)}, in column {self.name!r}, holds {cell!r}, {problem}"
+            )
+
+    def require_exact(self, absent: Mask | bool = False) -> None:
+        """Codes and times must be kept to the last digit, though pay need not be."""
+        if self.exact_to < np.inf and self.values.dtype.kind in "iuf":
+            self.refuse(
+                (self.values.abs() > self.exact_to).to_numpy() & ~np.asarray(absent),
+                "but SAS's short LENGTH for it keeps whole numbers only up to "
+                f"{self.exact_to:,.0f}, so different values may have been merged. Export it again "
+                "with LENGTH 8.",
             )
 
     def distinct(self) -> tuple[Coded, Self]:
@@ -60,27 +71,28 @@ Parts = Sequence[Column]  # the same column in each of several files
 
 @dataclass
 class Intake:
-    """The user's codes for "none", and what there is to tell the user so far."""
+    """The user's codes for "none", and what there is to tell the user so far.
+
+    `absent` has, for each column that has been judged, the codes that stand for none in it.
+    """
 
     missing: tuple[str, ...] = ()
     notices: list[Notice] = field(default_factory=list)
+    absent: dict[Any, list[float]] = field(default_factory=dict)
     found_missing: bool = False
 
     def is_code(self, numbers: np.ndarray, stored: Any) -> Mask:
         """Which numbers are codes for "none", as a column of the type `stored` would hold them."""
-        codes: list[Any] = []
+        found = np.zeros(len(numbers), bool)
         for code in self.missing:
-            with suppress(ValueError):
-                exact = stored.kind != "f" and code.lstrip("-").isdigit()
-                codes.append(int(code) if exact else float(code))
-        return self.noting(
-            np.isin(numbers, np.array(codes, stored if stored.kind == "f" else None))
-        )
-
-    def log(self) -> None:
-        """For a Python user, who might never look at a panel's notices."""
-        if self.notices:
-            logging.getLogger(__name__).warning("\n".join(dict.fromkeys(self.notices)))
+            with suppress(ValueError), np.errstate(over="ignore"):
+                if stored.kind == "f":
+                    found |= numbers == np.array(
+                        float(code), getattr(stored, "numpy_dtype", stored)
+                    )
+                elif re.fullmatch(r"[+-]?\d+(\.0*)?", code):  # exactly, however long
+                    found |= numbers == int(code.partition(".")[0])
+        return self.noting(found)
 
     def noting(self, found: Mask) -> Mask:
         self.found_missing |= bool(found.any())
@@ -89,10 +101,11 @@ class Intake:
 
 @dataclass(frozen=True)
 class Table:
-    """The columns asked for, under the user's names for them."""
+    """The columns asked for, under the user's names. `spelling` has the source's own."""
 
     columns: dict[Hashable, list[Column]]
     index: pd.Index
+    spelling: dict[Hashable, Hashable]
     notices: Sequence[Notice] = ()
 
     def parts(self, name: Hashable) -> Parts:
@@ -104,20 +117,25 @@ class Table:
     def of(cls, frame: Any, wanted: Collection[Hashable]) -> Self:
         """From the columns and index levels of a pandas frame, or from a Polars or Arrow one."""
         if isinstance(frame, pd.DataFrame):
-            own, index = list(frame.columns), frame.index
-            levels = [level for level in index.names if level is not None and level not in own]
-            found = {
-                name: frame.iloc[:, k]
-                if k < len(own)
-                else pd.Series(index.get_level_values(index.names.index(levels[k - len(own)])))
-                for name, k in match_names(own + levels, wanted, "the frame").items()
-            }
+            index = frame.index
+            levels = [name for name in index.names if name is not None and name not in list(frame)]
+            names = [*frame.columns, *levels]
+
+            def values(place: int) -> pd.Series:
+                if place < frame.shape[1]:
+                    return frame.iloc[:, place]
+                return pd.Series(index.get_level_values(index.names.index(names[place])))
         else:
             table = arrow_table(frame)
-            positions = match_names(table.column_names, wanted, "the frame")
-            found = {name: from_arrow(table.column(k)) for name, k in positions.items()}
-            index = pd.RangeIndex(len(table))
-        return cls({name: [column_of(found[name].rename(name))] for name in found}, index)
+            index = pd.RangeIndex(table.num_rows)
+            names = table.column_names
+
+            def values(place: int) -> pd.Series:
+                return from_arrow(table.column(place))
+
+        places = match_names(names, wanted, "the frame")
+        columns = {name: [column_of(values(k).rename(name))] for name, k in places.items()}
+        return cls(columns, index, {name: names[k] for name, k in places.items()})
 
 
 def arrow_table(frame: Any) -> pa.Table:
@@ -170,6 +188,8 @@ def from_arrow(cells: pa.Array | pa.ChunkedArray) -> pd.Series:
     if cells.null_count and pa.types.is_integer(cells.type):
         nullable = pd.UInt64Dtype() if cells.type == pa.uint64() else pd.Int64Dtype()
         return cells.to_pandas(types_mapper=lambda _: nullable)
+    if is_text(cells):
+        return cells.to_pandas(types_mapper=lambda _: TEXT)
     return cells.to_pandas(date_as_object=False)
 
 
@@ -186,7 +206,7 @@ def plain(values: pd.Series) -> pd.Series:
     if isinstance(dtype, pd.SparseDtype):
         values = pd.Series(np.asarray(values))
     elif isinstance(dtype, pd.StringDtype):
-        values = values.astype("str")
+        values = values.astype(TEXT)
     elif isinstance(dtype, pd.ArrowDtype | pd.BooleanDtype | pd.Float32Dtype | pd.Float64Dtype):
         values = from_arrow(pa.array(values))
     elif values.dtype == object and pd.api.types.infer_dtype(values) not in ("bytes", "mixed"):

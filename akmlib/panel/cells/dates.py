@@ -11,14 +11,29 @@ from akmlib.errors import InputError
 from akmlib.notices import Notice
 from akmlib.panel.cells.coding import Coded, encode, merge
 from akmlib.panel.cells.columns import Column, Intake, Parts, plain
+from akmlib.panel.cells.missing import (
+    YEARS,
+    is_placeholder,
+    is_placeholder_number,
+    without_codes,
+    without_words,
+)
 from akmlib.panel.cells.numbers import mostly_numbers, numbers
-from akmlib.panel.cells.text import ABSENT, blanked, matches, spell, trimmed
+from akmlib.panel.cells.text import ABSENT, TEXT, blanked, matches, spell, trimmed
 
 PERIODS = {"year": "Y", "quarter": "Q", "month": "M", "day": "D"}
 YEAR = r"(1[89]\d\d|2[01]\d\d)"
 MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 EITHER_ORDER = r"^(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4})\b"
 SERIALS = 25_569, 60_000  # a spreadsheet's 1970 to 2064. Stata's and SAS's counts of days are less.
+QUARTERS = (
+    "The numbers in column {column!r} end in 01 to 04, and were read as quarters. If they are "
+    "months, write them as 2010-04."
+)
+PLACEHOLDERS = (
+    "Column {column!r} holds values such as 0 or 9999-12-31 among its years or dates. They stand "
+    "for no time, so their rows are dropped."
+)
 SHORT_FORMS: dict[str, Any] = {
     rf"^{YEAR}[- ]?q ?([1-4])$": lambda m: f"{m[1]}-{3 * int(m[2]) - 2}-1",
     rf"^([1-4]) ?q[-/ ]?{YEAR}$": lambda m: f"{m[2]}-{3 * int(m[1]) - 2}-1",
@@ -37,7 +52,7 @@ SHORT_FORMS: dict[str, Any] = {
 
 def words(column: Column) -> pd.Series:
     text = pc.utf8_lower(trimmed(spell(column.values)))
-    return pd.Series(pd.array(blanked(text, matches(text, ABSENT)), "str"))
+    return pd.Series(pd.array(blanked(text, matches(text, ABSENT)), TEXT))
 
 
 def parse(column: Column, order_matters: bool = True) -> pd.Series:
@@ -69,16 +84,34 @@ def _from_serials(days: pd.Series) -> pd.Series:
     return pd.to_datetime(seconds, unit="s").dt.as_unit("us")
 
 
-def from_numbers(column: Column, intake: Intake, months: bool = False) -> pd.Series | None:
-    """Numbers such as 20101231, a spreadsheet's serials or, if asked, 201012. Otherwise None."""
+def from_numbers(column: Column, intake: Intake, period: str | None = None) -> pd.Series | None:
+    """Numbers such as 20101231, 31122010 or a spreadsheet's serials as dates. Otherwise None.
+
+    For a `period`, so are 201012 and 20104, which are a month and a quarter.
+    """
     values = pd.Series(numbers([column]))
-    first, last = values.min(), values.max()
-    if months and first >= 1800_01 and last <= 2199_12:
-        values, first, last = 100 * values + 1, 100 * first, 100 * last
-    if first >= 1800_01_00 and last <= 2199_12_31:
-        digits = (values // 1).astype("Int64").astype("str")
-        return pd.to_datetime(digits, format="%Y%m%d", errors="coerce").dt.as_unit("us")
-    if not SERIALS[0] <= first <= last < SERIALS[1]:
+    held = values[~is_placeholder_number(values, intake)].dropna()
+    digits = (values // 1).map("{:.0f}".format).astype(TEXT).mask(values.isna())
+
+    def are_all(pattern: str) -> bool:
+        return len(held) > 0 and bool(digits[held.index].str.fullmatch(pattern).all())
+
+    def written(pattern: str, spelling: str) -> pd.Series:
+        text = digits.where(digits.str.fullmatch(pattern))
+        text = text.astype(object).str.replace(pattern, spelling, regex=True).astype(TEXT)
+        return parse(replace(column, values=text), period not in (None, "year"))
+
+    if are_all(rf"{YEAR}[01]\d[0-3]\d"):
+        return written(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3")
+    if are_all(rf"[0-3]?\d[0-3]\d{YEAR}"):
+        return written(r"^(\d\d?)(\d\d)(\d{4})$", r"\1/\2/\3")
+    if period in ("year", "quarter") and are_all(rf"{YEAR}0?[1-4]"):
+        if period == "quarter" and are_all(r"\d{6}"):
+            intake.notices.append(Notice("quarters_assumed", QUARTERS, column=str(column.name)))
+        return written(r"^(\d{4})0?([1-4])$", r"\1q\2")
+    if period and are_all(rf"{YEAR}\d\d"):
+        return written(r"^(\d{4})(\d\d)$", r"\1m\2")
+    if not (len(held) and SERIALS[0] <= held.min() <= held.max() < SERIALS[1]):
         return None
     intake.notices.append(
         Notice(
@@ -88,7 +121,7 @@ def from_numbers(column: Column, intake: Intake, months: bool = False) -> pd.Ser
             "instead.",
         )
     )
-    return _from_serials(values)
+    return _from_serials(values.where(values.between(*SERIALS)))
 
 
 def periods(parts: Parts, period: str | None, intake: Intake) -> Coded:
@@ -103,7 +136,10 @@ def periods(parts: Parts, period: str | None, intake: Intake) -> Coded:
     coded, dated, plain_numbers = [], [], []
     for part in parts:
         rows, column = part.distinct()
-        counted, dates = _count(replace(column, values=plain(column.values)), period, intake)
+        column = without_words(replace(column, values=plain(column.values)), intake)
+        column = _without_placeholders(column, intake)
+        column.require_exact()
+        counted, dates = _count(column, period, intake)
         coded.append(rows.then(encode(counted)))
         if dates is None:
             plain_numbers.append((column, counted))
@@ -111,7 +147,7 @@ def periods(parts: Parts, period: str | None, intake: Intake) -> Coded:
             dated.append(pd.DataFrame({"date": dates.astype(str), "period": counted}).dropna())
     for column, counted in plain_numbers if dated else []:
         problem = "which is not a year, while other files hold dates. Store time in one way."
-        column.refuse(((counted < 1800) | (counted > 2199)).to_numpy(), problem)
+        column.refuse((counted.notna() & ~counted.between(*YEARS)).to_numpy(), problem)
     if dated and not period:
         days, years = pd.concat(dated).nunique()
         if days > years:
@@ -126,7 +162,27 @@ def periods(parts: Parts, period: str | None, intake: Intake) -> Coded:
                 )
             )
     whole = merge(coded)
+    if not dated:
+        whole = whole.without(
+            without_codes(whole.labels.to_series(), name, intake).isna().to_numpy()
+        )
     return Coded(whole.codes, whole.labels.rename(name))
+
+
+def _without_placeholders(column: Column, intake: Intake) -> Column:
+    values = column.values
+    if values.dtype.kind == "M":
+        found = is_placeholder(values)
+    else:
+        text = words(column)
+        found = is_placeholder_number(pd.to_numeric(text, errors="coerce").astype(float), intake)
+        if values.dtype.kind == "O":
+            found |= is_placeholder(parse(column, order_matters=False))
+            found |= matches(spell(text), r"^(0000|9999)[-/.mq]|[-/.a-z](0000|9999)$")
+    if not found.any():
+        return column
+    intake.notices.append(Notice("placeholder_times", PLACEHOLDERS, column=str(column.name)))
+    return replace(column, values=values.mask(found))
 
 
 def _count(
@@ -142,9 +198,7 @@ def _count(
             or matches(text, r"\d[-/]\d").any()
             or matches(text, rf"^\d\d\.{YEAR}$").all()
         )
-        dates = (
-            parse(column, not by_year) if written else from_numbers(column, intake, bool(period))
-        )
+        dates = parse(column, not by_year) if written else from_numbers(column, intake, period)
         if dates is None:
             return _plain_numbers(column, period, intake), None
         counted = dates.dt.year
@@ -157,7 +211,7 @@ def _count(
             f"{'' if by_year else ' and a month'}. Correct or empty it.",
         )
         if by_year:
-            return counted, dates.astype(str).fillna(words(column))
+            return counted, dates.astype(str).where(dates.notna(), words(column))
     assert dates is not None
     return dates.dt.year if by_year else dates.dt.to_period(PERIODS[str(period)]), dates
 
@@ -167,6 +221,11 @@ def _plain_numbers(column: Column, period: str | None, intake: Intake) -> pd.Ser
     if period not in (None, "year"):
         problem = f"which is not a date, so it has no {period}. Store dates, or leave out --period."
         column.refuse(values.notna().to_numpy(), problem)
+    if period == "year" and values.dropna().between(YEARS[0], YEARS[1] + 1).all():
+        return values // 1  # as in 2010.25
+    if period == "year":
+        problem = "which is neither a year nor a date. Store dates, or leave out --period."
+        column.refuse((values > YEARS[1]).to_numpy(), problem)
     if values.min() > 3000 and values.max() < 80_000:
         intake.notices.append(
             Notice(

@@ -1,6 +1,9 @@
 """What an ID or a category is: which spellings name the same thing, and which name nothing."""
 
 import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +20,7 @@ from akmlib.panel.cells.numbers import tidy
 from akmlib.panel.cells.text import (
     ABSENT,
     NO_NAME,
+    TEXT,
     Text,
     blanked,
     integers_if_canonical,
@@ -101,7 +105,7 @@ def categories(parts: Parts, intake: Intake) -> Coded:
     stacked = Coded.stack(coded)
     if not all(isinstance(part.values.dtype, pd.CategoricalDtype) for part in parts):
         grouped = _group(keys)
-        levels = grouped.labels.astype("str")
+        levels = grouped.labels.astype(str).astype(TEXT)
         if levels.str.normalize("NFKC").str.casefold().str.rstrip(".").has_duplicates:
             intake.notices.append(
                 Notice(
@@ -213,6 +217,13 @@ def _group(keys: Text) -> Coded:
     codes = np.full(len(keys), -1, np.int32)
     codes[order] = np.cumsum(first) - 1
     return Coded(codes, pd.Index(ordered.filter(first).to_pandas()))
+
+
+def labelled(codes: Iterable, labels: Mapping[Any, str]) -> list[str]:
+    """A file's label for each code. The code stays where it has none, or shares it."""
+    shown = {code: labels.get(code, str(code)) for code in codes}
+    count = Counter(shown.values())
+    return [text if count[text] == 1 else f"{text} ({code})" for code, text in shown.items()]
 
 
 def stands_for_none(label: object) -> bool:

@@ -26,6 +26,7 @@ ROUNDED = (
 def check_numbers(ids: Column, stored: Any, absent: Mask, intake: Intake) -> None:
     """Distinct IDs, from a column of the type `stored`."""
     values = ids.values.to_numpy()
+    ids.require_exact(absent)
     if stored.kind == "f":
         ids.refuse(
             (np.abs(values) >= 2.0 ** (np.finfo(stored).nmant + 1)) & ~absent,

@@ -1,7 +1,7 @@
 """Cells as text, in Arrow's arrays, on which patterns are matched at compiled speed."""
 
 from contextlib import suppress
-from typing import TypeAlias
+from typing import Any, TypeAlias
 from uuid import UUID
 
 import numpy as np
@@ -12,6 +12,12 @@ import pyarrow.compute as pc
 from akmlib.arrays import Mask
 
 Text: TypeAlias = pa.Array | pa.ChunkedArray
+# What pandas 3 calls "str": text in Arrow's arrays, with NaN for what is missing.
+TEXT: Any = (
+    pd.StringDtype("pyarrow_numpy")
+    if pd.__version__.startswith("2.2")
+    else pd.StringDtype("pyarrow", np.nan)
+)
 
 # Nothing, or a missing value of Stata, MySQL, pandas or a spreadsheet, which no one uses as a name.
 NO_NAME = r"^(|\.[a-z]?|\\N|<NA>|#+|#N/A|#NV|#[A-Z/0]+[!?])$"

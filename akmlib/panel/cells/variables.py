@@ -1,8 +1,12 @@
-"""What a control's column is: numbers, categories, dates or durations."""
+"""What a formula's column is: numbers, categories, dates or durations."""
 
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from enum import Flag, auto
+from functools import reduce
+from operator import or_
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,23 +16,84 @@ from akmlib.errors import InputError
 from akmlib.notices import Notice
 from akmlib.panel.cells import dates
 from akmlib.panel.cells.coding import Coded, encode
-from akmlib.panel.cells.columns import Column, Intake, Parts, column_of
+from akmlib.panel.cells.columns import Column, Intake, Parts, Table, column_of
 from akmlib.panel.cells.labels import categories
+from akmlib.panel.cells.missing import is_placeholder, without_codes, without_words
 from akmlib.panel.cells.numbers import mostly_numbers, numbers
 from akmlib.panel.cells.text import matches, spell
 
 DURATION = r"^-?\d+ days?\b"
+# A quarter or a month, such as 2003q1 or "Mar 2003", which names no day.
+PERIOD = r"^(\d{4}[-/ ]?[qhwm]? ?\d\d?|q?\d\d? ?q?[-/. ]?\d{4}|[a-z]+[-/ ]?\d{4})$"
+PLACEHOLDERS = (
+    "Column {column!r} holds dates such as 9999-12-31 or 1900-01-01, which stand for none. They "
+    "can be compared, but a number of days made from them is missing. To end an open spell with "
+    "the data, write min({column}, '2020-12-31')."
+)
 
 
-def variable(parts: Parts, category: bool, intake: Intake) -> pd.Series:
-    """The column as a formula reads it. `category` says that it stands in C()."""
+class Use(Flag):
+    """What a formula does with a column. It settles what the column's type leaves open."""
+
+    ALONE = auto()  # as a term by itself
+    CATEGORY = auto()  # in C()
+    NUMBER = auto()  # in arithmetic, or compared with a number
+    TEXT = auto()  # as in code.str[:2], or compared with text
+    COMPUTED = auto()  # in any other expression
+    MAY_BE_MISSING = auto()  # as in x.fillna(0)
+
+    @property
+    def keeps_spelling(self) -> bool:
+        """Whether 1.10 may have to be told from 1.1."""
+        return bool(self & (Use.CATEGORY | Use.TEXT))
+
+
+@dataclass(frozen=True)
+class Variables:
+    """Columns as a formula reads them, any value labels for their codes, and doubts about them."""
+
+    frame: pd.DataFrame
+    labels: dict[str, Mapping[Any, str]] = field(default_factory=dict)
+    notices: list[Notice] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, table: Table, uses: Mapping[str, Use], intake: Intake) -> Self:
+        columns = {name: variable(table.parts(name), use, intake) for name, use in uses.items()}
+        labels = {name: reduce(or_, (dict(p.labels) for p in table.parts(name))) for name in uses}
+        return cls(pd.DataFrame(columns, copy=False), labels, intake.notices)  # type: ignore[arg-type]
+
+    def at(self, rows: Integers | Mask | slice) -> Self:
+        """These rows, with no nullable type unless it is needed, and no unused category."""
+        columns = {name: _tidy(values.iloc[rows]) for name, values in self.frame.items()}
+        return replace(self, frame=pd.DataFrame(columns, copy=False))
+
+    def lacking(self, uses: Mapping[str, Use]) -> Mask:
+        """The rows with a missing value, in a column for which the formula does not allow one."""
+        lacking = np.zeros(len(self.frame), bool)
+        for name, use in uses.items():
+            if Use.MAY_BE_MISSING not in use:
+                lacking |= is_missing(self.frame[name])
+        return lacking
+
+
+def variable(parts: Parts, use: Use, intake: Intake) -> pd.Series:
+    """The column as a formula reads it."""
     name = parts[0].name
-    parts = [_timed(part, category, intake) for part in parts]
+    parts = [without_words(part, intake) for part in parts]
+    if Use.NUMBER in use:  # so text can only stand for numbers or dates
+        parts = [replace(part, typed=False) for part in parts]
+    if use.keeps_spelling:
+        for part in parts:
+            part.require_exact()
+    parts = [_timed(part, use, intake) for part in parts]
     held = parts if len(parts) == 1 else [part for part in parts if part.values.notna().any()]
     kinds = {_kind(part) for part in held}
     if kinds & {"M", "m"}:
-        return _concat([_as_time(part, "M" if "M" in kinds else "m", intake) for part in parts])
-    codes = category or "category" in kinds or any(map(_zero_padded, held))
+        values = _concat([_as_time(part, "M" if "M" in kinds else "m", intake) for part in parts])
+        if "M" in kinds and is_placeholder(values).any():
+            intake.notices.append(Notice("placeholder_dates", PLACEHOLDERS, column=name))
+        return values
+    codes = use.keeps_spelling or "category" in kinds or any(map(_zero_padded, held))
     if codes and len({part.values.dtype for part in parts}) > 1:
         parts = [_as_printed(part) for part in parts]
     if all(part.values.dtype.kind in "biuf" for part in parts):
@@ -38,14 +103,15 @@ def variable(parts: Parts, category: bool, intake: Intake) -> pd.Series:
     else:
         coded = categories(parts, intake)
         values = _categorical(coded, getattr(parts[0].values.dtype, "ordered", False))
-        if "number" in kinds and "category" not in kinds:
+        if "number" in kinds and "category" not in kinds and Use.TEXT not in use:
             values = _numbers_if_distinct(coded, held[0])
-    if not category and "category" not in kinds and (doubt := _doubt(values, held, kinds)):
+    may_be_slope = Use.ALONE in use and not use.keeps_spelling and "category" not in kinds
+    if (may_be_slope or use == Use.NUMBER) and (doubt := _doubt(values, held, kinds, use)):
         intake.notices.append(Notice("doubtful_control", f"Column {name!r} {doubt.format(name)}"))
-    return values
+    return without_codes(values, name, intake)
 
 
-def _doubt(values: pd.Series, parts: Parts, kinds: set[str]) -> str | None:
+def _doubt(values: pd.Series, parts: Parts, kinds: set[str], use: Use) -> str | None:
     """Why a column outside C() may not enter the model as the user thinks."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         if not mostly_numbers(spell(pd.Series(values.cat.categories))):
@@ -55,45 +121,55 @@ def _doubt(values: pd.Series, parts: Parts, kinds: set[str]) -> str | None:
             "Store plain numbers for a slope, or write C({})."
         )
     signs = {
-        "has value labels": any(part.labelled for part in parts),
-        "has leading zeros": any(map(_zero_padded, parts)),
+        "has value labels": Use.ALONE in use and any(part.labels for part in parts),
+        "has leading zeros": Use.ALONE in use and any(map(_zero_padded, parts)),
         "is text in some of the files": "text" in kinds,
     }
     if sign := next((sign for sign in signs if signs[sign]), None):
-        return f"{sign}, but enters the controls as a number. If it holds codes, write C({{}})."
+        return f"{sign}, but enters the formula as a number. If it holds codes, write C({{}})."
     head = spell(values.iloc[:100].dropna())
     if len(head) and matches(head, rf"^{dates.YEAR}(0[1-9]|1[012])[0-3]\d(\.0)?$").all():
         return (
-            "looks like dates written as 20101231, but enters the controls as a number, whose "
+            "looks like dates written as 20101231, but enters the formula as a number, whose "
             "differences are not days. Store dates, or write them as 2010-12-31."
         )
     return None
 
 
-def as_fitted(parts: Parts, fitted: Any) -> pd.Series:
-    """New rows of a control that had the dtype `fitted`. An unseen category is missing."""
-    if not isinstance(fitted, pd.CategoricalDtype):
-        if fitted.kind in "Mm":
-            return _concat([_as_time(part, fitted.kind, Intake()) for part in parts])
-        exact = all(part.values.dtype.kind in "biuf" for part in parts)
-        return _concat([part.values for part in parts]) if exact else pd.Series(numbers(parts))
-    known = len(fitted.categories)
-    both = categories([column_of(fitted.categories.to_series()), *parts], Intake())
-    level = np.full(len(both.labels) + 1, -1)
-    level[both.codes[:known]] = np.arange(known)
-    level[-1] = -1
-    return pd.Series(pd.Categorical.from_codes(level[both.codes[known:]], dtype=fitted))
+def as_fitted(parts: Parts, fitted: Any, intake: Intake) -> pd.Series:
+    """New rows of a column that had the dtype `fitted`. Any new category comes after the old."""
+    parts = [without_words(part, intake) for part in parts]
+    if isinstance(fitted, pd.CategoricalDtype):
+        known = fitted.categories
+        both = categories([column_of(known.to_series()), *parts], Intake())
+        old = both.codes[: len(known)]
+        new = np.setdiff1d(np.arange(len(both.labels)), old)
+        level = np.full(len(both.labels) + 1, -1)
+        level[np.append(old, new)] = np.arange(len(old) + len(new))
+        level[-1] = -1
+        levels = known.append(both.labels[new]) if len(new) else known
+        values = _categorical(Coded(level[both.codes[len(known) :]], levels), bool(fitted.ordered))
+    elif fitted.kind in "Mm":
+        values = _concat([_as_time(part, fitted.kind, Intake()) for part in parts])
+    elif all(part.values.dtype.kind in "biuf" for part in parts):
+        values = _concat([part.values for part in parts])
+    else:
+        values = pd.Series(numbers(parts))
+    return without_codes(values, parts[0].name, intake)
 
 
 def is_missing(values: pd.Series) -> Mask:
     return ~np.isfinite(values.to_numpy()) if values.dtype.kind == "f" else values.isna().to_numpy()
 
 
-def complete(values: pd.Series, rows: Integers | slice) -> pd.Series:
-    """Rows of which none is missing, with no nullable dtype and no unused category."""
-    values = values.iloc[rows]
+def _tidy(values: pd.Series) -> pd.Series:
+    values = values.reset_index(drop=True)
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return _categorical(encode(values), bool(values.cat.ordered)).set_axis(values.index)
+        return _categorical(encode(values), bool(values.cat.ordered))
+    if values.dtype.kind == "f":
+        return values.mask(np.isinf(values)) if np.isinf(values).any() else values
+    if isinstance(values.dtype, np.dtype) or values.hasnans:
+        return values
     return values.astype(getattr(values.dtype, "numpy_dtype", values.dtype))
 
 
@@ -141,13 +217,15 @@ def _numbers_if_distinct(coded: Coded, like: Column) -> pd.Series:
     return _categorical(coded, ordered=False)
 
 
-def _timed(column: Column, category: bool, intake: Intake) -> Column:
+def _timed(column: Column, use: Use, intake: Intake) -> Column:
     """Untyped text as dates or durations, if every cell is one."""
     if column.typed or _kind(column) != "text":
         return column
     text = dates.words(column.distinct()[1]).dropna()
     seasons = text.str.extract(r"^\d\d(\d\d)[-/](\d\d)$").astype(float)
     if ((seasons[0] + 1) % 100 == seasons[1]).all():  # as in 2010-11
+        return column
+    if use == Use.ALONE and text.str.match(PERIOD).all():
         return column
     kind = "m" if text.str.match(DURATION).all() else "M"
     if kind == "M" and not text.str.contains(r"\d{4}").all():
@@ -156,14 +234,14 @@ def _timed(column: Column, category: bool, intake: Intake) -> Column:
         values = _as_time(column, kind, intake)
     except InputError:
         head = replace(column, values=text.reset_index(drop=True))
-        if category or dates.parse(head, order_matters=False).notna().mean() <= 0.5:
+        if use.keeps_spelling or dates.parse(head, order_matters=False).notna().mean() <= 0.5:
             return column
         raise
-    if not category:
+    if Use.ALONE in use:
         intake.notices.append(
             Notice(
                 "dates_as_days",
-                f"Column {column.name!r} holds dates or durations, which enter the controls as "
+                f"Column {column.name!r} holds dates or durations, which enter the formula as "
                 f"days. For a dummy for each, write C({column.name}).",
             )
         )

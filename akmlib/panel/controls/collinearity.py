@@ -28,7 +28,7 @@ def sweep(products: Floats, floor: Floats) -> tuple[Integers, Floats]:
 
 
 def conditioned(
-    design: ControlMatrix, dropped: list[int], finite: Mask | None
+    design: ControlMatrix, dropped: list[int]
 ) -> tuple[sparse.csr_array, sparse.csr_array, list[int]]:
     """The table with each group's numeric columns made orthogonal, and its `dropped` ones zero.
 
@@ -37,6 +37,7 @@ def conditioned(
     repeat earlier ones.
     """
     width = design.table.shape[1]
+    finite = design.finite
     active = np.isin(np.arange(width), dropped, invert=True)
     blocks, bases, repeated = [], [], []
     for cells, columns in design.groups:

@@ -1,23 +1,22 @@
 """Controls: the X of  y = Xγ + μ_i + φ_j + u,  its fitted γ, and what to know about that fit."""
 
-import logging
-import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers, Mask
-from akmlib.errors import InputError
 from akmlib.linalg import Solver
-from akmlib.notices import Notice
-from akmlib.panel.cells.columns import require_columns
-from akmlib.panel.controls.design import ControlMatrix, indicator
+from akmlib.notices import Notice, log
+from akmlib.panel.cells.columns import Intake, Table
+from akmlib.panel.cells.variables import Variables, as_fitted
+from akmlib.panel.controls.design import ControlMatrix
 from akmlib.panel.controls.equations import ControlError, Equations
-from akmlib.panel.controls.formula import EXAMPLE, formula_columns, parse
-from akmlib.panel.controls.regression import Coefficients, ControlRegression
+from akmlib.panel.controls.formula import EXAMPLE, parse
+from akmlib.panel.controls.regression import ABSORBED, Coefficients, ControlRegression
 
 # From this share of the net variance, the error in γ̂ shows in a table's second decimal.
 NOTICEABLE = 0.005
@@ -25,6 +24,14 @@ NOTICEABLE = 0.005
 # a loose bound, so the notice waits for this share, and for more than a few controls.
 BY_CHANCE = 0.02
 FEW = 10
+# Effects that move by this much of the outcome's standard deviation can move a share by 0.01.
+NOTICEABLE_SHIFT = 0.01
+BASE_LEVEL = (
+    "The effects absorb a part of {terms}, so the split depends on a normalisation: they are the "
+    "effects at the other part's first level, or at zero. At its average they would differ by "
+    "{shift:.0%} of the outcome's standard deviation. For the average year, write "
+    "C(sector)*C(year, contr.sum); centre a number, as in C(sex)*I(tenure-5)."
+)
 REMEDY = (
     "If that is age against the year, the usual remedy is a profile that is flat at 40, or at "
     f"another age well inside the sample: {EXAMPLE}."
@@ -43,23 +50,28 @@ class ControlFit:
 
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """The design of every row of the source. Samples find their rows in it by position."""
+    """The design of every row of the source. Samples find their rows in it by position.
+
+    The next three fields say how its columns were read, so that new rows can be read alike.
+    """
 
     design: ControlMatrix
-    finite: Mask | None
+    types: dict[str, Any]
+    value_labels: dict[str, Mapping[Any, str]]
+    intake: Intake
     logged: set[str] = field(default_factory=set)
 
     @classmethod
-    def build(cls, formula: str, frame: pd.DataFrame, position: Integers) -> Self:
-        """From the rows of the source frame that stand at `position`, which rises."""
-        design = ControlMatrix.of(formula, frame)
-        if position[-1] >= len(position):
-            cells = np.zeros((position[-1] + 1, design.cells.shape[1]), design.cells.dtype)
-            cells[position] = design.cells
+    def build(cls, formula: str, variables: Variables, rows: Mask, intake: Intake) -> Self:
+        """From the `rows` of the source that are marked True."""
+        variables = variables.at(slice(None) if rows.all() else rows)
+        design = ControlMatrix.of(formula, variables)
+        if not rows.all():
+            cells = np.zeros((len(rows), design.cells.shape[1]), design.cells.dtype)
+            cells[rows] = design.cells
             design = replace(design, cells=cells)
-        finite = np.isfinite(design.table.sum(axis=1))
-        design.table.data[np.repeat(~finite, np.diff(design.table.indptr))] = 0
-        return cls(design, None if finite.all() else finite)
+        types = {str(name): values.dtype for name, values in variables.frame.items()}
+        return cls(design, types, variables.labels, intake)
 
     @property
     def formula(self) -> str:
@@ -74,42 +86,26 @@ class Controls:
         """Each term of the formula, with its places in `names`."""
         return self.design.terms
 
-    def usable(self, position: Integers) -> Mask:
-        """Which of the rows at `position` have every control finite."""
-        if self.finite is None:
-            return np.ones(len(position), bool)
-        return np.logical_and.reduce(self.finite[self.design.cells[position]], axis=1)
-
-    def rows(self, position: Integers) -> sparse.csr_array:
-        """X for the rows at `position`."""
-        table = self.design.table
-        return indicator(self.design.cells[position], table.shape[0]) @ table
+    @property
+    def labels(self) -> dict[str, str]:
+        """Each of `names` as people read it, with a file's value labels in place of its codes."""
+        return dict(zip(self.names, self.design.labels, strict=True))
 
     def part(self, fit: ControlFit, position: Integers) -> Floats:
         """Xγ for the rows at `position`."""
         return self.design.times(self._all_coefficients(fit), position)
 
-    def predict(self, fit: ControlFit, frame: pd.DataFrame) -> Floats:
-        """Xγ for new rows."""
-        needed = formula_columns(self.formula)
-        require_columns(frame, needed)
-        if pooling := [f.label for term in parse(self.formula) for f in term if f.pools_rows]:
-            warnings.warn(
-                f"{pooling[0]} is computed afresh from the rows to be predicted, so it is the "
-                "fitted control only if they are the fit's own. Compute it as a column first.",
-                stacklevel=3,
-            )
-        try:
-            design = ControlMatrix.of(self.formula, frame, self.design.specs)
-            part = design.times(self._all_coefficients(fit), np.arange(len(frame)))
-        except InputError:
-            part = np.array(np.nan)
-        if not np.isfinite(part).all() or frame[needed].isna().any(axis=None):
-            raise InputError(
-                f"The controls {needed} have missing values, or values of a kind or category that "
-                "the fit never saw. Drop or recode those rows."
-            )
-        return part
+    def predict(self, fit: ControlFit, table: Table) -> Floats:
+        """Xγ for new rows, or NaN where a control is missing or has a value never fitted."""
+        intake = replace(self.intake, notices=[])
+        columns = {
+            name: as_fitted(table.parts(name), kind, intake) for name, kind in self.types.items()
+        }
+        variables = Variables(pd.DataFrame(columns), self.value_labels)
+        rows = np.arange(len(table.index))
+        design = ControlMatrix.of(self.formula, variables, self.design.memory)
+        is_known = design.defined(rows) & ~variables.lacking(parse(self.formula).uses)
+        return np.where(is_known, design.times(self._all_coefficients(fit), rows), np.nan)
 
     def _all_coefficients(self, fit: ControlFit) -> Floats:
         return fit.coefficients.reindex(self.names, fill_value=0.0).to_numpy()
@@ -127,9 +123,7 @@ class Controls:
         A joint fit also gives its equations, which are as large as the sample: keep them briefly.
         """
         effects = solver if joint else None
-        found = ControlRegression(self.design, effects, position, outcome, weights).solve(
-            self.finite
-        )
+        found = ControlRegression(self.design, effects, position, outcome, weights).solve()
         reasons = {self.names[k]: why for k, why in sorted(found.dropped.items())}
         values = pd.Series(found.values, self.names, name="coefficient").drop(list(reasons))
 
@@ -139,6 +133,8 @@ class Controls:
             some = slice(None, None, 1 + len(position) // 200_000)
             net_variance = np.var(outcome[some] - self.design.times(found.values, position[some]))
             notices = self._normalisation(found, net_variance > 1.1 * outcome[some].var())
+            if not notices:
+                notices = self._base_levels(found, position[some], net_variance)
             freedom = network.observations - network.workers - network.firms + network.components
             # Controls that are nearly collinear are imprecise for the reason already given.
             if error is not None and net_variance > 0 and not found.nearly:
@@ -146,12 +142,39 @@ class Controls:
                 notices += _imprecision(noise * max(error) / network.total / net_variance)
         else:
             notices = _chance_fit(len(values), network.workers)
-        # A Python user might never look at the notices. Once will do for all the samples.
-        for notice in notices:
-            if notice.code not in self.logged:
-                logging.getLogger(__name__).warning(notice)
-                self.logged.add(notice.code)
+        # Once will do for all the samples.
+        log(notice for notice in notices if notice.code not in self.logged)
+        self.logged.update(notice.code for notice in notices)
         return ControlFit(values, reasons, tuple(notices), error), found.equations
+
+    def _base_levels(
+        self, found: Coefficients, position: Integers, net_variance: float
+    ) -> list[Notice]:
+        """Say so if the effects absorb a part of an interaction, as firms do the sector's level.
+
+        They are then the effects at the other part's base, such as its first year. The notice
+        gives how far they would move if they were those of the average row instead.
+        """
+        from scipy.sparse.linalg import lsmr
+
+        terms = parse(self.formula).terms
+        interactions = {
+            t: own for (t, own), f in zip(self.terms.items(), terms, strict=True) if f[1:]
+        }
+        absorbed = [k for k, why in found.dropped.items() if why == ABSORBED]
+        for _, columns in self.design.groups:
+            named = [term for term, own in interactions.items() if np.isin(own, columns).any()]
+            if not (named and np.isin(absorbed, columns).any() and net_variance > 0):
+                continue
+            rows = self.design.rows(position)
+            part = rows[:, columns] @ found.values[columns]
+            levels = rows[:, np.intersect1d(absorbed, columns)]
+            levels = sparse.hstack([np.ones((len(part), 1)), levels])
+            shift = np.std(levels @ lsmr(levels, part - part.mean())[0]) / np.sqrt(net_variance)
+            if shift > NOTICEABLE_SHIFT:
+                facts = {"terms": ", ".join(named), "shift": float(shift)}
+                return [Notice("controls_base_level", BASE_LEVEL, **facts)]
+        return []
 
     def _normalisation(self, found: Coefficients, adds_variance: bool) -> list[Notice]:
         """Say so if the split rests on how the formula was written, rather than on the data."""

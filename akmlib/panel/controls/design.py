@@ -5,18 +5,21 @@ those columns, its *cell*, and a million rows may have just forty ages. So each 
 once for each cell, and a row keeps only the number of its cell in each group.
 """
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from akmlib.arrays import Floats, Integers
+from akmlib.arrays import Floats, Integers, Mask
 from akmlib.errors import InputError
-from akmlib.panel.controls.expressions import CONTEXT, rewritten
-from akmlib.panel.controls.formula import Factor, Term, columns_of, parse, unusable
+from akmlib.panel.cells.variables import Variables
+from akmlib.panel.controls.expressions import Categories, Expression
+from akmlib.panel.controls.factors import Factor
+from akmlib.panel.controls.formula import Term, columns_of, parse, unusable
+from akmlib.panel.controls.operations import condition
+from akmlib.panel.controls.terms import Evaluated, Expansion
 
 MOST_COLUMNS = 110_000
 ROWS_IN_CACHE = 32_768
@@ -27,58 +30,77 @@ class ControlMatrix:
     """Row r of X is the sum of the rows `cells[r]` of `table`. There is no intercept.
 
     `groups` holds each group's rows of the table and its columns. `terms` gives each term's.
+    `finite` marks the cells in which every column is defined, or is None if all are. `labels` are
+    the `names` with a file's value labels in place of its codes.
     """
 
     formula: str
     table: sparse.csr_array
     cells: Integers
+    finite: Mask | None
     names: list[str]
+    labels: list[str]
     terms: dict[str, list[int]]
     groups: list[tuple[slice, Integers]]
-    specs: list[Any]
+    memory: dict[str, Any]
 
     @classmethod
-    def of(cls, formula: str, frame: pd.DataFrame, specs: list[Any] | None = None) -> Self:
-        """With the `specs` of an earlier design, new rows get that design's columns."""
+    def of(cls, formula: str, variables: Variables, memory: dict[str, Any] | None = None) -> Self:
+        """With the `memory` of an earlier design, new rows get that design's columns."""
+        frame = variables.frame
         texts = [str(name) for name, column in frame.items() if column.dtype.kind in "OU"]
-        terms = parse(formula, frozenset(texts))
+        parsed = parse(formula, frozenset(texts))
+        variables.notices.extend(parsed.notices)
+        terms = parsed.terms
+        memory = dict(memory or {})
         grouped = _grouped(terms)
-        numbered = [_cells(group, frame) for group in grouped]
-        _check_size(formula, grouped, [distinct for _, distinct in numbered])
-        try:
-            parts = [
-                _expand(group, distinct, spec)
-                for group, (_, distinct), spec in zip(
-                    grouped, numbered, specs or [None] * len(grouped), strict=True
-                )
-            ]
-        except InputError:
-            raise
-        except Exception as error:
-            raise unusable(formula, error) from None
+        numbered = [cells_of(group, variables) for group in grouped]
+        parts = _expansions(formula, grouped, [distinct for _, distinct in numbered], memory)
 
-        first = np.cumsum([0, *(len(distinct) for _, distinct in numbered)])
-        cells = np.empty((len(frame), len(grouped)), np.uint16 if first[-1] < 2**16 else np.uint32)
+        first = np.cumsum([0, *(len(part.undefined) for part in parts)])
+        kind = np.uint16 if first[-1] < 2**16 else np.uint32 if first[-1] < 2**32 else np.int64
+        cells = np.empty((len(frame), len(grouped)), kind)
         for k, (code, _) in enumerate(numbered):
             np.add(code, int(first[k]), out=cells[:, k], dtype=cells.dtype, casting="unsafe")
-        owners = np.array([terms.index(term) for _, named, _ in parts for term, _ in named], int)
+
+        columns = [column for part in parts for column in part.columns]
+        owners = np.array([terms.index(term) for term, _, _ in columns], int)
         order = np.argsort(owners, kind="stable")
-        table = sparse.csr_array(sparse.block_diag([part[0] for part in parts], "csc")[:, order])
-        names = np.array([name for _, named, _ in parts for _, name in named], object)[order]
-        owned = [np.flatnonzero(owners[order] == k) for k in range(len(terms))]
-        groups = [
-            (slice(*first[k : k + 2]), np.concatenate([owned[terms.index(t)] for t in group]))
-            for k, group in enumerate(grouped)
-        ]
-        labels = {
-            ":".join(f.label for f in t): o.tolist() for t, o in zip(terms, owned, strict=True)
-        }
-        return cls(formula, table, cells, list(names), labels, groups, [p[2] for p in parts])
+        table = sparse.csr_array(sparse.block_diag([part.table for part in parts], "csc")[:, order])
+        finite = ~np.concatenate([part.undefined for part in parts]) & np.isfinite(
+            table.sum(axis=1)
+        )
+        table.data[np.repeat(~finite, np.diff(table.indptr))] = 0
+        owned = {term: np.flatnonzero(owners[order] == k) for k, term in enumerate(terms)}
+        return cls(
+            formula,
+            table,
+            cells,
+            None if finite.all() else finite,
+            names=[columns[k][1] for k in order],
+            labels=[columns[k][2] for k in order],
+            terms={":".join(f.label for f in term): own.tolist() for term, own in owned.items()},
+            groups=[
+                (slice(*first[k : k + 2]), np.concatenate([owned[term] for term in group]))
+                for k, group in enumerate(grouped)
+            ],
+            memory=memory,
+        )
+
+    def defined(self, position: Integers) -> Mask:
+        """Which of the rows at `position` have every column finite."""
+        if self.finite is None:
+            return np.ones(len(position), bool)
+        return np.logical_and.reduce(self.finite[self.cells[position]], axis=1)
+
+    def rows(self, position: Integers) -> sparse.csr_array:
+        """X for the rows at `position`."""
+        return indicator(self.cells[position], self.table.shape[0]) @ self.table
 
     @property
     def families(self) -> list[Integers]:
         """The columns of each group, and then of its terms that share a variable outside C()."""
-        terms = parse(self.formula)
+        terms = parse(self.formula).terms
         owned = dict(zip(terms, self.terms.values(), strict=True))
         groups = _grouped(terms)
         apart = [group for group in _grouped(terms, by_categories=False) if group not in groups]
@@ -94,11 +116,33 @@ class ControlMatrix:
         return total
 
 
+def column_from(factor: Factor, variables: Variables) -> pd.Series:
+    """An expression's value in each row."""
+    if not factor.columns:
+        raise InputError(f"{factor.label!r} names no column.")
+    cell, distinct = cells_of([(factor,)], variables)
+    values = Expression(factor, distinct).evaluate()
+    values = values.values if isinstance(values, Categories) else values
+    if not isinstance(values, pd.Series):
+        raise InputError(f"{factor.label} makes several columns. Give one.")
+    return pd.Series(values.array.take(cell), name=values.name)
+
+
+def truth_of(factor: Factor, variables: Variables) -> tuple[Mask, Mask]:
+    """The rows that meet a condition, and those in which it is known whether they do."""
+    values = column_from(factor, variables)
+    try:
+        truth = condition(values)
+    except InputError as error:
+        raise factor.refusal(error) from None
+    return truth.to_numpy(bool, na_value=False), truth.notna().to_numpy()
+
+
 def indicator(cells: Integers, width: int, values: Floats | None = None) -> sparse.csr_array:
     """The matrix D for which X = D `table`, with each row times its value if there are `values`."""
     rows, groups = cells.shape
     data = np.ones(cells.size) if values is None else np.repeat(values, groups)
-    kind = np.int32 if cells.size < 2**31 else np.int64
+    kind = np.int32 if max(cells.size, width) < 2**31 else np.int64
     start = np.arange(0, cells.size + 1, groups, dtype=kind)
     return sparse.csr_array((data, cells.ravel().astype(kind), start), (rows, width))
 
@@ -115,16 +159,16 @@ def _grouped(terms: list[Term], by_categories: bool = True) -> list[list[Term]]:
     return groups
 
 
-def _cells(terms: list[Term], frame: pd.DataFrame) -> tuple[Integers, pd.DataFrame]:
-    """Each row's cell, and a frame with one row for each cell."""
-    frame = frame[columns_of(terms)].reset_index(drop=True)
+def cells_of(terms: list[Term], variables: Variables) -> tuple[Integers, Variables]:
+    """Each row's cell, and the variables with one row for each cell."""
+    frame = variables.frame[columns_of(terms)]
     categories = {factor.category for term in terms for factor in term}
     continuous = any(
         column.dtype.kind == "f" and name not in categories and column[:20_000].nunique() > 10_000
         for name, column in frame.items()
     )
     if continuous or frame.empty or not all(f.is_rowwise for term in terms for f in term):
-        return np.arange(len(frame)), frame
+        return np.arange(len(frame)), replace(variables, frame=frame)
     code, distinct = np.zeros(0, int), pd.DataFrame()
     for name, column in frame.items():
         own, values = _factorise(column)
@@ -134,7 +178,7 @@ def _cells(terms: list[Term], frame: pd.DataFrame) -> tuple[Integers, pd.DataFra
             distinct[name] = values[pairs % len(values)]
         else:
             code, distinct = own, pd.DataFrame({name: values})
-    return code, distinct
+    return code, replace(variables, frame=distinct)
 
 
 def _factorise(column: pd.Series) -> tuple[Integers, Any]:
@@ -148,58 +192,22 @@ def _factorise(column: pd.Series) -> tuple[Integers, Any]:
     return pd.factorize(column, sort=column.dtype != object, use_na_sentinel=False)
 
 
-def _check_size(formula: str, groups: list[list[Term]], cells: list[pd.DataFrame]) -> None:
-    width = 0
-    for terms, frame in zip(groups, cells, strict=True):
-        for term in terms:
-            names = [factor.category or factor.label for factor in term]
-            levels = [
-                frame[name].nunique()
-                for name, factor in zip(names, term, strict=True)
-                if factor.category or (name in frame and frame[name].dtype.kind in "OU")
-            ]
-            width += int(np.prod(levels, dtype=float))
-    if width > MOST_COLUMNS:
+def _expansions(
+    formula: str, groups: list[list[Term]], cells: list[Variables], memory: dict[str, Any]
+) -> list[Expansion]:
+    evaluated = []
+    for terms, variables in zip(groups, cells, strict=True):
+        factors = dict.fromkeys(factor for term in terms for factor in term)
+        evaluated.append({factor: Evaluated.of(factor, variables, memory) for factor in factors})
+    if (width := sum(map(Expansion.width, groups, evaluated))) > MOST_COLUMNS:
         raise InputError(
             f"The formula {formula!r} makes about {width:,} columns; the limit is "
             f"{MOST_COLUMNS:,}. Use coarser categories, and check that no numeric column holds "
             "text."
         )
-
-
-def _expand(terms: list[Term], frame: pd.DataFrame, spec: Any) -> tuple[Any, list, Any]:
-    """A group's table, the term and name of each of its columns, and formulaic's specification."""
-    from formulaic import model_matrix
-    from formulaic.errors import DataMismatchWarning, FactorEvaluationError
-
-    data: dict[str, pd.Series] = {}
-    code = {f: rewritten(f, frame, data) for f in dict.fromkeys(f for t in terms for f in t)}
-    text = " + ".join(["1", *(":".join(code[factor] for factor in term) for term in terms)])
-    options = {} if spec else {"output": "sparse", "na_action": "ignore"}
     try:
-        with warnings.catch_warnings(action="ignore"):
-            # Formulaic only warns of a category that an earlier design has never seen.
-            warnings.simplefilter("error", DataMismatchWarning)
-            matrix = model_matrix(spec or text, pd.DataFrame(data), context=CONTEXT, **options)
-    except FactorEvaluationError as error:
-        raise _failure(error, code) from None
-    spec, named = matrix.model_spec, []
-    for term, columns in zip(terms, list(spec.term_indices.values())[1:], strict=True):
-        for column in columns:
-            name = spec.column_names[column]
-            for factor in sorted(term, key=lambda factor: -len(code[factor])):
-                name = name.replace(code[factor], factor.label, 1)
-            named.append((term, name))
-    return sparse.csc_array(matrix[:, 1:]), named, spec
-
-
-def _failure(error: Exception, code: dict[Factor, str]) -> InputError:
-    """Formulaic's complaint, in the user's names."""
-    factor = max(code, key=lambda factor: len(code[factor]) * (code[factor] in str(error)))
-    text = [name for _, name in factor.columns if f"_{name.encode().hex()}_label_" in code[factor]]
-    if text and isinstance(error.__cause__, TypeError):
-        return InputError(
-            f"{factor.label} cannot be computed, because {text[0]!r} holds text or categories. "
-            "Store numbers or dates in that column, or enter it in C()."
-        )
-    return unusable(factor.label, error.__cause__ or error)
+        return list(map(Expansion.of, groups, evaluated, cells))
+    except MemoryError:
+        raise
+    except Exception as error:  # as for a contrast that does not suit the levels
+        raise unusable(formula, error) from None

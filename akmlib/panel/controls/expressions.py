@@ -1,151 +1,234 @@
-"""A factor's Python code, made to work on whole columns of numbers, text and dates."""
+"""A factor's code, worked out on whole columns by the rules of `operations` and `vocabulary`."""
 
 import ast
-from functools import reduce
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from akmlib.errors import InputError
-from akmlib.panel.controls.formula import Factor
+from akmlib.notices import Notice
+from akmlib.panel.cells.variables import Variables
+from akmlib.panel.controls import statistics
+from akmlib.panel.controls.factors import Factor
+from akmlib.panel.controls.formula import unusable
+from akmlib.panel.controls.operations import (
+    arithmetic,
+    choose,
+    compare,
+    condition,
+    converted,
+    is_among,
+    is_column,
+    is_year,
+    joined,
+    kind,
+    masked,
+    plain,
+)
+from akmlib.panel.controls.vocabulary import ACCESSORS, BASES, ROWWISE, in_order, name_of
 
-DAY = np.timedelta64(1, "D")
-
-
-def days(values: Any) -> Any:
-    """A duration in days, a date in days since 1970, and anything else as it is."""
-    kind = getattr(getattr(values, "dtype", None), "kind", "")
-    if kind == "M":
-        values = pd.Series(values).dt.tz_localize(None) - pd.Timestamp("1970-01-01")
-    return values / DAY if kind in ("m", "M") else values
-
-
-# What the code may use beside formulaic's own names.
-CONTEXT = {"I": days, "pd": pd, "sqrt": np.sqrt}
-
-
-def rewritten(factor: Factor, frame: pd.DataFrame, data: dict[str, pd.Series]) -> str:
-    """The factor's code, with each column put in `data` under a safe name and in the right form."""
-    tree, names = factor.tree, dict(factor.columns)
-    nodes = list(ast.walk(tree))
-    called = [node.func for node in nodes if isinstance(node, ast.Call)]
-    columns = {
-        node: frame[names[node.id]].infer_objects()
-        for node in nodes
-        if isinstance(node, ast.Name) and node.id in names and node not in called
-    }
-    _check_comparisons(factor, nodes, columns)
-    logical = [
-        child
-        for node in nodes
-        if isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert)
-        for child in ast.iter_child_nodes(node)
-    ]
-    cast = [n.value for n in nodes if isinstance(n, ast.Attribute) and n.attr == "astype"]
-    calendar = _needs_calendar(tree, {n for n, each in columns.items() if each.dtype.kind in "mM"})
-    for node, column in columns.items():
-        if column.dtype.kind in "mM" and (calendar or factor.category):
-            form = "date"
-        elif column.dtype.kind not in "biufmM":
-            form, column = "label", _labels(column)
-        # A form's name must not depend on the values, since new rows may hold only some of them.
-        elif factor.category or node in cast:
-            whole = (column.astype(float) % 1 == 0).all()
-            form, column = "code", column.astype(np.int64 if whole else float)
-        elif node in logical:
-            flag = column.isin([0, 1]).all()
-            form, column = "flag", column.astype(bool) if flag else days(column).astype(float)
-        else:  # floats, since age**2 silently overflows Stata's bytes
-            form, column = "number", days(column).astype(float)
-        node.id = f"_{names[node.id].encode().hex()}_{form}_"
-        data[node.id] = column
-    # Formulaic knows a bare call as Python, but other code only in braces.
-    bare = isinstance(tree, ast.Name) or (isinstance(tree, ast.Call) and tree.func in called[:1])
-    simple = bare and "(" not in ast.unparse(getattr(tree, "func", tree))
-    code = ast.unparse(_by_row(tree))
-    return code if simple else f"I({code})"
+OPERATIONS: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+LOGIC: dict[type, Any] = {
+    ast.And: operator.and_,
+    ast.Or: operator.or_,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.BitXor: operator.xor,
+}
 
 
-def _labels(column: pd.Series) -> pd.Series:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
-    return column.astype(str).astype("category")
+@dataclass(frozen=True)
+class Categories:
+    """What C() is given. `contrasts` and `options` are formulaic's."""
+
+    values: pd.Series
+    contrasts: Any = None
+    options: dict[str, Any] = field(default_factory=dict)
 
 
-def _needs_calendar(node: ast.AST, dates: set[ast.Name]) -> bool:
-    """Whether `dates` must stay dates, as in `day.dt.month` and `day > "2010-01-01"`."""
-    if isinstance(node, ast.Compare) and dates.isdisjoint(ast.walk(node)):
-        return False
-    return (
-        getattr(node, "attr", "") in ("dt", "astype", "Timedelta", "Timestamp")
-        or isinstance(getattr(node, "value", 0), str)
-        or any(_needs_calendar(child, dates) for child in ast.iter_child_nodes(node))
-    )
+@dataclass(frozen=True)
+class Expression:
+    """`memory` keeps what depends on the other rows, such as a mean, by the code that asks for it.
 
+    An empty one is filled from these rows. One that an earlier fit has filled is used as it is.
+    """
 
-def _check_comparisons(
-    factor: Factor, nodes: list[ast.AST], columns: dict[ast.Name, pd.Series]
-) -> None:
-    """Text never equals a number, so comparing the two would quietly give a constant."""
-    for node in nodes:
+    factor: Factor
+    variables: Variables
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    def evaluate(self) -> Any:
+        """A column, `Categories`, or a `statistics.Basis`."""
+        try:
+            with np.errstate(all="ignore"):
+                result = self._value(self.factor.tree)
+            if not isinstance(result, pd.Series | Categories | statistics.Basis):
+                raise InputError("it does not give each row a value")
+        except InputError as error:
+            raise self.factor.refusal(error) from None
+        except Exception as error:  # numpy and pandas raise many kinds
+            raise unusable(self.factor.label, error) from None
+        return result
+
+    def _value(self, node: ast.expr) -> Any:
+        value = self._value
+        if node not in self.factor.varying:
+            return _constant(node)
         match node:
-            case ast.Compare(left=left, comparators=[right]):
-                pairs = [(left, right), (right, left)]
-            case ast.Call(func=ast.Attribute(value=left, attr="isin"), args=[right]):
-                pairs = [(left, right)]
-            case _:
-                continue
-        for name, other in pairs:
-            values = [getattr(each, "value", None) for each in getattr(other, "elts", [other])]
-            if not isinstance(name, ast.Name) or name not in columns:
-                continue
-            column, spelt = columns[name], dict(factor.columns)[name.id]
-            held = getattr(column.dtype, "categories", column)
-            if held.dtype.kind in "biuf" and all(isinstance(v, str) for v in values):
-                raise InputError(
-                    f"{factor.label} compares {spelt!r}, which holds numbers, with text. Take the "
-                    "quotes away, and give a code rather than its value label."
+            case ast.Name(id=name):
+                return self.variables.frame[dict(self.factor.columns)[name]]
+            case ast.BoolOp(op=op, values=parts):
+                return reduce(partial(joined, LOGIC[type(op)]), map(value, parts))
+            case ast.BinOp(left, op, right) if type(op) in LOGIC:
+                return LOGIC[type(op)](condition(value(left)), condition(value(right)))
+            case ast.BinOp(left, op, right) if type(op) in OPERATIONS:
+                return arithmetic(OPERATIONS[type(op)], value(left), value(right))
+            case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
+                return ~condition(value(operand))
+            case ast.UnaryOp(op, operand):
+                return arithmetic(
+                    operator.mul, -1 if isinstance(op, ast.USub) else 1, value(operand)
                 )
-            text = pd.api.types.is_string_dtype(held)
-            if text and all(isinstance(v, int | float) for v in values):
-                raise InputError(
-                    f"{factor.label} compares {spelt!r}, which holds text, with a number. Put the "
-                    "value in quotes, or store numbers in that column."
+            case ast.Compare(left, ops, others):
+                links = zip(ops, pairwise([left, *others]), strict=True)
+                return reduce(operator.and_, (self._compare(op, *sides) for op, sides in links))
+            case ast.IfExp(test, body, orelse):
+                return choose(value(test), value(body), value(orelse))
+            case ast.List(parts) | ast.Tuple(parts):
+                return [value(part) for part in parts]
+            case ast.Attribute(ast.Attribute(owner, accessor), name) if accessor in ACCESSORS:
+                return _through(accessor, value(owner), operator.attrgetter(name))
+            case ast.Subscript(ast.Attribute(owner, "str"), place):
+                return _through("str", value(owner), operator.itemgetter(_constant(place)))
+            case ast.Subscript(owner, place) if place in self.factor.varying:
+                return choose(value(place), value(owner))
+            case ast.Attribute(owner, "values"):
+                return value(owner)
+            case ast.Attribute(owner, "week" | "year" | "day" as name):
+                return getattr(value(owner), name)
+            case ast.Subscript(owner, place) if isinstance(table := value(owner), pd.DataFrame):
+                return table[_constant(place)]
+            case ast.Subscript():
+                raise in_order("A position in [ ]")
+            case ast.Call():
+                return self._call(node)
+        raise InputError(
+            "a formula cannot hold that. See docs/controls.md, or make the column first"
+        )
+
+    def _call(self, call: ast.Call) -> Any:
+        name = name_of(call)
+        parts = call.args
+        if name.startswith("."):
+            parts = [call.func.value, *parts]  # type: ignore[attr-defined]
+        if name in (".isin", "np.isin") and len(parts) == 2:
+            return self._compare(ast.In(), *parts)
+        values = [self._value(part) for part in parts]
+        options = {str(word.arg): self._value(word.value) for word in call.keywords}
+        remember = partial(self._remember, call)
+        match call.func:
+            case ast.Attribute(ast.Attribute(owner), method) if name in ACCESSORS:
+                if method == "cat" and not values and "others" not in options:
+                    raise in_order("str.cat")
+                invoke = operator.methodcaller(method, *map(_plain_if_column, values), **options)
+                return _through(name, self._value(owner), invoke, *values)
+        if name == "C":
+            contrasts = values[1] if len(values) > 1 else options.pop("contrasts", None)
+            return Categories(values[0], contrasts, options)
+        if name in ("min", "max") and len(values) == 1:
+            values = values[0]
+        if name in ROWWISE:
+            return ROWWISE[name](*values, **options)
+        if name in BASES:
+            return statistics.basis(name, remember(dict), *values, **options)
+        return statistics.of_all_rows(name, remember, values, options)
+
+    def _remember(self, node: ast.AST, compute: Callable[[], Any]) -> Any:
+        code = ast.unparse(node)
+        if code not in self.memory:
+            self.memory[code] = compute()
+        return self.memory[code]
+
+    def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Any:
+        one, other = self._value(left), self._value(right)
+        if isinstance(op, ast.In | ast.NotIn):
+            if is_column(other):
+                other = self._remember(ast.List([right]), other.dropna().unique)
+            elif np.iterable(other) and not isinstance(other, str):
+                other = [code for each in other for code in self._codes(left, one, each)]
+            return is_among(one, other) if isinstance(op, ast.In) else ~is_among(one, other)
+        if type(op) not in OPERATIONS:
+            raise InputError("`is` does not act on a column. Write == or x.isna()")
+        for node, column, given in ((left, one, other), (right, other, one)):
+            if isinstance(given, str) and isinstance(op, ast.Eq | ast.NotEq):
+                equal = is_among(column, self._codes(node, column, given))
+                return equal if isinstance(op, ast.Eq) else ~equal
+            is_count = kind(given) == "number" and not is_year(given)
+            if kind(column) == "date" and is_count and not is_year(given // 10_000):
+                self._note(
+                    "date_against_number",
+                    "{term} compares a date with a number, which is read as days since 1970. "
+                    "To be sure, write the date in quotes, as in '2010-12-31'.",
                 )
+        return compare(OPERATIONS[type(op)], one, other)
+
+    def _codes(self, node: ast.expr, column: Any, given: Any) -> list[Any]:
+        """What `given` stands for in the column: itself, or the codes that have it as a label."""
+        if not isinstance(given, str) or not is_column(column):
+            return [given]
+        labels = self.variables.labels.get(column.name, {}) if isinstance(node, ast.Name) else {}
+        if codes := [code for code, label in labels.items() if label == given]:
+            return codes
+        if kind(column) == "text" and not (converted(column, str) == given).any():
+            self._note(
+                "text_never_held", "{term} looks for a text that no row holds. Check its spelling."
+            )
+        return [given]
+
+    def _note(self, code: str, template: str) -> None:
+        self.variables.notices.append(Notice(code, template, term=self.factor.label))
 
 
-def _by_row(node: Any) -> Any:
-    """Python's `and`, `or`, `not`, `if`, `in`, `max` and `a < b < c`, as they act on each row."""
-    if not isinstance(node, ast.AST) or isinstance(node, ast.Lambda) or hasattr(node, "generators"):
-        return node
-    for field, part in ast.iter_fields(node):
-        setattr(node, field, [*map(_by_row, part)] if isinstance(part, list) else _by_row(part))
-    match node:
-        case ast.BoolOp(op=ast.And()):
-            return reduce(lambda a, b: _numpy("where", a, b, a), node.values)
-        case ast.BoolOp():
-            return reduce(lambda a, b: _numpy("where", a, a, b), node.values)
-        case ast.UnaryOp(op=ast.Not()):
-            return _numpy("logical_not", node.operand)
-        case ast.IfExp():
-            return _numpy("where", node.test, node.body, node.orelse)
-        case ast.Call(func=ast.Name(id="max" | "min" as name), args=[_, _, *_]):
-            return reduce(lambda a, b: _numpy(f"{name}imum", a, b), node.args)
-        case ast.Compare(ops=[_, _, *_]):
-            links = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
-            parts: list[ast.expr] = [ast.Compare(a, [op], [b]) for a, op, b in links]
-            return reduce(lambda a, b: _numpy("logical_and", a, b), parts)
-        case ast.Compare(
-            ops=[ast.In() | ast.NotIn() as op],
-            comparators=[
-                ast.List() | ast.Tuple() | ast.Set() | ast.Call(func=ast.Name(id="range")) as among
-            ],
-        ):
-            found = _numpy("isin", node.left, ast.List([ast.Starred(among)]))
-            return found if isinstance(op, ast.In) else _numpy("logical_not", found)
-    return node
+def _plain_if_column(value: Any) -> Any:
+    return plain(value) if is_column(value) else value
 
 
-def _numpy(name: str, *arguments: ast.expr) -> ast.expr:
-    return ast.Call(ast.Attribute(ast.Name("np"), name), list(arguments), [])
+def _through(accessor: str, column: pd.Series, get: Callable, *others: Any) -> Any:
+    """What `get` takes from `column.dt`, `column.str` or `column.cat`."""
+    if accessor == "str":
+        column = plain(column) if kind(column) == "text" else converted(column, str)
+    elif accessor == "dt" and kind(column) == "number":
+        raise InputError(f".dt needs dates, and {column.name!r} holds numbers")
+    result = get(getattr(column, accessor))
+    return result if isinstance(result, pd.DataFrame) else masked(result, column, *others)
+
+
+def _constant(node: ast.expr) -> Any:
+    """Code that reads no column, such as a list of bands or a contrast, is plain Python."""
+    from formulaic.transforms import TRANSFORMS
+
+    names = {**TRANSFORMS, "pd": pd, "sqrt": np.sqrt}
+    if isinstance(node, ast.Slice):
+        ends = (node.lower, node.upper, node.step)
+        return slice(*(end and _constant(end) for end in ends))
+    return eval(compile(ast.Expression(node), "<formula>", "eval"), names)

@@ -7,107 +7,82 @@ Formulaic parses it. In its grammar `**`, `*` and `-` act on sets of terms, not 
 import ast
 import keyword
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from akmlib.errors import InputError
+from akmlib.notices import Notice
+from akmlib.panel.cells.variables import Use
+from akmlib.panel.controls.factors import Factor, column_nodes
 
 EXAMPLE = "C(year) + I((age-40)**2) + I((age-40)**3)"
-MODULES = ("np", "contr")
-_POOLING = {
-    "mean",
-    "median",
-    "std",
-    "var",
-    "min",
-    "max",
-    "sum",
-    "average",
-    "quantile",
-    "percentile",
-}
-_POOLING |= {"qcut", "rank", "groupby", "shift", "diff", "cumsum"}
 _STATEMENTS = set(keyword.kwlist) - {"and", "or", "not", "in", "is", "if", "else", "for", "lambda"}
+_STRINGS = r"'[^']*'|\"[^\"]*\""
 # What names a column in a way that Python cannot parse. Strings are matched so as to be passed by.
 _AWKWARD = re.compile(
-    r"`(?P<ticked>[^`]*)`|\bQ\((?P<quote>['\"])(?P<quoted>.*?)(?P=quote)\)|'[^']*'|\"[^\"]*\""
+    rf"`(?P<ticked>[^`]*)`|\bQ\((?P<quote>['\"])(?P<quoted>.*?)(?P=quote)\)|{_STRINGS}"
     r"|(?<=\bC\()\s*(?P<alone>\d+|and|or|not|in|is|if|else|for|lambda)\s*(?=[,)])"
     rf"|(?<![\w.])(?P<word>{'|'.join(_STATEMENTS - {'True', 'False', 'None'})})\b"
 )
-
-
-@dataclass(frozen=True)
-class Factor:
-    """One factor of a term: Python `code`, in which `columns` maps names to the data's columns."""
-
-    label: str
-    code: str
-    columns: tuple[tuple[str, str], ...]
-
-    @property
-    def tree(self) -> ast.expr:
-        return ast.parse(self.code, mode="eval").body
-
-    @property
-    def category(self) -> str | None:
-        """The column, if this factor is C(column)."""
-        match self.tree:
-            case ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=name), *_]):
-                return dict(self.columns)[name]
-        return None
-
-    @property
-    def is_rowwise(self) -> bool:
-        """Whether a row's value surely depends on that row alone, as a spline's does not."""
-        for node in ast.walk(self.tree):
-            if isinstance(node, ast.Call):
-                *owner, name = ast.unparse(node.func).split(".")
-                plain = name in ("C", "I", "abs", "where", "clip", "astype", "isin", "between")
-                if not (plain or owner == ["contr"] or isinstance(getattr(np, name, 0), np.ufunc)):
-                    return False
-            elif isinstance(node, ast.Subscript | ast.comprehension | ast.MatMult) or (
-                isinstance(node, ast.Attribute) and node.attr in ("index", "size", "shape")
-            ):
-                return False
-        return True
-
-    @property
-    def pools_rows(self) -> bool:
-        """Whether it takes a mean, a rank or the like, which depends on the other rows."""
-        return any(getattr(node, "attr", "") in _POOLING for node in ast.walk(self.tree))
-
+LOST_SQUARE = Notice(
+    "square_lost",
+    "The formula multiplies two sums that share a variable. There, x*x is plain x: if you want its "
+    "square, add I(x**2).",
+)
 
 Term = tuple[Factor, ...]
 
 
-def formula_columns(formula: str) -> list[str]:
-    """The names of the columns that a formula reads."""
-    return columns_of(parse(formula))
+@dataclass
+class Formula:
+    """The `terms` other than the intercept, main effects first."""
+
+    terms: list[Term] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
+
+    @property
+    def uses(self) -> dict[str, Use]:
+        return uses_of(factor for term in self.terms for factor in term)
 
 
-def category_columns(formula: str) -> list[str]:
-    """The columns that a formula reads as categories, with C()."""
-    named = [factor.category for term in parse(formula) for factor in term]
-    return [name for name in formula_columns(formula) if name in named]
+def uses_of(factors: Iterable[Factor]) -> dict[str, Use]:
+    """The columns that the factors read, each with all that is asked of it."""
+    uses: dict[str, Use] = {}
+    for factor in factors:
+        for name, use in factor.uses:
+            uses[name] = uses.get(name, use) | use
+    return uses
 
 
 def columns_of(terms: list[Term]) -> list[str]:
     return list(dict.fromkeys(name for t in terms for factor in t for _, name in factor.columns))
 
 
-def parse(formula: str, texts: frozenset[str] | None = None) -> list[Term]:
-    """The terms other than the intercept, main effects first.
-
-    `a/b` is refused as a ratio only once `texts`, the columns of categories, show that it is one.
-    """
+def parse(formula: str, texts: frozenset[str] | None = None) -> Formula:
+    """`a/b` is refused as a ratio once `texts`, the columns of categories, show that it is one."""
     if not isinstance(formula, str):
         raise InputError(f"Give one formula, such as '{EXAMPLE}'.")
-    return list(_parse(formula, texts))
+    return _parse(formula, texts)
+
+
+def parse_expression(text: str) -> Factor:
+    """What could stand inside I(), such as a condition. As in pandas' query, & is `and`."""
+    if not isinstance(text, str):
+        raise InputError("Give the condition as text, such as 'year >= 2005 and age < 60'.")
+    names = _Names()
+    words = {"&": " and ", "|": " or "}
+    code = re.sub(
+        rf"{_STRINGS}|[&|]", lambda found: words.get(found[0], found[0]), names.hide(text)
+    )
+    try:
+        return names.factor(" ".join(code.strip().splitlines()), text)
+    except SyntaxError:
+        raise InputError(
+            f"{text!r} cannot be read. Write it like \"year >= 2005 and sex == 'f'\", with == for "
+            "equal, `not` for !, and `backticks` round a name that has spaces."
+        ) from None
 
 
 def unusable(formula: str, error: BaseException) -> InputError:
@@ -118,58 +93,72 @@ def unusable(formula: str, error: BaseException) -> InputError:
     )
 
 
-@cache
-def _parse(formula: str, texts: frozenset[str] | None) -> list[Term]:
-    from formulaic import Formula
-    from formulaic.parser import DefaultFormulaParser
+class _Names(dict[str, tuple[str, str]]):
+    """Stand-ins for the names that Python cannot parse, each with its column and its spelling."""
 
-    hidden: dict[str, tuple[str, str]] = {}  # a stand-in name: the column, and how it was spelt
+    def hide(self, text: str) -> str:
+        return _AWKWARD.sub(self._stand_in, text)
 
-    def hide(found: re.Match) -> str:
+    def _stand_in(self, found: re.Match) -> str:
         name = found["ticked"] or found["quoted"] or found["alone"] or found["word"]
         if name is None:
             return found[0]
-        spelling = (
-            f"Q({name!r})" if found["quoted"] else name if name.isidentifier() else f"`{name}`"
-        )
-        if name.isidentifier() and not keyword.iskeyword(name) and not found["quoted"]:
-            return name
+        if found["quoted"]:
+            return self.add(name, f"Q({name!r})")
+        if not name.isidentifier():
+            return self.add(name, f"`{name}`")
+        return self.add(name, name) if keyword.iskeyword(name) else name
+
+    def add(self, name: str, spelling: str) -> str:
         stand_in = f"_{name.encode().hex()}_"
-        hidden[stand_in] = name, spelling
+        self[stand_in] = name, spelling
         return stand_in
 
-    def spelt(code: str) -> str:
-        return re.sub(r"\w+", lambda word: hidden.get(word[0], ("", word[0]))[1], code)
+    def column(self, word: str) -> str:
+        return self[word][0] if word in self else word
 
-    def factor(parsed: Any) -> Factor:
-        bare = parsed.eval_method.value == "lookup"
-        code = (
-            f"_{parsed.expr.encode().hex()}_" if bare and parsed.expr not in hidden else parsed.expr
-        )
-        if bare:
-            hidden.setdefault(code, (parsed.expr, parsed.expr))
+    def spelt(self, code: str) -> str:
+        return re.sub(r"\w+", lambda word: self.get(word[0], ("", word[0]))[1], code)
+
+    def factor(self, code: str, label: str) -> Factor:
         tree = ast.parse(code, mode="eval")
         if any(map(_is_caret_power, ast.walk(tree))):
-            raise InputError(f"In a formula, write a power as I(age**2). Correct {formula!r}.")
-        names = _names_in(tree)
-        columns = tuple((name, hidden.get(name, (name,))[0]) for name in names)
-        return Factor(spelt(code).strip("`") if bare else spelt(code), code, columns)
+            raise InputError(f"In a formula, write a power as I(age**2). Correct {label!r}.")
+        words = dict.fromkeys(node.id for node in column_nodes(tree))
+        return Factor(label, code, tuple((word, self.column(word)) for word in words))
+
+
+@cache
+def _parse(formula: str, texts: frozenset[str] | None) -> Formula:
+    import formulaic
+
+    names = _Names()
+
+    def factor(parsed: Any) -> Factor:
+        code = parsed.expr
+        if parsed.eval_method.value != "lookup":
+            return names.factor(code, names.spelt(code))
+        if code not in names:
+            code = names.add(code, code)
+        return names.factor(code, names.spelt(code).strip("`"))
 
     def is_number(term: str) -> bool:
-        names = [hidden.get(name, (name,))[0] for name in term.split(":")]
-        return texts is not None and texts.isdisjoint(names)
+        return texts is not None and texts.isdisjoint(map(names.column, term.split(":")))
 
-    text = _AWKWARD.sub(hide, formula)
+    text = names.hide(formula)
     try:
-        _check(DefaultFormulaParser(include_intercept=False).get_ast(text), formula, is_number)
-        terms = [tuple(map(factor, term.factors)) for term in Formula(text) if term.degree]
+        tree = formulaic.parser.DefaultFormulaParser(include_intercept=False).get_ast(text)
+        notices = _check(tree, formula, is_number)
+        terms = [
+            tuple(map(factor, term.factors)) for term in formulaic.Formula(text) if term.degree
+        ]
     except InputError:
         raise
     except Exception as error:
         raise unusable(formula, error) from None
     if not columns_of(terms):
         raise InputError(f"The formula {formula!r} names no column. Add one, or leave it out.")
-    return terms
+    return Formula(terms, notices)
 
 
 def _is_caret_power(node: ast.AST) -> bool:
@@ -180,32 +169,13 @@ def _is_caret_power(node: ast.AST) -> bool:
     return False
 
 
-def _names_in(tree: ast.AST) -> list[str]:
-    """The names that stand for columns: not functions, modules, types, contrasts or local names."""
-    others: list[ast.AST] = []
-    local = set()
-    for node in ast.walk(tree):
-        match node:
-            case ast.Call(func=ast.Attribute(attr="astype")):
-                others += node.args
-            case ast.Call(func=ast.Name(id="C")):
-                others += [node.func, *node.args[1:], *(word.value for word in node.keywords)]
-            case ast.Call():
-                others.append(node.func)
-            case ast.Attribute(value=ast.Name(id=name)) if name in MODULES:
-                others.append(node.value)
-            case ast.Attribute(value=ast.Name(id="pd")) if hasattr(pd, node.attr):
-                others.append(node.value)
-            case ast.arg(arg=name) | ast.Name(id=name, ctx=ast.Store()):
-                local.add(name)
-    names = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in others]
-    return [name for name in dict.fromkeys(names) if name not in local]
-
-
-def _check(node: Any, formula: str, is_number: Callable[[str], bool], in_sum: bool = True) -> None:
+def _check(
+    node: Any, formula: str, is_number: Callable[[str], bool], in_sum: bool = True
+) -> list[Notice]:
     """Refuse what reads as arithmetic, and which the grammar would quietly take otherwise."""
+    notices: list[Notice] = []
     if node is None:
-        return
+        return notices
     if not hasattr(node, "operator"):
         slip = node.kind.value == "value" and not (in_sum and node.token in ("0", "1"))
     elif (symbol := node.operator.symbol) in ("~", "|"):
@@ -213,7 +183,7 @@ def _check(node: Any, formula: str, is_number: Callable[[str], bool], in_sum: bo
     else:
         operands = node.args[:1] if symbol in ("**", "^") else node.args
         for operand in operands:
-            _check(operand, formula, is_number, in_sum and symbol in "+-")
+            notices += _check(operand, formula, is_number, in_sum and symbol in "+-")
         sides = [{str(term) for term in operand.to_terms()} - {"1"} for operand in operands]
         numeric = [{term for term in side if not term.startswith("C(")} for side in sides]
         match symbol:
@@ -221,7 +191,10 @@ def _check(node: Any, formula: str, is_number: Callable[[str], bool], in_sum: bo
                 slip = len(sides[0]) < 2
             case "*" | ":":
                 factors = [{f for term in side for f in term.split(":")} for side in numeric]
-                slip = any(not f.startswith("C(") for f in factors[0] & factors[1])
+                is_square = any(not f.startswith("C(") for f in factors[0] & factors[1])
+                slip = is_square and max(map(len, sides)) == 1
+                if is_square:
+                    notices.append(LOST_SQUARE)
             case "-":
                 slip = not sides[-1] <= (sides[0] if len(sides) == 2 else set())
             case _:
@@ -231,3 +204,4 @@ def _check(node: Any, formula: str, is_number: Callable[[str], bool], in_sum: bo
             f"In {formula!r}, arithmetic would be read as the grammar of formulas, and a term "
             "would be lost. Put it inside I(), as in I(age**2), I((age-40)**2) or I(pay/hours)."
         )
+    return notices

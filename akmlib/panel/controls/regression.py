@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from akmlib.arrays import Floats, Integers, Mask
+from akmlib.arrays import Floats, Integers
 from akmlib.errors import ConvergenceError
 from akmlib.linalg import Solver
 from akmlib.linalg.products import cross_products
@@ -32,6 +32,7 @@ MOST_DENSE = 4000
 ROWS_PER_TASK = 1_000_000
 # A wide design's G is seldom well conditioned, and one digit less saves many passes.
 WIDE_TOLERANCE = 1e-9
+ABSORBED = "absorbed by the worker and firm effects"
 REPEATED = "collinear with earlier controls"
 
 
@@ -65,14 +66,14 @@ class ControlRegression:
 
     @property
     def absorbed(self) -> str:
-        return "absorbed by the worker and firm effects" if self.solver else "constant"
+        return ABSORBED if self.solver else "constant"
 
-    def solve(self, finite: Mask | None) -> Coefficients:
-        """Of two collinear columns the later is dropped. `finite` marks the usable cells."""
+    def solve(self) -> Coefficients:
+        """Of two collinear columns the later is dropped."""
         dropped: dict[int, str] = {}
         normalised: list[int] = []
         while True:
-            table, basis, repeated = conditioned(self.design, list(dropped), finite)
+            table, basis, repeated = conditioned(self.design, list(dropped))
             tame = replace(self, design=replace(self.design, table=table))
             found = tame.directly(basis) if table.shape[1] <= MOST_DENSE else tame.iteratively()
             # A dropped column must not come back as a part of a later one: if so, start again.

@@ -214,12 +214,6 @@ def test_many_levels_keep_their_own_curves_in_the_calendar_year(most_dense, monk
     assert not panel.dropped_controls
 
 
-def test_predicting_with_a_control_that_pools_rows_warns():
-    fit = ols(panel_of(FRAME, controls="I((age - age.mean())**2)"))
-    with pytest.warns(UserWarning, match="computed afresh"):
-        fit.predict(FRAME[:7])
-
-
 def test_predicting_for_a_row_whose_fractional_category_happens_to_be_whole():
     frame = FRAME.assign(grade=FRAME.age % 3 / 2)
     fit, whole = ols(panel_of(frame, controls="C(grade)")), frame.grade == 1
@@ -233,4 +227,5 @@ def test_age_is_judged_on_its_own_where_it_shares_a_column_with_the_year(formula
     frame = careers(workers=400)
     frame = frame.assign(born=frame.year - frame.age, sex=frame.worker % 2)
     assert "nearly" in panel_of(frame, controls=formula.format(0)).control_fit.notices[0]
-    assert not panel_of(frame, controls=formula.format(40)).control_fit.notices
+    notices = panel_of(frame, controls=formula.format(40)).control_fit.notices
+    assert {notice.code for notice in notices} <= {"controls_base_level"}

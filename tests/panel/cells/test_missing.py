@@ -1,0 +1,110 @@
+"""Codes for none outside the IDs and the outcome, and dates that stand for no date."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from dense_algebra import panel_of
+from economy import ROLES, codes, least_squares, register
+from numpy.testing import assert_allclose
+
+import akmlib as akm
+
+FRAME = register()
+HOLES = FRAME.index % 10 == 3
+KEPT = FRAME[~HOLES]
+
+
+@pytest.fixture(params=["frame", "csv"])
+def admit(request, tmp_path):
+    def admit(frame, **options):
+        if request.param == "frame":
+            return panel_of(frame, **options)
+        frame.to_csv(tmp_path / "a.csv", index=False)
+        return akm.read_panel(tmp_path / "a.csv", **ROLES, **options)
+
+    return admit
+
+
+@pytest.mark.parametrize("code", [-1, 9999, -99.9, "refused"])
+def test_a_listed_code_is_missing_in_every_column(admit, code):
+    def holed(name):
+        return FRAME.assign(v=FRAME[name].astype(object).mask(HOLES, code).infer_objects())
+
+    panel = admit(holed("hours"), controls="I(v**2)", missing=[code])
+    assert_allclose(panel.coefficients, least_squares(KEPT, KEPT.hours**2)[0])
+    for name, role, reason in [("hours", "weights", "weight"), ("year", "time", "time")]:
+        panel = admit(holed(name), **{role: "v"}, missing=[code])
+        assert panel.dropped == {f"missing {reason}": HOLES.sum()}
+    assert admit(holed("part"), controls="C(v)", missing=[code]).observations == len(KEPT)
+    panel = admit(holed("hours"), missing=[code])
+    assert panel.where("v < 30").observations == (KEPT.hours < 30).sum()
+    assert akm.project(panel, "v").attrs["notices"][-1].counts == {"rows": HOLES.sum()}
+
+
+@pytest.mark.parametrize(("column", "code"), [("part", 0), ("hours", 20), ("hours", 44)])
+def test_a_listed_code_among_ordinary_values_is_kept_with_a_notice(admit, column, code):
+    panel = admit(FRAME, controls=column, missing=[code])
+    assert "missing control" not in panel.dropped and "code_is_value" in codes(panel.notices)
+
+
+def test_a_long_code_is_matched_exactly_beside_a_decimal_one():
+    none = 10**17 + 99
+    frame = FRAME.assign(firm=(none - FRAME.firm).mask(HOLES, none))
+    assert panel_of(frame, missing=[none, 99.99]).dropped == {"missing firm": HOLES.sum()}
+
+
+@pytest.mark.parametrize(
+    ("spelling", "placeholder"),
+    [
+        ("%Y", "9999"),
+        ("%Y", "0"),
+        ("%Y%m%d", "99991231"),
+        ("%Y%m%d", "0"),
+        ("%d%m%Y", "31129999"),
+        ("%m%d%Y", "99999999"),
+        ("%Y%m", "999999"),
+        ("%Y-%m-%d", "9999-12-31"),
+        ("%Y-%m-%d", "0000-00-00"),
+        ("%d/%m/%Y", "01/01/1900"),
+    ],
+)
+def test_a_placeholder_is_no_period(admit, spelling, placeholder):
+    time = FRAME.start.dt.strftime(spelling).mask(HOLES, placeholder)
+    time = time.astype(np.int64) if time.str.isdigit().all() else time
+    panel = admit(FRAME.assign(t=time), time="t", period="year")
+    assert panel.to_frame().time.tolist() == FRAME.year[panel.position].tolist()
+    assert panel.dropped == {"missing time": HOLES.sum()}
+    assert codes(panel.notices) == {"placeholder_times"}
+
+
+def test_quarters_and_fractions_of_a_year_as_numbers(admit):
+    quarter = FRAME.start.dt.quarter
+    for time in (100 * FRAME.year + quarter, 10 * FRAME.year + quarter):
+        panel = admit(FRAME.assign(t=time), time="t", period="quarter")
+        right = FRAME.start.dt.to_period("Q")[panel.position]
+        assert panel.to_frame().time.tolist() == right.tolist()
+    panel = admit(FRAME.assign(t=FRAME.year + (quarter - 1) / 4), time="t", period="year")
+    assert panel.period_labels.tolist() == list(range(2011, 2016))
+    assert admit(FRAME.assign(t=FRAME.year - 2011), time="t").dropped == {}
+    with pytest.raises(akm.InputError, match="neither a year nor a date"):
+        admit(FRAME.assign(t=FRAME.year * 1000 + FRAME.start.dt.dayofyear), time="t", period="year")
+
+
+def test_an_open_spell_has_no_length_but_ends_after_any_date(admit):
+    frame = FRAME.assign(stop=FRAME.stop.dt.as_unit("us").mask(HOLES, np.datetime64("9999-12-31")))
+    panel = admit(frame, controls="I(stop - start)")
+    assert_allclose(panel.coefficients, least_squares(KEPT, (KEPT.stop - KEPT.start).dt.days)[0])
+    assert "placeholder_dates" in codes(panel.notices)
+    panel = admit(frame, controls="I(stop > '2014-01-01')")
+    assert_allclose(panel.coefficients, least_squares(frame, HOLES | (FRAME.stop > "2014"))[0])
+
+
+def test_quarters_in_a_text_file_are_categories_unless_they_are_subtracted(tmp_path):
+    quarter = FRAME.start.dt.quarter
+    FRAME.assign(q="2003q" + quarter.astype(str), first="2003q1").to_csv(tmp_path / "a.csv")
+    for formula, columns in [
+        ("q", pd.get_dummies(quarter, drop_first=True)),
+        ("I(q - first)", quarter.map({1: 0, 2: 90, 3: 181, 4: 273})),
+    ]:
+        panel = akm.read_panel(tmp_path / "a.csv", **ROLES, controls=formula)
+        assert_allclose(panel.coefficients, least_squares(FRAME, columns)[0])
