@@ -1,6 +1,7 @@
 # make         run every notebook: figures/, tables/, html/ and the notebooks' own outputs
 # make quick   the same at small sizes, into build/quick
 # make test    lint, types and tests
+# make oldest  the tests again, on the oldest version allowed of each dependency
 # make lab     open the notebooks in JupyterLab
 #
 # Each first creates .venv if need be. Choose its Python with: make PYTHON=python3.13
@@ -12,8 +13,9 @@ else
 PYTHON ?= python3
 BIN := .venv/bin
 endif
+OLDEST := $(BIN:.venv/%=build/oldest/%)
 
-.PHONY: all quick test lab
+.PHONY: all quick test oldest lab
 
 all: .venv/installed
 	$(BIN)/akmlib reproduce
@@ -26,6 +28,12 @@ test: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations 5
+
+oldest:
+	$(PYTHON) -m venv --clear build/oldest
+	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > build/oldest/pins.txt
+	$(OLDEST)/python -m pip install --prefer-binary -c build/oldest/pins.txt -e ".[dask,test]"
+	OMP_NUM_THREADS=1 $(OLDEST)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lab: .venv/installed
 	$(BIN)/jupyter-lab notebooks

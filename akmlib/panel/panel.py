@@ -14,15 +14,13 @@ from akmlib.errors import InputError
 from akmlib.linalg import Solver
 from akmlib.linalg.system import firm_links, nearby_order
 from akmlib.network import MatchOutcomes, Network
-from akmlib.notices import Notice, log
-from akmlib.panel import doubts
+from akmlib.notices import Notice
+from akmlib.panel import finishing
 from akmlib.panel.alignment import in_source_order
 from akmlib.panel.cells.columns import Intake, Table, key
-from akmlib.panel.cells.variables import Use, Variables
+from akmlib.panel.cells.variables import Use
 from akmlib.panel.controls import ControlFit, Controls
-from akmlib.panel.controls.design import truth_of
 from akmlib.panel.controls.equations import Equations
-from akmlib.panel.controls.formula import parse_expression, uses_of
 from akmlib.panel.door import Codes, Names, Roles, Rows, check_variation
 from akmlib.panel.source import FrameSource, Source
 
@@ -73,7 +71,7 @@ class Panel:
         missing: Codes = None,
         period: str | None = None,
         where: str | None = None,
-    ) -> Self:
+    ) -> "Panel":
         """Check and encode the named columns of a pandas, Polars or Arrow frame, left as it was.
 
         A list of columns makes a composite ID. `missing` lists codes that stand for "none". Dates
@@ -102,7 +100,7 @@ class Panel:
         )
 
     @classmethod
-    def from_table(cls, table: Table, source: Source, roles: Roles, where: str | None) -> Self:
+    def from_table(cls, table: Table, source: Source, roles: Roles, where: str | None) -> "Panel":
         """The door that files and frames share. `table` has all the columns that are needed."""
         roles.check(table)
         intake = Intake(roles.codes, list(table.notices))
@@ -115,7 +113,7 @@ class Panel:
         pa.default_memory_pool().release_unused()
 
         workers, firms = rows.worker.labels, rows.firm.labels
-        panel = cls(
+        panel: Panel = cls(
             Network.from_sorted_links(rows.worker.codes, rows.firm.codes, len(workers), len(firms)),
             workers,
             firms,
@@ -131,14 +129,14 @@ class Panel:
             panel = panel.with_weights(rows.weights[rows.position])
         del rows
         if where is not None:
-            panel = panel._meeting(where, variables, intake)
+            panel = finishing.meeting(panel, where, variables, intake)
         if roles.controls is not None:
-            panel = panel._with_controls(variables, intake)
+            panel = finishing.with_controls(panel, variables, intake)
         if intake.missing and not intake.found_missing:
             intake.notices.append(UNUSED_CODES)
-        return panel._checked(intake)
+        return finishing.checked(panel, intake)
 
-    def where(self, condition: str) -> Self:
+    def where(self, condition: str) -> "Panel":
         """The rows that meet a condition on the source's columns, such as "year >= 2005".
 
         The result is the panel of those rows alone, so any controls are made and fitted afresh.
@@ -147,55 +145,10 @@ class Panel:
         """
         table = self.columns(self.roles.uses(condition))
         intake = Intake(self.roles.codes, list(table.notices))
-        panel = self._meeting(condition, table, intake)
+        panel = finishing.meeting(self, condition, table, intake)
         if self.controls is not None:
-            panel = panel._with_controls(table, intake)
-        return panel._checked(intake)
-
-    def _meeting(self, condition: str, table: Table, intake: Intake) -> Self:
-        factor = parse_expression(condition)
-        variables = Variables.of(table, uses_of([factor]), intake).at(self.position)
-        is_met, is_known = truth_of(factor, variables)
-        panel = self.select(is_known, "missing value in the condition")
-        panel = panel.select(is_met[is_known], "outside the condition")
-        return replace(panel, conditions=(*self.conditions, condition))
-
-    def _with_controls(self, table: Table, intake: Intake) -> Self:
-        uses = self.roles.uses()
-        variables = Variables.of(table, uses, intake)
-        table.columns.clear()
-        panel = self
-        if (lacking := variables.lacking(uses)).any():
-            panel = panel.select(~lacking[self.position], "missing control")
-        rows = np.zeros(len(lacking), bool)
-        rows[panel.position] = True
-        controls = Controls.build(str(self.roles.controls), variables, rows, intake)
-        del variables
-
-        panel = replace(panel, controls=controls, first_step=None)
-        is_defined = controls.design.defined(panel.position)
-        panel = panel.select(is_defined, "infinite or undefined control")
-        if self.roles.control_fit == "joint":
-            return panel
-        first_step, _ = controls.fit(
-            Solver(panel.network), panel.position, panel.raw_outcome, panel.weights, joint=False
-        )
-        return replace(panel, first_step=first_step)
-
-    def _checked(self, intake: Intake) -> Self:
-        """With the notices of its reading, and the doubts that these very rows raise."""
-        check_variation(self.raw_outcome, f"The outcome {self.roles.outcome!r}")
-        earlier = [notice for notice in self.notices if notice.code not in doubts.CODES]
-        notices = [
-            *intake.notices,
-            *doubts.of_firms(self.network, self.firm_ids, self.period),
-            *doubts.of_outcome(self.raw_outcome, self.period),
-        ]
-        quiet = list(self.notices)
-        if str(self.worker_ids[0]) == str(self.firm_ids[0]) == "0":  # as in a simulation
-            quiet.append(doubts.NO_EMPLOYER)
-        log([notice for notice in notices if notice not in quiet])
-        return replace(self, notices=tuple(dict.fromkeys([*earlier, *notices])))
+            panel = finishing.with_controls(panel, table, intake)
+        return finishing.checked(panel, intake)
 
     def __repr__(self) -> str:
         return f"Panel({self.observations:,} rows, {self.workers:,} workers, {self.firms:,} firms)"

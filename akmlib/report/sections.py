@@ -184,14 +184,14 @@ class Report:
         return f"{round(kept / self._step(unit)) / round(total / self._step(unit)):.1%}"
 
     def shares(self) -> pd.DataFrame:
-        table = self.table[[*SHARES, "correlation"]].astype(object).fillna("undefined")
+        table = _filled(self.table[[*SHARES, "correlation"]], "undefined")
         return _labelled(table.rename(columns=TITLES | {"correlation": "Correlation"}))
 
     def variances(self) -> pd.DataFrame:
         titles = ["Outcome", "Worker", "Firm", "Covariance"]
         table = self.table[["var_outcome", *COMPONENTS]].set_axis(titles, axis="columns")
         error = self.table.filter(like="mc_se_").max(axis="columns")
-        table["Monte Carlo s.e."] = error.astype(object).fillna("exact")
+        table["Monte Carlo s.e."] = _filled(error, "exact")
         return _labelled(table)
 
     def left_out(self) -> pd.DataFrame:
@@ -210,7 +210,7 @@ class Report:
             return pd.DataFrame()
         titles = {"estimate": "Estimate", "se": "S.e.", "low": "95% from", "high": "95% to"}
         titles |= {"ratio": "Eigenvalue ratio", "kind": "Interval"}
-        table = pd.concat(tables)[list(titles)].astype(object).fillna("undefined")
+        table = _filled(pd.concat(tables)[list(titles)], "undefined")
         return table.rename(NAMES, level=1).rename(columns=titles).rename_axis(["Method", "Part"])
 
     def between_within(self) -> pd.DataFrame:
@@ -232,7 +232,7 @@ class Report:
             return pd.DataFrame()
         groups.attrs = given.attrs
         found = kss_in_groups(Workspace.of(sample, **asdict(self.accuracy)), groups, False)
-        table = found[["var_outcome", *SHARES]].astype(object).fillna("undefined")
+        table = _filled(found[["var_outcome", *SHARES]], "undefined")
         table = table.rename(columns=TITLES | {"var_outcome": "Outcome variance"})
         for place, unit in enumerate(("workers", "firms")):
             counts = [
@@ -354,7 +354,7 @@ class Report:
             values |= {term: f"dropped: {why}" for term, why in sample.dropped_controls.items()}
             columns[name] = {control: values[control] for control in clearance.names}
             names.update(values)
-        table = pd.DataFrame(columns, dtype=object).fillna("withheld")
+        table = _filled(pd.DataFrame(columns, dtype=object), "withheld")
         if controls := self.samples["all"].controls:
             table = table.rename(controls.labels)
         if len(table) < len(names):
@@ -417,6 +417,12 @@ def _centred(fit: Fit, side: str) -> Floats:
     """Effects that average zero over the rows, as those of OLS do, so that methods compare."""
     effects = getattr(fit, f"{side}_effects").to_numpy()
     return effects - np.average(effects, weights=getattr(fit.panel.network, f"{side}_degree"))
+
+
+def _filled(table: Any, word: str) -> Any:
+    cells = table.astype(object)
+    cells[table.isna()] = word
+    return cells
 
 
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:

@@ -21,6 +21,7 @@ from akmlib.simulation.toy import toy_panel
 
 def test_plotting_leaves_the_user_s_settings_alone(tmp_path):
     with matplotlib.rc_context({"font.size": 17, "pdf.fonttype": 3}):
+        matplotlib.get_backend()  # which is settled on first use
         before = matplotlib.rcParams.copy()
         figure = draw_network(toy_panel())
         Exhibits(tmp_path, note="Synthetic data.").figure("network", figure)

@@ -173,7 +173,8 @@ IDS = {
 def test_effects_merge_back_onto_their_source(tmp_path, kind):
     frame, path = table(), tmp_path / "panel.parquet"
     expected = akm.ols(akm.Panel.from_frame(frame, **ROLES)).firm_effects[frame.firm].to_numpy()
-    firm = pa.array([IDS[kind](k) for k in frame.firm])
+    ids = [IDS[kind](k) for k in frame.firm]
+    firm = pa.array([each.bytes for each in ids], pa.uuid()) if kind == "uuid" else pa.array(ids)
     pyarrow.parquet.write_table(
         pa.table({"worker": frame.worker, "firm": firm, "y": frame.y}), path
     )

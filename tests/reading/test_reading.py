@@ -17,13 +17,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from akmlib.errors import InputError
+from akmlib.panel.cells.text import TEXT
 from akmlib.reading import decoding, layout, read_panel, read_table
 
 KINDS = {"id": "label", "firm": "label", "year": "time", "wage": "number"}
 TRUTH = pd.DataFrame(
     {
         "id": [1, 1, -2, 30],
-        "firm": ["Café", "NA", "007", "7"],
+        "firm": pd.array(["Café", "NA", "007", "7"], TEXT),
         "year": [2001, 2002, 2001, 2003],
         "wage": [1234.5, 987.25, 1000000.0, -0.5],
     }

@@ -139,6 +139,8 @@ class Table:
 
 
 def arrow_table(frame: Any) -> pa.Table:
+    if isinstance(frame, pa.Table):
+        return frame
     if not hasattr(frame, "__arrow_c_stream__"):
         raise InputError(
             f"A {type(frame).__name__} is not a frame. Pass a pandas, Polars or Arrow frame "

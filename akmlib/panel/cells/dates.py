@@ -1,5 +1,6 @@
 """What a date is, and the period that it counts in."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -67,21 +68,28 @@ def parse(column: Column, order_matters: bool = True) -> pd.Series:
                 "a date whose day and month cannot be told apart. Write dates as 2010-12-31.",
             )
         text = text.str.replace(EITHER_ORDER, r"\3-\2-\1" if day_first else r"\3-\1-\2", regex=True)
-    for pattern, iso in SHORT_FORMS.items():
-        if (found := matches(spell(text), pattern)).any():
-            text.loc[found] = text[found].str.replace(pattern, iso, regex=True)
-    numeric = text.str.match(r"\d{4}-\d\d?-\d")
-    dates = pd.to_datetime(text.where(numeric).str.upper(), format="ISO8601", errors="coerce")
-    dates = dates.dt.as_unit("us")
-    named = text.str.contains(rf"\b{MONTH}\b.*\d{{4}}") | (numeric & text.str.contains(r"[ap]m$"))
-    dates[named] = pd.to_datetime(text[named], format="mixed", errors="coerce").dt.as_unit("us")
-    serial = pd.to_numeric(text.where(text.str.fullmatch(r"\d{5}(\.\d+)?"))).astype(float)
-    return dates.fillna(_from_serials(serial.where(serial.between(*SERIALS))))
+    cells = spell(text)
+    for pattern, spelling in SHORT_FORMS.items():
+        if (found := matches(cells, pattern)).any():
+            text.loc[found] = text[found].astype(object).str.replace(pattern, spelling, regex=True)
+            cells = spell(text)
+    numeric = matches(cells, r"^\d{4}-\d\d?-\d")
+    named = matches(cells, rf"\b{MONTH}\b.*\d{{4}}") | (numeric & matches(cells, r"[ap]m$"))
+    iso = pd.to_datetime(text.where(numeric).str.upper(), format="ISO8601", errors="coerce")
+    in_words = pd.to_datetime(text.where(named), format="mixed", errors="coerce")
+    dates = np.where(named, in_words.to_numpy("datetime64[us]"), iso.to_numpy("datetime64[us]"))
+    # pandas 2 reads a column's dates only from 1678 to 2261.
+    for row in np.flatnonzero((numeric | named) & np.isnat(dates) & ~matches(cells, YEAR)):
+        with suppress(ValueError):
+            dates[row] = pd.Timestamp(text.iloc[row]).asm8
+    serial = pd.to_numeric(text.where(matches(cells, r"^\d{5}(\.\d+)?$"))).astype(float)
+    serials = _from_serials(serial.where(serial.between(*SERIALS)))
+    return pd.Series(np.where(np.isnat(dates), serials, dates), text.index)
 
 
 def _from_serials(days: pd.Series) -> pd.Series:
-    seconds = ((days - SERIALS[0]) * 86_400).round()
-    return pd.to_datetime(seconds, unit="s").dt.as_unit("us")
+    seconds = np.rint((days.to_numpy() - SERIALS[0]) * 86_400).astype("timedelta64[s]")
+    return pd.Series(np.datetime64("1970", "us") + seconds, days.index)
 
 
 def from_numbers(column: Column, intake: Intake, period: str | None = None) -> pd.Series | None:
@@ -94,10 +102,10 @@ def from_numbers(column: Column, intake: Intake, period: str | None = None) -> p
     digits = (values // 1).map("{:.0f}".format).astype(TEXT).mask(values.isna())
 
     def are_all(pattern: str) -> bool:
-        return len(held) > 0 and bool(digits[held.index].str.fullmatch(pattern).all())
+        return len(held) > 0 and bool(matches(spell(digits[held.index]), f"^{pattern}$").all())
 
     def written(pattern: str, spelling: str) -> pd.Series:
-        text = digits.where(digits.str.fullmatch(pattern))
+        text = digits.where(matches(spell(digits), pattern))
         text = text.astype(object).str.replace(pattern, spelling, regex=True).astype(TEXT)
         return parse(replace(column, values=text), period not in (None, "year"))
 

@@ -255,7 +255,7 @@ def _as_time(column: Column, kind: str, intake: Intake) -> pd.Series:
     rows, distinct = column.distinct()
     text = dates.words(distinct)
     if kind == "m":
-        times = pd.to_timedelta(text.where(text.str.match(DURATION)), errors="coerce")
+        times = pd.to_timedelta(text.where(matches(spell(text), DURATION)), errors="coerce")
     else:
         counted = distinct.values.dtype.kind in "iuf"
         found = dates.from_numbers(distinct, intake) if counted else None

@@ -139,7 +139,7 @@ class Expansion:
                     name = name.replace(call[factor], factor.label, 1)
                     label = _relabelled(label, call[factor], factor.label, shown[factor])
                 columns.append((term, name, label))
-        return cls(sparse.csc_array(matrix[:, 1:]), columns, undefined)
+        return cls(sparse.csc_array(matrix.tocsc()[:, 1:]), columns, undefined)
 
 
 def _value_labels(factor: Factor, evaluated: Evaluated, variables: Variables) -> dict[str, str]:

@@ -167,9 +167,9 @@ def test_predictions_read_new_rows_as_the_fit_read_its_own():
 def test_polars_types_come_through_arrow():
     frame = random_frame(0)
     text = pa.array(frame.firm.map("F{}".format), pa.string()).dictionary_encode()
-    views = text.dictionary.cast(pa.string_view())
+    views = pa.array(text.dictionary.to_pylist(), pa.string_view())
     firm = pa.DictionaryArray.from_arrays(text.indices.cast(pa.uint32()), views)
-    worker = pa.array(frame.worker.astype(str), pa.string()).cast(pa.string_view())
+    worker = pa.array(frame.worker.astype(str).tolist(), pa.string_view())
     panel = akm.Panel.from_frame(pa.table({"worker": worker, "firm": firm, "y": frame.y}), **ROLES)
     expected = akm.ols(akm.Panel.from_frame(frame, **ROLES)).decomposition
     assert akm.ols(panel).decomposition.var_firm == pytest.approx(expected.var_firm)
