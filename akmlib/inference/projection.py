@@ -21,6 +21,7 @@ from akmlib.estimators.workspace import Workspace
 from akmlib.network import Network
 from akmlib.notices import Notice, log
 from akmlib.panel import Panel
+from akmlib.panel.alignment import in_panel_order
 from akmlib.panel.cells.columns import Intake, match_names
 from akmlib.panel.cells.missing import without_codes
 from akmlib.panel.cells.variables import Variables
@@ -138,8 +139,8 @@ def _covariates(panel: Panel, covariates: Any, formula: str | None) -> Covariate
         )
     if formula is not None:
         return _of_formula(formula, passed(panel, covariates, parse(formula).uses))
-    frame = pd.DataFrame(panel.aligned(covariates, "rows of covariates"))
-    return _of_columns(frame, Intake(panel.roles.codes))
+    values, notices = in_panel_order(covariates, panel, "rows of covariates")
+    return _of_columns(pd.DataFrame(values), Intake(panel.roles.codes, notices))
 
 
 def _refuse_outcome(panel: Panel, formula: str) -> None:

@@ -7,34 +7,45 @@ So any column that the source has too is called as a witness, and a doubtful mat
 
 from collections.abc import Collection, Hashable
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Integers
 from akmlib.errors import InputError
+from akmlib.notices import Notice
 from akmlib.panel.cells.columns import plain, to_pandas
 from akmlib.panel.source import Source
+
+if TYPE_CHECKING:
+    from akmlib.panel.panel import Panel
 
 REMEDY = (
     "Put the column in the frame before you build the panel, and give its name, as in "
     "akm.project(panel, 'size'). If you are sure of the order, give it the frame's own index, or "
     "pass one column as an array."
 )
+UNPROVED = Notice(
+    "order_unproved",
+    "A column was passed beside the panel, and only its index says that its rows are in the "
+    "source's order. A merge, a sort or a concat can break that unseen. To be sure, put it in the "
+    "frame before you build the panel, and give its name.",
+)
 
 
-def in_source_order(
-    given: Any, source: Source, keys: Collection[Hashable], subject: str
-) -> pd.Series | pd.DataFrame:
-    """`given`, with a row for each of the source's. The columns `keys` tell its rows apart."""
+def in_panel_order(
+    given: Any, panel: "Panel", subject: str
+) -> tuple[pd.Series | pd.DataFrame, list[Notice]]:
+    """`given` has a row for each of the source's. If only its index vouches for it, a notice."""
     values = to_pandas(given)
-    index = source.index
-    routes: dict[str, Integers | slice] = {}
+    index = panel.source.index
+    is_pandas = isinstance(given, pd.Series | pd.DataFrame)
+    has_other_index = is_pandas and not values.index.equals(index)
+    routes: dict[str, Integers] = {}
     if len(values) == len(index):
-        routes["position"] = slice(None)
-    is_labelled = isinstance(given, pd.Series | pd.DataFrame) and not values.index.equals(index)
-    if is_labelled and values.index.is_unique and values.index.nlevels == index.nlevels:
+        routes["position"] = np.arange(len(index))
+    if has_other_index and values.index.is_unique and values.index.nlevels == index.nlevels:
         places = values.index.get_indexer(index)
         if (places >= 0).all():
             routes["label"] = places
@@ -44,30 +55,47 @@ def in_source_order(
             f"not a whole column. {REMEDY}"
         )
 
+    def taken(route: str) -> pd.Series | pd.DataFrame:
+        return values.iloc[routes[route][panel.position]].reset_index(drop=True)
+
     columns = dict(values.items()) if isinstance(values, pd.DataFrame) else {values.name: values}
-    witnesses = _witnesses(source, columns)
-    # A column in which most values differ is as good a witness as an ID.
-    keys = [*keys, *(name for name, own in witnesses.items() if _is_detailed(own))]
-    possible = {}
+    witnesses = _witnesses(panel.source, columns)
     agreeing = {}
     for route, rows in routes.items():
         found = {name: _compared(own, columns[name].iloc[rows]) for name, own in witnesses.items()}
         if "rearranged" not in found.values():
-            possible[route] = rows
             agreeing[route] = {name for name in found if found[name] == "same"}
-    for route, same in agreeing.items():
-        is_only_one_left = len(possible) < len(routes)
-        if same and (same == columns.keys() or not same.isdisjoint(keys) or is_only_one_left):
-            return values.iloc[possible[route]]
 
-    if not is_labelled and "position" in possible:
-        return values
-    if "label" in possible and _labels_name_rows(values.index, index):
-        return values.iloc[possible["label"]]
+    # A column in which most values differ is as good a witness as an ID.
+    keys = [*panel.roles.ids, *(name for name, own in witnesses.items() if _is_detailed(own))]
+    firm = panel.network.on_rows(panel.network.firm)
+    for route, same in agreeing.items():
+        is_only_one_left = len(agreeing) < len(routes)
+        if same and (same == columns.keys() or not same.isdisjoint(keys) or is_only_one_left):
+            return taken(route), []
+        if _follows(taken(route), firm):
+            return taken(route), []
+
+    if not has_other_index and "position" in agreeing:
+        return taken("position"), [UNPROVED] if is_pandas else []
+    if "label" in agreeing and _labels_name_rows(values.index, index):
+        return taken("label"), [UNPROVED]
     raise InputError(
         f"The {subject} may not be in the order of the panel's rows: their index is not its "
         f"frame's, or they differ in order from its own columns. {REMEDY}"
     )
+
+
+def _follows(values: pd.Series | pd.DataFrame, firm: Integers) -> bool:
+    """Whether a column has one value for each firm, as it would not in another order."""
+    for _, column in pd.DataFrame(values).items():
+        with suppress(TypeError):  # cells that are lists
+            codes = pd.factorize(column)[0]
+            of_firm = np.zeros(firm.max() + 1, codes.dtype)
+            of_firm[firm] = codes
+            if codes.max() > 0 and len(firm) > 2 * len(of_firm) and (of_firm[firm] == codes).all():
+                return True
+    return False
 
 
 def _labels_name_rows(given: pd.Index, source: pd.Index) -> bool:

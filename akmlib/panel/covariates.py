@@ -8,6 +8,7 @@ import pandas as pd
 
 from akmlib.errors import InputError
 from akmlib.notices import log
+from akmlib.panel.alignment import in_panel_order
 from akmlib.panel.cells.columns import Intake, Table, key
 from akmlib.panel.cells.labels import labelled
 from akmlib.panel.cells.missing import without_codes
@@ -28,8 +29,13 @@ def named(panel: Panel, uses: Mapping[str, Use]) -> Variables:
 
 def passed(panel: Panel, frame: Any, uses: Mapping[str, Use]) -> Variables:
     """The same from a frame that has the source's rows."""
-    table = Table.of(pd.DataFrame(panel.aligned(frame, "rows of covariates", uses)), uses)
-    return Variables.of(table, uses, Intake(panel.roles.codes)).at(slice(None))
+    if isinstance(frame, pd.DataFrame):
+        Table.of(frame.iloc[:0], uses)  # which names any column that is not there
+        needed = {key(name) for name in [*uses, *panel.roles.ids, panel.roles.outcome]}
+        frame = frame.loc[:, [key(name) in needed for name in frame.columns]]
+    values, notices = in_panel_order(frame, panel, "rows of covariates")
+    table = Table.of(pd.DataFrame(values), uses)
+    return Variables.of(table, uses, Intake(panel.roles.codes, notices)).at(slice(None))
 
 
 def groups(panel: Panel, labels: Any) -> pd.Series:
@@ -46,9 +52,8 @@ def groups(panel: Panel, labels: Any) -> pd.Series:
         raise InputError("Give the groups as one column, best by its name, such as 'region'.")
 
     if not is_name:
-        intake = Intake(panel.roles.codes)
-        values = without_codes(panel.aligned(labels, "group labels"), "groups", intake)
-        notices = intake.notices
+        values, notices = in_panel_order(labels, panel, "group labels")
+        values = without_codes(pd.Series(values), "groups", Intake(panel.roles.codes, notices))
     elif key(labels) in map(key, panel.source.names) or labels.replace(" ", "_").isidentifier():
         variables = named(panel, {labels: Use.CATEGORY})
         values = _as_labels(variables.frame[labels], variables.labels[labels])

@@ -1,5 +1,7 @@
 """What the rows themselves show to be wrong with the outcome or the firm's ID."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -21,40 +23,57 @@ TOP_CODED = (
 )
 NETWORK_SPLIT = (
     "The network is in separate parts that no mover links, and the second largest holds "
-    "{share:.0%} of the rows. OLS and KSS use one part alone. {cause}"
+    "{share:.0%} of the rows. OLS and KSS use one part alone. If the firm's ID includes a trait of "
+    "the worker, such as sex, take that out."
+)
+SPLIT_BY_PART = (
+    "Next to nobody's {part!r} changes, and it is part of the firm's ID. That splits the "
+    "network, so OLS and KSS may keep just one of its values. Take it out, and study each value "
+    "with --where."
 )
 MATCHES_SPLIT = (
     "Most moves are only a change of {part}, which is part of the firm's ID. So one job counts as "
     "several matches, and KSS leaves out only a piece of it: noise that lasts through the job then "
     "passes for effects. If the employer stays the same, take that part out of the ID."
 )
-# A pile at the maximum has this many rows or more, and this many times those of the next value.
+# A pile at the cap has this many rows or more, and this many times those of the next value.
 PILE = 5
 LEAST_CAPPED = 0.005
+SAMPLE = 100_000  # rows, in which to look for it
 LARGE_PART = 0.2
 FEW_VALUES = 500  # as years or sexes have, and employers do not
 
 
 def of_outcome(outcome: Floats, period: Integers) -> list[Notice]:
-    """Caps usually change each year, so each period has its own maximum."""
-    periods = int(period.max()) + 1
-    at_top, is_top = _at_maximum(outcome, period, periods)
-    if at_top[at_top >= PILE].sum() < LEAST_CAPPED * len(outcome):
+    """Caps usually change each year, so each period is judged alone, and then all together."""
+    rows: Any = slice(None)
+    if len(outcome) > SAMPLE:
+        rows = np.random.default_rng(0).integers(len(outcome), size=SAMPLE)
+    sample = pd.Series(outcome[rows])
+    if sample.nunique() < 20:  # a score, or a yes or no
         return []
-    # A score from 1 to 5 has many rows at every value.
-    at_next, _ = _at_maximum(outcome[~is_top], period[~is_top], periods)
-    share = at_top[(at_next > 0) & (at_top >= PILE * at_next)].sum() / len(outcome)
-    if share < LEAST_CAPPED:
-        return []
-    within = " in their period" if periods > 1 else ""
-    return [Notice("top_coded", TOP_CODED, share=float(share), within=within)]
+    rounding = 1e-3 * sample.std()
+    for groups in (period, np.zeros_like(period)):
+        caps = np.full(groups.max() + 1, np.inf)
+        found = _caps(sample, groups[rows], rounding)
+        caps[found.index] = found
+        share = float(np.mean(np.abs(outcome - caps[groups]) <= rounding)) if len(found) else 0
+        if share >= LEAST_CAPPED:
+            within = " in their period" if groups.any() else ""
+            return [Notice("top_coded", TOP_CODED, share=share, within=within)]
+    return []
 
 
-def _at_maximum(outcome: Floats, period: Integers, periods: int) -> tuple[Integers, np.ndarray]:
-    top = np.full(periods, -np.inf)
-    np.maximum.at(top, period, outcome)
-    is_top = outcome >= (top - 1e-9 * np.abs(np.nan_to_num(top)))[period]
-    return np.bincount(period[is_top], minlength=periods), is_top
+def _caps(values: pd.Series, groups: Integers, rounding: float) -> pd.Series:
+    """The value at the top of each group that has a pile there. A few strays may lie above it."""
+    top = values.groupby(groups).quantile(1 - LEAST_CAPPED, "lower")
+    gap = values - top[groups].to_numpy()
+    below = gap.where(gap < -rounding)
+    is_next = below >= below.groupby(groups).transform("max") - 2 * rounding
+    places = {"at": gap.abs() <= rounding, "above": gap > rounding, "next": is_next}
+    counts = pd.DataFrame(places).groupby(groups).sum()
+    beside = np.maximum(counts["above"], counts["next"])
+    return top[(counts["next"] > 0) & (counts["at"] >= PILE * beside)]
 
 
 def of_firms(network: Network, ids: pd.Index, period: Integers) -> list[Notice]:
@@ -68,21 +87,18 @@ def of_firms(network: Network, ids: pd.Index, period: Integers) -> list[Notice]:
 
 
 def _network_split(network: Network, parts: dict) -> list[Notice]:
-    component = network.firm_component
-    rows = np.bincount(component, network.firm_rows) * (np.bincount(component) > 1)
-    second = np.sort(rows)[-2] / network.observations if len(rows) > 1 else 0
     movers = network.movers
     is_move = movers.worker[1:] == movers.worker[:-1]
     for name, codes in parts.items():
-        is_crossed = (np.diff(codes[movers.firm]) != 0)[is_move].any()
-        if second and not is_crossed and np.ptp(codes):
-            cause = f"Nobody's {name!r} changes, and it is part of the firm's ID. Take it out, "
-            cause += "and study each of its values with --where."
-            return [Notice("network_split", NETWORK_SPLIT, share=float(second), cause=cause)]
-    if second < LARGE_PART:
-        return []
-    cause = "If the firm's ID includes a trait of the worker, such as sex, take that out."
-    return [Notice("network_split", NETWORK_SPLIT, share=float(second), cause=cause)]
+        # A few miscoded rows may cross, and the leave-out set then drops their workers.
+        crossings = np.count_nonzero(np.diff(codes[movers.firm])[is_move])
+        commonest = np.bincount(codes, network.firm_rows).max() / network.observations
+        if crossings < 0.02 * is_move.sum() and commonest < 0.95:
+            return [Notice("network_split", SPLIT_BY_PART, part=name)]
+    component = network.firm_component
+    rows = np.bincount(component, network.firm_rows) * (np.bincount(component) > 1)
+    second = float(np.sort(rows)[-2]) / network.observations if len(rows) > 1 else 0
+    return [Notice("network_split", NETWORK_SPLIT, share=second)] if second >= LARGE_PART else []
 
 
 def _matches_split(network: Network, parts: dict, period: Integers) -> list[Notice]:

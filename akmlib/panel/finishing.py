@@ -4,6 +4,7 @@
 """
 
 from dataclasses import replace
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +16,7 @@ from akmlib.panel.cells.columns import Intake, Table
 from akmlib.panel.cells.variables import Variables
 from akmlib.panel.controls import Controls
 from akmlib.panel.controls.design import truth_of
-from akmlib.panel.controls.formula import parse_expression, uses_of
+from akmlib.panel.controls.formula import parse, parse_expression, uses_of
 from akmlib.panel.door import check_variation
 
 if TYPE_CHECKING:
@@ -35,6 +36,10 @@ def meeting(panel: "Panel", condition: str, table: Table, intake: Intake) -> "Pa
 def with_controls(panel: "Panel", table: Table, intake: Intake) -> "Panel":
     """The rows that have every control, and a design made from those rows alone."""
     uses = panel.roles.uses()
+    for factor in chain(*parse(str(panel.roles.controls)).terms):
+        for name, number in factor.looked_for:
+            if intake.is_code(np.array([number]), np.dtype(float)).any():
+                intake.absent[name] = []  # the formula deals with the code, as in I(hours == -9)
     variables = Variables.of(table, uses, intake)
     table.columns.clear()
     if (lacking := variables.lacking(uses)).any():

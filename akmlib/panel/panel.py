@@ -1,6 +1,6 @@
 """A checked worker-firm panel, and its samples."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -14,10 +14,10 @@ from akmlib.errors import InputError
 from akmlib.linalg import Solver
 from akmlib.linalg.system import firm_links, nearby_order
 from akmlib.network import MatchOutcomes, Network
-from akmlib.notices import Notice
+from akmlib.notices import Notice, log
 from akmlib.panel import finishing
-from akmlib.panel.alignment import in_source_order
-from akmlib.panel.cells.columns import Intake, Table, key
+from akmlib.panel.alignment import in_panel_order
+from akmlib.panel.cells.columns import Intake, Table
 from akmlib.panel.cells.variables import Use
 from akmlib.panel.controls import ControlFit, Controls
 from akmlib.panel.controls.equations import Equations
@@ -319,18 +319,11 @@ class Panel:
         """Columns of the source, with all of its rows."""
         return self.source.table(list(uses), self.roles.numeric(uses))
 
-    def aligned(self, values: Any, subject: str, needed: Collection[str] | None = None) -> Any:
-        """A series or frame with a row for each of the source's, in this panel's row order.
-
-        If only some of a frame's columns are `needed`, the rest may be left out.
-        """
-        keys = [*self.roles.ids, self.roles.outcome]
-        if needed is not None and isinstance(values, pd.DataFrame):
-            Table.of(values.iloc[:0], needed)  # which names any that is not there
-            kept = {key(name) for name in [*needed, *keys]}
-            values = values.loc[:, [key(name) in kept for name in values.columns]]
-        values = in_source_order(values, self.source, keys, subject)
-        return values.iloc[self.position].reset_index(drop=True)
+    def aligned(self, values: Any, subject: str) -> Any:
+        """A series or frame with a row for each of the source's, in this panel's row order."""
+        values, notices = in_panel_order(values, self, subject)
+        log(notices)
+        return values
 
     def to_frame(self) -> pd.DataFrame:
         """The columns worker, firm, outcome and, if there are any, time and weight."""

@@ -1,5 +1,6 @@
 """One or more files as the source of a panel: their columns, stacked, whenever they are named."""
 
+import re
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -148,7 +149,10 @@ def _compare_labels(parts: list[Column]) -> list[Notice]:
     notices = []
     known: dict[Any, str] = {}
     for part in parts:
-        labels = {code: key(label) for code, label in part.labels.items()}
+        # A label may start with its own code, as in "1. clerk".
+        labels = {
+            code: key(re.sub(r"^\W*\d+\W+(?=\D)", "", label)) for code, label in part.labels.items()
+        }
         changed = [code for code in labels if known.get(code, labels[code]) != labels[code]]
         lost = {known[code] for code in changed}
         gained = {labels[code] for code in changed}

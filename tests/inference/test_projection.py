@@ -55,7 +55,7 @@ def test_rows_that_lack_a_covariate_leave_the_regression_but_not_the_fit(route, 
     else:
         table = akm.project(panel, np.log(frame["size"].where(frame["size"] > 0)), effect)
     assert_allclose(table["estimate"], a @ dense.raw)
-    assert table.attrs["notices"][0].counts == {"rows": (~used).sum()}
+    assert table.attrs["notices"][-1].counts == {"rows": (~used).sum()}
     if effect == "firm":
         assert_allclose(table["se"] ** 2, np.diag(a @ dense.noise @ a.T))
 

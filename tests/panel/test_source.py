@@ -86,6 +86,8 @@ def test_a_condition_gives_the_panel_of_those_rows_alone(read, fit):
         ("start >= '2013-07-01'", lambda f: f.start >= "2013-07-01"),
         ("30 <= age < 50 and job not in ['a']", lambda f: f.age.between(30, 49) & (f.job != "a")),
         ("y < y.quantile(0.9)", lambda f: f.y < f.y.quantile(0.9)),
+        ("start + 365 > 2014", lambda f: (f.start + pd.Timedelta(days=365)).dt.year > 2014),
+        ("x.groupby(worker).transform('size') == 5", lambda f: f.y.notna()),
         ("part", lambda f: f.part == 1),
         ("rate == 0.1", lambda f: f.part == 1),
         ("code.str[:2] == '01'", lambda f: f.temp == 1),
@@ -108,6 +110,7 @@ def test_conditions(read, condition, rows):
         ("age", "not true or false"),
         ("year > 2020", "Every row was dropped"),
         ("sex == f", "no column 'f'"),
+        ("job in ['a', None]", "isna"),
         ("1 > 0", "names no column"),
         (FRAME.year > 2012, "as text"),
     ],
@@ -191,6 +194,7 @@ SHUFFLED = logs(FRAME).sample(frac=1, random_state=0)
         (STACKED, logs(STACKED)["log"].to_numpy()),
         (logs(STACKED), logs(STACKED).reset_index()[["log"]]),
         (FRAME, SHUFFLED[["log"]]),
+        (STACKED, logs(STACKED).reset_index()[["log"]]),
         (SHUFFLED, logs(FRAME)[["log"]]),
         (SHUFFLED, SHUFFLED.reset_index()[["log"]]),
         (FRAME.set_index("firm"), logs(FRAME).groupby("firm")[["log"]].first()),
@@ -217,18 +221,25 @@ def test_a_passed_frame_s_ids_prove_its_order(tmp_path):
 @pytest.mark.parametrize(
     ("built_from", "passed"),
     [
-        (STACKED, logs(STACKED).reset_index()[["log"]]),
+        (STACKED, logs(STACKED).sort_values("x").reset_index()[["log"]]),
+        (SHUFFLED.drop(columns="log"), SHUFFLED.reset_index().x.rename("new")),
         (STACKED, logs(STACKED).sort_values("worker")[["log"]]),
-        (SHUFFLED.drop(columns="log"), SHUFFLED.reset_index()[["log"]]),
         (logs(FRAME), SHUFFLED.reset_index()[["log"]]),
         (FRAME, SHUFFLED.reset_index()[["worker", "log"]]),
         (FRAME, pa.table(SHUFFLED[["sex", "log"]].reset_index(drop=True))),
-        (FRAME.set_index(["worker", "year"]), logs(FRAME)[["log"]]),
+        (FRAME.set_index(["worker", "year"]), FRAME.x.rename("new")),
     ],
 )
 def test_a_passed_column_is_refused_where_they_may_not(built_from, passed):
     with pytest.raises(akm.InputError, match="give its name"):
         akm.project(panel_of(built_from), passed)
+
+
+def test_a_column_that_only_its_index_vouches_for_gets_a_notice():
+    panel, resorted = panel_of(FRAME), logs(FRAME).sort_values("x", ignore_index=True)
+    assert codes(akm.project(panel, resorted[["log"]]).attrs["notices"]) == {"order_unproved"}
+    assert "order_unproved" in codes(akm.kss_by_group(panel, resorted.age // 20).attrs["notices"])
+    assert not akm.project(panel, logs(FRAME)[["log"]]).attrs["notices"]
 
 
 def test_columns_named_by_tuples():

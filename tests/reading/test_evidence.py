@@ -46,6 +46,9 @@ def test_value_labels_are_shown_and_codes_stay_the_keys(tmp_path, suffix, capsys
     assert groups.index.tolist() == ["whole", "half"]
     assert_allclose(groups["var_firm"], right["var_firm"])
     assert panel.where("part == 'half'").observations == FRAME.part.sum()
+    assert panel.where("part.str.startswith('h')").observations == FRAME.part.sum()
+    with pytest.raises(akm.InputError, match="Give its codes"):
+        panel.where("part.replace({'half': 'whole'}) == 0")
 
     report = Report(estimate(panel, methods="kss"), 3)
     assert report.subgroups("part").index.tolist() == ["whole", "half"]

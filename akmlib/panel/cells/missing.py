@@ -17,6 +17,9 @@ from akmlib.panel.cells.text import spell, trimmed
 YEARS = 1800, 2199
 # What a spreadsheet or a database writes for no date, or for no end, within those years.
 EMPTY_DAYS = np.array(["1899-12-30", "1899-12-31", "1900-01-01", "2099-12-31"], "datetime64[us]")
+# Nines, those days as 19000101 or 01011900, and a spreadsheet's serial number for 9999-12-31.
+PLACEHOLDER_DIGITS = r"9{2,}8?|9999\d{2,4}|\d{3,4}9999|1899123[01]"
+PLACEHOLDER_DIGITS += r"|19000101|20991231|1011900|31122099|2958465"
 DROPPED = (
     "Column {column!r} holds a code from --missing that stands apart from its other values, and "
     "is read as missing there too."
@@ -54,16 +57,31 @@ def without_codes(values: pd.Series, name: object, intake: Intake) -> pd.Series:
 
 
 def _standing_apart(numbers: np.ndarray, name: object, intake: Intake) -> list[float]:
+    """Of all the listed codes, since rows to be predicted may hold one that these do not."""
     is_listed = intake.is_code(numbers, numbers.dtype)
-    listed, others = numbers[is_listed], numbers[~is_listed].astype(float)
-    low, high = (others.min(), others.max()) if len(others) else (-np.inf, np.inf)
-    apart = (listed < low - 1) | (listed > high + 1) | ((listed < 0) & (low >= 0))
-    apart &= listed != 0
-    if apart.any():
+    held = numbers[is_listed].tolist()
+    others = numbers[~is_listed].astype(float)
+    low, high = (others.min(), others.max()) if len(others) > 1 else (-np.inf, np.inf)
+    listed = pd.to_numeric(pd.Series(intake.missing), errors="coerce").dropna().tolist()
+    apart = [
+        code
+        for code in {*held, *listed} - {0}
+        if not low - 1 <= code <= high + 1 or code < 0 <= low
+    ]
+    if any(code in apart for code in held):
         intake.notices.append(Notice("code_is_missing", DROPPED, column=str(name)))
-    if not apart.all():
+    if any(code not in apart for code in held):
         intake.notices.append(Notice("code_is_value", KEPT, column=str(name)))
-    return listed[apart].tolist()
+    return apart
+
+
+def has_odd_years(values: pd.Series) -> bool:
+    """Whether numbers are years, but for some such as 0 or 9999."""
+    sample = values.iloc[:: 1 + len(values) // 1000].dropna()
+    if values.dtype.kind not in "iuf" or not sample.between(1900, 2050).sum() > len(sample) / 2:
+        return False
+    distinct = pd.Series(values.dropna().unique(), dtype=float)
+    return bool(is_placeholder_number(distinct, Intake()).any())
 
 
 def is_placeholder(dates: pd.Series) -> Mask:
@@ -76,7 +94,7 @@ def is_placeholder(dates: pd.Series) -> Mask:
 def is_placeholder_number(numbers: pd.Series, intake: Intake) -> Mask:
     """Which numbers, such as 0, 9999 or 99991231, cannot be years or dates as the others are."""
     digits = numbers.map("{:.0f}".format)
-    is_odd = (numbers <= 0) | digits.str.fullmatch(r"9{2,}8?|9999\d{2,4}|\d{3,4}9999")
+    is_odd = (numbers <= 0) | digits.str.fullmatch(PLACEHOLDER_DIGITS)
     suspect = is_odd.to_numpy(bool) | intake.is_code(numbers.to_numpy(), numbers.dtype)
     others = numbers[~suspect].dropna()
     calendar = others.between(*YEARS) | (others >= 10 * YEARS[0])

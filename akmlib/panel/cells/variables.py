@@ -18,13 +18,17 @@ from akmlib.panel.cells import dates
 from akmlib.panel.cells.coding import Coded, encode
 from akmlib.panel.cells.columns import Column, Intake, Parts, Table, column_of
 from akmlib.panel.cells.labels import categories
-from akmlib.panel.cells.missing import is_placeholder, without_codes, without_words
+from akmlib.panel.cells.missing import has_odd_years, is_placeholder, without_codes, without_words
 from akmlib.panel.cells.numbers import mostly_numbers, numbers
 from akmlib.panel.cells.text import matches, spell
 
 DURATION = r"^-?\d+ days?\b"
 # A quarter or a month, such as 2003q1 or "Mar 2003", which names no day.
 PERIOD = r"^(\d{4}[-/ ]?[qhwm]? ?\d\d?|q?\d\d? ?q?[-/. ]?\d{4}|[a-z]+[-/ ]?\d{4})$"
+ODD_YEARS = (
+    "Column {column!r} looks like years, with some values such as 0 or 9999. Those are read as "
+    "numbers, except beside a date. If they stand for none, leave their rows out with --where."
+)
 PLACEHOLDERS = (
     "Column {column!r} holds dates such as 9999-12-31 or 1900-01-01, which stand for none. They "
     "can be compared, but a number of days made from them is missing. To end an open spell with "
@@ -108,7 +112,10 @@ def variable(parts: Parts, use: Use, intake: Intake) -> pd.Series:
     may_be_slope = Use.ALONE in use and not use.keeps_spelling and "category" not in kinds
     if (may_be_slope or use == Use.NUMBER) and (doubt := _doubt(values, held, kinds, use)):
         intake.notices.append(Notice("doubtful_control", f"Column {name!r} {doubt.format(name)}"))
-    return without_codes(values, name, intake)
+    values = without_codes(values, name, intake)
+    if has_odd_years(values):
+        intake.notices.append(Notice("placeholder_years", ODD_YEARS, column=name))
+    return values
 
 
 def _doubt(values: pd.Series, parts: Parts, kinds: set[str], use: Use) -> str | None:

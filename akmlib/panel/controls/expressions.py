@@ -2,7 +2,8 @@
 
 import ast
 import operator
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from itertools import pairwise
@@ -13,7 +14,7 @@ import pandas as pd
 
 from akmlib.errors import InputError
 from akmlib.notices import Notice
-from akmlib.panel.cells.variables import Variables
+from akmlib.panel.cells.variables import PERIOD, Variables
 from akmlib.panel.controls import statistics
 from akmlib.panel.controls.factors import Factor
 from akmlib.panel.controls.formula import unusable
@@ -117,11 +118,13 @@ class Expression:
             case ast.List(parts) | ast.Tuple(parts):
                 return [value(part) for part in parts]
             case ast.Attribute(ast.Attribute(owner, accessor), name) if accessor in ACCESSORS:
-                return _through(accessor, value(owner), operator.attrgetter(name))
+                return self._through(accessor, owner, operator.attrgetter(name))
             case ast.Subscript(ast.Attribute(owner, "str"), place):
-                return _through("str", value(owner), operator.itemgetter(_constant(place)))
+                return self._through("str", owner, operator.itemgetter(_constant(place)))
             case ast.Subscript(owner, place) if place in self.factor.varying:
                 return choose(value(place), value(owner))
+            case ast.Attribute(owner, "size"):
+                return self._remember(node, lambda: len(value(owner)))
             case ast.Attribute(owner, "values"):
                 return value(owner)
             case ast.Attribute(owner, "week" | "year" | "day" as name):
@@ -143,7 +146,12 @@ class Expression:
             parts = [call.func.value, *parts]  # type: ignore[attr-defined]
         if name in (".isin", "np.isin") and len(parts) == 2:
             return self._compare(ast.In(), *parts)
-        values = [self._value(part) for part in parts]
+        values: list[Any] = []
+        for part in parts:
+            if isinstance(part, ast.Starred):
+                values.extend(self._value(part.value))
+            else:
+                values.append(self._value(part))
         options = {str(word.arg): self._value(word.value) for word in call.keywords}
         remember = partial(self._remember, call)
         match call.func:
@@ -151,17 +159,35 @@ class Expression:
                 if method == "cat" and not values and "others" not in options:
                     raise in_order("str.cat")
                 invoke = operator.methodcaller(method, *map(_plain_if_column, values), **options)
-                return _through(name, self._value(owner), invoke, *values)
+                return self._through(name, owner, invoke, *values)
         if name == "C":
             contrasts = values[1] if len(values) > 1 else options.pop("contrasts", None)
             return Categories(values[0], contrasts, options)
         if name in ("min", "max") and len(values) == 1:
             values = values[0]
         if name in ROWWISE:
-            return ROWWISE[name](*values, **options)
+            result = ROWWISE[name](*values, **options)
+            if name in (".astype", "pd.Categorical") and result.dtype == "category":
+                return result.cat.set_categories(remember(lambda: result.cat.categories))
+            return result
         if name in BASES:
             return statistics.basis(name, remember(dict), *values, **options)
         return statistics.of_all_rows(name, remember, values, options)
+
+    def _through(self, accessor: str, owner: ast.expr, get: Callable, *others: Any) -> Any:
+        """What `get` takes from a column's `.dt`, `.str` or `.cat`."""
+        column = self._value(owner)
+        if accessor == "str" and (labels := self._labels(owner, column)):
+            column = plain(column).map(labels).astype(object)
+        elif accessor == "str":
+            column = plain(column) if kind(column) == "text" else converted(column, str)
+        elif accessor == "dt" and kind(column) == "number":
+            raise InputError(f".dt needs dates, and {column.name!r} holds numbers")
+        result = get(getattr(column, accessor))
+        return result if isinstance(result, pd.DataFrame) else masked(result, column, *others)
+
+    def _labels(self, node: ast.expr, column: pd.Series) -> Mapping[Any, str]:
+        return self.variables.labels.get(str(column.name), {}) if isinstance(node, ast.Name) else {}
 
     def _remember(self, node: ast.AST, compute: Callable[[], Any]) -> Any:
         code = ast.unparse(node)
@@ -180,6 +206,12 @@ class Expression:
         if type(op) not in OPERATIONS:
             raise InputError("`is` does not act on a column. Write == or x.isna()")
         for node, column, given in ((left, one, other), (right, other, one)):
+            if _cuts_a_period(op, column, given):
+                self._note(
+                    "period_is_a_day",
+                    "In {term}, the text in quotes is read as the first day of its period. For "
+                    "whole periods write day <= 2007, or day < '2007-07-01'.",
+                )
             if isinstance(given, str) and isinstance(op, ast.Eq | ast.NotEq):
                 equal = is_among(column, self._codes(node, column, given))
                 return equal if isinstance(op, ast.Eq) else ~equal
@@ -196,7 +228,7 @@ class Expression:
         """What `given` stands for in the column: itself, or the codes that have it as a label."""
         if not isinstance(given, str) or not is_column(column):
             return [given]
-        labels = self.variables.labels.get(column.name, {}) if isinstance(node, ast.Name) else {}
+        labels = self._labels(node, column)
         if codes := [code for code, label in labels.items() if label == given]:
             return codes
         if kind(column) == "text" and not (converted(column, str) == given).any():
@@ -213,14 +245,13 @@ def _plain_if_column(value: Any) -> Any:
     return plain(value) if is_column(value) else value
 
 
-def _through(accessor: str, column: pd.Series, get: Callable, *others: Any) -> Any:
-    """What `get` takes from `column.dt`, `column.str` or `column.cat`."""
-    if accessor == "str":
-        column = plain(column) if kind(column) == "text" else converted(column, str)
-    elif accessor == "dt" and kind(column) == "number":
-        raise InputError(f".dt needs dates, and {column.name!r} holds numbers")
-    result = get(getattr(column, accessor))
-    return result if isinstance(result, pd.DataFrame) else masked(result, column, *others)
+def _cuts_a_period(op: ast.cmpop, column: Any, given: Any) -> bool:
+    """Whether it is like day <= "2007", which leaves out all but one day of that year."""
+    if not isinstance(given, str) or not is_column(column) or kind(column) != "date":
+        return False
+    is_period = re.fullmatch(rf"\d{{4}}|{PERIOD}", given.lower())
+    has_days = (plain(column).dt.day > 1).any()
+    return bool(is_period and has_days) and not isinstance(op, ast.GtE | ast.Lt)
 
 
 def _constant(node: ast.expr) -> Any:

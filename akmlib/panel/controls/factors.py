@@ -1,6 +1,7 @@
 """One factor of a formula's term: its code, the columns that it reads, and what it asks of them."""
 
 import ast
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from akmlib.panel.controls.vocabulary import MODULES, OF_MISSING, check, is_roww
 # These take a column of any kind, so they say nothing of whether its text stands for numbers.
 OF_ANY_KIND = {"C", "I", "pd.Categorical", "np.where", ".where", ".mask", ".map", ".apply"}
 OF_ANY_KIND |= {".replace", ".groupby", ".value_counts", ".nunique", ".unique", ".astype"}
-OF_ANY_KIND |= {".isin", "np.isin", ".eq", ".ne", *OF_MISSING}
+OF_ANY_KIND |= {".isin", "np.isin", ".eq", ".ne", "pd.to_datetime", *OF_MISSING}
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,20 @@ class Factor:
     def is_rowwise(self) -> bool:
         """Whether a row's value depends on that row alone, as a spline's does not."""
         calls = [node for node in self.varying if isinstance(node, ast.Call)]
-        return all(is_rowwise(name_of(call)) for call in calls)
+        counts_rows = any(getattr(node, "attr", "") == "size" for node in self.varying)
+        return all(is_rowwise(name_of(call)) for call in calls) and not counts_rows
+
+    @property
+    def looked_for(self) -> list[tuple[str, float]]:
+        """Each column that is tested for being a number, with that number."""
+        found = []
+        for node in self.varying:
+            match node:
+                case ast.Compare(ast.Name(id=name), [ast.Eq() | ast.NotEq() | ast.In()], [other]):
+                    for part in getattr(other, "elts", [other]):
+                        with suppress(ValueError, KeyError):
+                            found.append((dict(self.columns)[name], float(ast.unparse(part))))
+        return found
 
     @property
     def uses(self) -> list[tuple[str, Use]]:

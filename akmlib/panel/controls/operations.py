@@ -22,6 +22,7 @@ from akmlib.panel.cells.text import TEXT
 
 DAY = pd.Timedelta(days=1)
 EPOCH = pd.Timestamp("1970-01-01")
+NEVER_EQUAL = "nothing equals a missing value. Write x.isna() or x.notna()"
 
 
 def is_column(value: Any) -> bool:
@@ -128,6 +129,11 @@ def arithmetic(operation: Callable, left: Any, right: Any) -> Any:
         return _text(left) + _text(right)
     if operation is operator.sub:
         left, right = _alike(left, right)
+    if operation in (operator.add, operator.sub) and (kind(left), kind(right)) == (
+        "date",
+        "number",
+    ):
+        right = number(right) * DAY
     is_calendar = {kind(left), kind(right)} <= {"date", "duration"}
     if is_calendar and operation in (operator.add, operator.sub):
         return operation(_real_dates(left), _real_dates(right))
@@ -143,7 +149,7 @@ def compare(operation: Callable, left: Any, right: Any) -> Any:
     if not is_column(left) and not is_column(right):
         return operation(left, right)
     if any(not is_column(side) and pd.isna([side])[0] for side in (left, right)):
-        raise InputError("nothing equals a missing value. Write x.isna() or x.notna()")
+        raise InputError(NEVER_EQUAL)
     left, right = _alike(left, right)
     kinds = {kind(left), kind(right)}
     if len(kinds) > 1 and "text" in kinds:
@@ -168,7 +174,9 @@ def compare(operation: Callable, left: Any, right: Any) -> Any:
 def is_among(column: pd.Series, values: Any) -> pd.Series:
     if isinstance(values, str) or not is_column(column) or not np.iterable(values):
         raise InputError("`in` needs a column and a list, as in job in ['a', 'b']")
-    values = [value for value in values if not pd.isna(value)]
+    values = list(values)
+    if any(map(pd.isna, values)):
+        raise InputError(NEVER_EQUAL)
     kinds = {kind(column), *map(kind, values)}
     if kinds == {"number"}:
         stored = np.float32 if column.dtype == np.float32 else None
@@ -260,7 +268,7 @@ def is_year(value: Any) -> bool:
     if kind(value) != "number":
         return False
     values = pd.Series(plain(value)).dropna()
-    return len(values) > 0 and bool(values.between(*YEARS).all())
+    return bool(values.between(*YEARS).sum() > len(values) / 2)
 
 
 def _alike(left: Any, right: Any) -> tuple[Any, Any]:
@@ -275,6 +283,8 @@ def _alike(left: Any, right: Any) -> tuple[Any, Any]:
             return as_date(str(value))
         if is_column(value) and kind(value) == "date" and is_year(other):
             return plain(value).dt.year.astype(float)
+        if is_column(value) and kind(other) == "date" and is_year(value):
+            return number(value).where(number(value).between(*YEARS))
         return value
 
     return like(left, right), like(right, left)

@@ -62,8 +62,11 @@ def of_all_rows(name: str, remember: Remember, values: list, options: dict[str, 
 
     inputs = [_values(column) for column in _columns([*values, *options.values()])]
     keys = inputs
-    if name == ".transform" and isinstance(values[0], Grouped) and values[1] in SUMMARIES:
+    summary = [*values[1:], options.get("func")][0]
+    if name == ".transform" and isinstance(values[0], Grouped) and summary in SUMMARIES:
         keys = inputs[1:]
+        if summary == "size":  # which counts the rows with no value too
+            inputs = keys
 
     def compute() -> Any:
         rows = np.flatnonzero(np.logical_and.reduce([column.notna() for column in inputs]))
@@ -71,15 +74,19 @@ def of_all_rows(name: str, remember: Remember, values: list, options: dict[str, 
         shuffled = _run(name, values, options, np.random.default_rng(0).permutation(rows))
         if not _agree(result, shuffled):
             raise in_order(name.rpartition(".")[2])
-        if not is_column(result):
+        if not isinstance(result, pd.Series | pd.DataFrame):
             return result
         result.index = pd.MultiIndex.from_arrays([key.iloc[rows] for key in keys])
         return result[~result.index.duplicated()]
 
     found = remember(compute)
-    if not is_column(found):
+    if not isinstance(found, pd.Series | pd.DataFrame):
         return found
-    return masked(found.reindex(pd.MultiIndex.from_arrays(keys)).reset_index(drop=True), *keys)
+    found = found.reindex(pd.MultiIndex.from_arrays(keys)).reset_index(drop=True)
+    if isinstance(found, pd.Series):
+        return masked(found, *keys)
+    undefined = ~np.isfinite(found.to_numpy()).all(axis=1)
+    return Basis(dict(found.fillna(0).items()), found.shape[1], undefined)
 
 
 def _columns(values: list) -> list[pd.Series]:
@@ -119,14 +126,16 @@ def _run(name: str, values: list, options: dict[str, Any], rows: Integers) -> An
         function = attrgetter(path)({"np": np, "pd": pd}[owner] if owner else arguments.pop(0))
     result = function(*arguments, **{word: taken(value) for word, value in options.items()})
 
-    if isinstance(result, pd.DataFrame | tuple) or np.ndim(result) > 1:
-        raise InputError("it makes several columns. Write a term for each, or use C()")
+    if isinstance(result, tuple):
+        raise InputError("it gives several things at once. Make the column first")
+    if np.ndim(result) > 1:
+        return pd.DataFrame(result).astype(float).set_axis(rows).sort_index()
     if np.ndim(result) == 0:
         return result
     if is_column(result) and not result.index.equals(pd.RangeIndex(len(rows))):
         return Lookup(result.sort_index().items())
     if len(result) != len(rows):
-        return np.sort(result)
+        return np.sort(result) if name.endswith("unique") else result
     return pd.Series(result).set_axis(rows).sort_index()
 
 

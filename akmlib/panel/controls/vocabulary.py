@@ -47,7 +47,9 @@ def _select(tests: list, choices: list, default: Any = 0) -> pd.Series:
     return reduce(lambda rest, pair: choose(pair[0], pair[1], rest), pairs, default)
 
 
-def _clip(column: pd.Series, lower: Any = None, upper: Any = None) -> pd.Series:
+def _clip(column: pd.Series, lower: Any = None, upper: Any = None, **named: Any) -> pd.Series:
+    lower = named.get("a_min", named.get("min", lower))
+    upper = named.get("a_max", named.get("max", upper))
     if lower is not None:
         column = extreme(operator.ge, column, lower)
     return column if upper is None else extreme(operator.le, column, upper)
@@ -59,11 +61,19 @@ def _between(column: pd.Series, left: Any, right: Any, inclusive: str = "both") 
     return compare(above, column, left) & compare(below, column, right)
 
 
+def _require_like_keys(column: pd.Series, rule: Any) -> None:
+    keys = list(rule) if isinstance(rule, dict | list) else [rule]
+    if kind(column) == "number" and keys and all(isinstance(key, str) for key in keys):
+        raise InputError(f"{column.name!r} holds numbers. Give its codes, with no quotes")
+
+
 def _map(column: pd.Series, rule: Any) -> pd.Series:
+    _require_like_keys(column, rule)
     return masked(plain(column).map(rule, na_action="ignore"), column)
 
 
 def _replace(column: pd.Series, to_replace: Any, *value: Any, **options: Any) -> pd.Series:
+    _require_like_keys(column, to_replace)
     return masked(_numbers_or_text(column).replace(to_replace, *value, **options), column)
 
 
@@ -123,12 +133,12 @@ ROWWISE: dict[str, Callable] = {
     **dict.fromkeys([".isna", ".isnull", "pd.isna", "pd.isnull", "np.isnan"], pd.isna),
     **dict.fromkeys([".notna", ".notnull", "pd.notna", "pd.notnull"], pd.notna),
     "np.isfinite": lambda column: np.isfinite(number(column)),
-    "np.nan_to_num": lambda column, nan=0: _fill(column, nan),
+    "np.nan_to_num": lambda column, **ends: pd.Series(np.nan_to_num(number(column), **ends)),
     "np.logical_and": lambda left, right: condition(left) & condition(right),
     "np.logical_or": lambda left, right: condition(left) | condition(right),
     "np.where": choose,
     "np.select": lambda condlist, choicelist, default=0: _select(condlist, choicelist, default),
-    "np.clip": lambda column, a_min=None, a_max=None: _clip(column, a_min, a_max),
+    "np.clip": _clip,
     "pd.Categorical": lambda column, *levels, **options: _numbers_or_text(column).astype(
         pd.CategoricalDtype(*levels, **options)
     ),

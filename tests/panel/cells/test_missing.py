@@ -47,6 +47,27 @@ def test_a_listed_code_among_ordinary_values_is_kept_with_a_notice(admit, column
     assert "missing control" not in panel.dropped and "code_is_value" in codes(panel.notices)
 
 
+def test_a_code_that_the_formula_tests_for_is_a_value_and_new_rows_heed_the_others():
+    frame = FRAME.assign(v=FRAME.hours.mask(HOLES, -9))
+    panel = panel_of(frame, controls="I(v == -9) + max(v, 0)", missing=[-9])
+    assert_allclose(panel.coefficients, least_squares(frame, HOLES, frame.v.clip(0))[0])
+    fit = akm.ols(panel_of(FRAME, controls="hours", missing=[-9, 99]))
+    with pytest.warns(UserWarning, match="2 of 3 rows"):
+        assert fit.predict(FRAME[:3].assign(hours=[-9, 99, 50])).isna().tolist() == [
+            True,
+            True,
+            False,
+        ]
+
+
+def test_a_placeholder_among_years_does_not_turn_them_into_days():
+    hired = FRAME.year - FRAME.hours // 5
+    panel = panel_of(FRAME.assign(hired=hired.mask(HOLES, 9999)), controls="I(start - hired)")
+    assert_allclose(panel.coefficients, least_squares(KEPT, KEPT.hours // 5)[0])
+    assert codes(panel.notices) == {"placeholder_years"}
+    assert codes(panel_of(FRAME).where("start <= '2013-06'").notices) == {"period_is_a_day"}
+
+
 def test_a_long_code_is_matched_exactly_beside_a_decimal_one():
     none = 10**17 + 99
     frame = FRAME.assign(firm=(none - FRAME.firm).mask(HOLES, none))
@@ -60,6 +81,7 @@ def test_a_long_code_is_matched_exactly_beside_a_decimal_one():
         ("%Y", "0"),
         ("%Y%m%d", "99991231"),
         ("%Y%m%d", "0"),
+        ("%Y%m%d", "20991231"),
         ("%d%m%Y", "31129999"),
         ("%m%d%Y", "99999999"),
         ("%Y%m", "999999"),
