@@ -124,18 +124,17 @@ def readstat(form: str, wanted: Wanted, encoding: str | None = None) -> dict[str
         _check_transport(wanted.path)
     if form == "por" and encoding:
         raise InputError("--encoding has no effect on an SPSS portable file. Leave it out.")
-    reader = getattr(pyreadstat, f"read_{form}")
-    read = partial(reader, str(wanted.path), disable_datetime_conversion=True, encoding=encoding)
-    if form == "por":
-        read = partial(reader, str(wanted.path), disable_datetime_conversion=True)
+    options = {"disable_datetime_conversion": True} | ({"encoding": encoding} if encoding else {})
+    read = partial(getattr(pyreadstat, f"read_{form}"), str(wanted.path), **options)
     _, about = read(metadataonly=True)
 
     # In these two code pages ReadStat gives each text's last letter to the next. So it gets bytes.
     page = re.search("125[58]", encoding or about.file_encoding or "")
 
     def decoded(text: Any) -> Any:
-        is_raw = page and isinstance(text, str)
-        return text.encode("latin1").decode(f"cp{page[0]}", "replace") if is_raw else text  # type: ignore[index]
+        if page and isinstance(text, str):
+            return text.encode("latin1").decode(f"cp{page[0]}", "replace")
+        return text
 
     if page:
         read = partial(read, encoding="latin1")

@@ -23,6 +23,7 @@ from akmlib.panel.controls.terms import Evaluated, Expansion
 
 MOST_COLUMNS = 110_000
 ROWS_IN_CACHE = 32_768
+CELL_TYPES: list[Any] = [np.uint16, np.uint32, np.int64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ class ControlMatrix:
         parts = _expansions(formula, grouped, [distinct for _, distinct in numbered], memory)
 
         first = np.cumsum([0, *(len(part.undefined) for part in parts)])
-        kind = np.uint16 if first[-1] < 2**16 else np.uint32 if first[-1] < 2**32 else np.int64
+        kind = next(each for each in CELL_TYPES if first[-1] <= np.iinfo(each).max)
         cells = np.empty((len(frame), len(grouped)), kind)
         for k, (code, _) in enumerate(numbered):
             np.add(code, int(first[k]), out=cells[:, k], dtype=cells.dtype, casting="unsafe")

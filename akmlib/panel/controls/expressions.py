@@ -107,9 +107,8 @@ class Expression:
             case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
                 return ~condition(value(operand))
             case ast.UnaryOp(op, operand):
-                return arithmetic(
-                    operator.mul, -1 if isinstance(op, ast.USub) else 1, value(operand)
-                )
+                sign = -1 if isinstance(op, ast.USub) else 1
+                return arithmetic(operator.mul, sign, value(operand))
             case ast.Compare(left, ops, others):
                 links = zip(ops, pairwise([left, *others]), strict=True)
                 return reduce(operator.and_, (self._compare(op, *sides) for op, sides in links))
@@ -124,7 +123,9 @@ class Expression:
             case ast.Subscript(owner, place) if place in self.factor.varying:
                 return choose(value(place), value(owner))
             case ast.Attribute(owner, "size"):
-                return self._remember(node, lambda: len(value(owner)))
+                return statistics.of_all_rows(
+                    "len", partial(self._remember, node), [value(owner)], {}
+                )
             case ast.Attribute(owner, "values"):
                 return value(owner)
             case ast.Attribute(owner, "week" | "year" | "day" as name):

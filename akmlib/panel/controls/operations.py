@@ -206,7 +206,9 @@ def extreme(operation: Callable, *values: Any) -> Any:
         if kind(left) != kind(right):
             left, right = number(left), number(right)
         test = compare(operation, left, right)
-        return choose(test, left, right) if is_column(test) else left if test else right
+        if is_column(test):
+            return choose(test, left, right)
+        return left if test else right
 
     return reduce(of_two, values)
 

@@ -155,7 +155,8 @@ def _bands(
 ) -> pd.Series:
     """A value outside stated bands has none. Bands found from the data are open at both ends."""
     options = dict(options)
-    bins = others[0] if others else options.pop("bins" if cut is pd.cut else "q")
+    keyword = "bins" if cut is pd.cut else "q"
+    bins = others[0] if others else options.pop(keyword)
     if cut is pd.cut and not isinstance(bins, Integral):
         edges = bins if isinstance(bins, pd.IntervalIndex) else np.asarray(bins).tolist()
         if not isinstance(bins, pd.IntervalIndex) and kind(edges[0]) == "number":

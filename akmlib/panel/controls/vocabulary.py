@@ -176,8 +176,6 @@ def check(node: ast.AST) -> None:
     match node:
         case ast.Call(func=ast.Name(id=name)) | ast.Attribute(attr=name) if name in IN_ORDER:
             raise in_order(name)
-        case ast.Call(func=ast.Attribute(attr=name)) if name in IN_ORDER:
-            raise in_order(name)
         case ast.Call() if "." not in (name := name_of(node)) and not is_rowwise(name):
             if name not in (*BASES, "len"):
                 raise InputError(

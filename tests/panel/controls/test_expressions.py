@@ -44,6 +44,7 @@ def days(duration):
         ("np.clip(x, *np.percentile(x, [5, 95]))", lambda f: f.x.clip(*f.x.quantile([0.05, 0.95]))),
         ("np.nan_to_num(np.log(part * hours), neginf=0)", lambda f: f.part * np.log(f.hours)),
         ("pd.get_dummies(part, drop_first=True)", lambda f: f.part),
+        ("I(x / x[part == 1].size)", lambda f: f.x / f.part.sum()),
         ("I(z.fillna(0))", lambda f: f.z.fillna(0)),
         ("I(z.isna())", lambda f: f.z.isna()),
         ("np.where(z.isna(), hours, z)", lambda f: f.z.fillna(f.hours)),
