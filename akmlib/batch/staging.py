@@ -54,7 +54,9 @@ class Destination:
         """Refuse now what would be refused after the work. This leaves nothing behind."""
         require_writable(self.folder)
         if foreign := self.foreign(self.names):
-            listed = ", ".join(foreign[:4]) + " and more" * (len(foreign) > 4)
+            listed = ", ".join(foreign[:4])
+            if len(foreign) > 4:
+                listed += " and more"
             raise InputError(
                 f"Cannot write in {self.folder}: that would replace {listed}, which akmlib did not "
                 "write, or which changed since. Choose another folder, or move what is in the way."

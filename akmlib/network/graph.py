@@ -140,6 +140,13 @@ class Network:
         """A value per match, repeated for each of its rows."""
         return np.repeat(values, self.count, axis=0)
 
+    def is_same_within_firms(self, rows: NDArray[Any]) -> bool:
+        """Whether a value per observation is the same in all the rows of each firm."""
+        firm = self.on_rows(self.firm)
+        of_firm = np.zeros(self.firms, rows.dtype)
+        of_firm[firm] = rows
+        return np.array_equal(of_firm[firm], rows)
+
     # Movers
 
     @cached_property

@@ -14,6 +14,7 @@ import pandas as pd
 
 from akmlib.arrays import Integers
 from akmlib.errors import InputError
+from akmlib.network import Network
 from akmlib.notices import Notice
 from akmlib.panel.cells.columns import plain, to_pandas
 from akmlib.panel.source import Source
@@ -68,13 +69,12 @@ def in_panel_order(
 
     # A column in which most values differ is as good a witness as an ID.
     keys = [*panel.roles.ids, *(name for name, own in witnesses.items() if _is_detailed(own))]
-    firm = panel.network.on_rows(panel.network.firm)
     for route, same in agreeing.items():
         is_only_one_left = len(agreeing) < len(routes)
-        if same and (same == columns.keys() or not same.isdisjoint(keys) or is_only_one_left):
-            return taken(route), []
-        if _follows(taken(route), firm):
-            return taken(route), []
+        is_decisive = same == columns.keys() or not same.isdisjoint(keys) or is_only_one_left
+        in_order = taken(route)
+        if (same and is_decisive) or _follows_firms(in_order, panel.network):
+            return in_order, []
 
     if not has_other_index and "position" in agreeing:
         return taken("position"), [UNPROVED] if is_pandas else []
@@ -86,14 +86,14 @@ def in_panel_order(
     )
 
 
-def _follows(values: pd.Series | pd.DataFrame, firm: Integers) -> bool:
+def _follows_firms(values: pd.Series | pd.DataFrame, network: Network) -> bool:
     """Whether a column has one value for each firm, as it would not in another order."""
+    if network.observations <= 2 * network.firms:
+        return False
     for _, column in pd.DataFrame(values).items():
         with suppress(TypeError):  # cells that are lists
             codes = pd.factorize(column)[0]
-            of_firm = np.zeros(firm.max() + 1, codes.dtype)
-            of_firm[firm] = codes
-            if codes.max() > 0 and len(firm) > 2 * len(of_firm) and (of_firm[firm] == codes).all():
+            if codes.max() > 0 and network.is_same_within_firms(codes):
                 return True
     return False
 

@@ -98,7 +98,9 @@ class Roles:
     def codes(self) -> tuple[str, ...]:
         """`missing` as text, in which -9.0 is -9."""
         given = self.missing.split(",") if isinstance(self.missing, str) else self.missing
-        listed = given if isinstance(given, Iterable) else [] if given is None else [given]
+        if given is None:
+            return ()
+        listed = given if isinstance(given, Iterable) else [given]
         return tuple(str(code).strip().removesuffix(".0") for code in listed)
 
 
@@ -150,7 +152,9 @@ class Rows:
         position, dropped = _usable_rows(faults(), len(y))
         rows = position if dropped else slice(None)
         if dropped:
-            worker, firm, time = worker.at(rows), firm.at(rows), time.at(rows)
+            worker = worker.at(rows)
+            firm = firm.at(rows)
+            time = time.at(rows)
         outcome = np.log(y[rows]) if roles.log else y[rows]
         return cls(worker, firm, time, outcome, weights, position, dropped)
 

@@ -53,7 +53,8 @@ def of_outcome(outcome: Floats, period: Integers) -> list[Notice]:
     if sample.nunique() < 20:  # a score, or a yes or no
         return []
     rounding = 1e-3 * sample.std()
-    for groups in (period, np.zeros_like(period)):
+    groupings = [period, np.zeros_like(period)] if period.any() else [period]
+    for groups in groupings:
         caps = np.full(groups.max() + 1, np.inf)
         found = _caps(sample, groups[rows], rounding)
         caps[found.index] = found
@@ -112,10 +113,7 @@ def _matches_split(network: Network, parts: dict, period: Integers) -> list[Noti
             if len(np.unique(pairs)) - network.workers < moves / 2:
                 return [Notice("matches_split", MATCHES_SPLIT, part=repr(name))]
 
-    if moves and period.any() and network.observations < 1.1 * network.matches:
-        firm = network.on_rows(network.firm)
-        one_period = np.zeros(network.firms, period.dtype)
-        one_period[firm] = period
-        if np.array_equal(one_period[firm], period):
-            return [Notice("matches_split", MATCHES_SPLIT, part="the period")]
+    is_fragmented = moves > 0 and network.observations < 1.1 * network.matches
+    if is_fragmented and period.any() and network.is_same_within_firms(period):
+        return [Notice("matches_split", MATCHES_SPLIT, part="the period")]
     return []

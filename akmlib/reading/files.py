@@ -31,12 +31,12 @@ def expand(paths: Paths, notices: list[Notice]) -> list[Path]:
     for path in (Path(each).expanduser() for each in given):
         found = [path] if path.exists() else _matching(path)
         for file in (file for each in found for file in _inside(each, notices)):
-            _refuse_versioned_table(file.absolute().parent)
             if file.resolve() in files:
                 raise InputError(
                     f"{file} is named twice, so its rows would count twice. Name it once."
                 )
             files[file.resolve()] = file
+    _refuse_versioned_tables(files.values())
     stems = {(file.parent, re.sub(r"(\.[A-Za-z]\w*)+$", "", file.name)) for file in files}
     if len(stems) < len(files):
         notices.append(
@@ -65,9 +65,9 @@ def _aside(name: str) -> bool:
     return bool(re.match(r"\.|~\$|_[^.=]*$", name))
 
 
-def _refuse_versioned_table(folder: Path) -> None:
+def _refuse_versioned_tables(files: Iterable[Path]) -> None:
     """Such a table keeps the files of deleted and changed rows, which only its log tells apart."""
-    for place in (folder, *folder.parents):
+    for place in dict.fromkeys(folder for file in files for folder in file.absolute().parents):
         for mark, kind in VERSIONED.items():
             with suppress(OSError):
                 if next(place.glob(mark), None):

@@ -123,7 +123,8 @@ class FileSource:
             rows += len(first.values)
             wanted.check_size(rows)
         for parts in columns.values():
-            notices += _compare_labels(parts)
+            if len(parts) > 1:
+                notices += _compare_labels(parts)
         return Table(columns, pd.RangeIndex(rows), spelling, notices), used
 
 

@@ -261,7 +261,9 @@ def _no_column(name: Hashable, names: list[str], source: str) -> InputError:
     hint = f" Did you mean {spelling[nearest[0]]!r}?" if nearest else ""
     if isinstance(name, str) and name.isdigit() and names[:2] != ["1", "2"]:
         hint = " If a file has no row of names, give --no-header."
-    listed = ", ".join(repr(other[:40]) for other in names[:30]) + "…" * (len(names) > 30)
+    listed = ", ".join(repr(other[:40]) for other in names[:30])
+    if len(names) > 30:
+        listed += "…"
     return InputError(f"There is no column {name!r}.{hint} The columns of {source} are {listed}.")
 
 

@@ -141,7 +141,9 @@ def periods(parts: Parts, period: str | None, intake: Intake) -> Coded:
         same = all(part.values.dtype == dtype for part in parts)
         if same and dtype.categories.inferred_type == "string":
             return encode(pd.concat([part.values for part in parts]))
-    coded, dated, plain_numbers = [], [], []
+    coded = []
+    dated = []
+    plain_numbers = []
     for part in parts:
         rows, column = part.distinct()
         column = without_words(replace(column, values=plain(column.values)), intake)
