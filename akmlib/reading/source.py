@@ -160,9 +160,9 @@ def _compare_labels(parts: list[Column]) -> list[Notice]:
         if not (lost.isdisjoint(labels.values()) and gained.isdisjoint(known.values())):
             raise InputError(
                 f"The value labels of column {part.name!r} show that the files number its values "
-                f"differently: the code {changed[0]:g} changes its meaning to "
-                f"{part.labels[changed[0]]!r}. Store the labels as text, with Stata's `decode`, or "
-                "use one set of codes. If the codes are right, remove the labels."
+                f"differently: the code {str(changed[0]).removesuffix('.0')} changes its meaning "
+                f"to {part.labels[changed[0]]!r}. Store the labels as text, with Stata's "
+                "`decode`, or use one set of codes. If the codes are right, remove the labels."
             )
         if changed:
             notices.append(Notice("labels_differ", RELABELLED, column=str(part.name)))

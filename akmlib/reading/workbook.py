@@ -23,8 +23,9 @@ BYTES_PER_CELL = 60
 
 def is_zipped_workbook(path: Path) -> bool:
     """By the archive's contents, which programs write in any order."""
-    if not zipfile.is_zipfile(path):
-        return False
+    with path.open("rb") as file:
+        if file.read(2) != b"PK" or not zipfile.is_zipfile(file):
+            return False
     with zipfile.ZipFile(path) as archive:
         return any(
             re.fullmatch(r"(?i)xl[/\\]workbook\.\w+|content\.xml", n) for n in archive.namelist()

@@ -72,6 +72,20 @@ def test_labels_that_move_between_codes_are_refused_and_new_names_are_noted(tmp_
         akm.read_panel(tmp_path, **ROLES)
 
 
+def test_labels_that_move_between_codes_of_text_are_refused_too(tmp_path):
+    frame = FRAME.assign(part=FRAME.part.map({0: "a", 1: "b"}))
+    write_labelled(frame, tmp_path / "1.sav", {"part": {"a": "whole", "b": "half"}})
+    write_labelled(frame, tmp_path / "2.sav", {"part": {"a": "half", "b": "whole"}})
+    with pytest.raises(akm.InputError, match="the code a changes its meaning"):
+        akm.read_panel(tmp_path, **ROLES, controls="part")
+
+
+def test_a_file_is_not_taken_for_an_archive_by_bytes_near_its_end(tmp_path):
+    end_of_zip = b"PK\x05\x06" + bytes(8) + b"\xff" * 4 + bytes(6)
+    FRAME.assign(blob=end_of_zip).to_parquet(tmp_path / "a.parquet", compression=None)
+    assert akm.read_panel(tmp_path / "a.parquet", **ROLES).firms == 10
+
+
 def test_a_report_names_no_id_by_any_spelling_nor_in_a_condition():
     frame = FRAME.assign(siren=900 + FRAME.firm // 3, nic=FRAME.firm % 3, name="Ann")
     frame["copy"] = frame.siren.map("no. {}".format)

@@ -28,10 +28,11 @@ FEW = 10
 NOTICEABLE_SHIFT = 0.01
 BASE_LEVEL = (
     "The effects absorb a part of {terms}, so the split depends on a normalisation: they are the "
-    "effects at the other part's first level, or at zero. At its average they would differ by "
-    "{shift:.0%} of the outcome's standard deviation. For the average year, write "
+    "effects at the other part's first level, or at zero. {size}For the average year, write "
     "C(sector)*C(year, contr.sum); centre a number, as in C(sex)*I(tenure-5)."
 )
+BASE_SHIFT = "At its average they would differ by {:.0%} of the outcome's standard deviation. "
+MOST_ITERATIONS = 1000
 REMEDY = (
     "If that is age against the year, the usual remedy is a profile that is flat at 40, or at "
     f"another age well inside the sample: {EXAMPLE}."
@@ -155,12 +156,8 @@ class Controls:
         They are then the effects at the other part's base, such as its first year. The notice
         gives how far they would move if they were those of the average row instead.
         """
-        from scipy.sparse.linalg import lsmr
-
-        terms = parse(self.formula).terms
-        interactions = {
-            t: own for (t, own), f in zip(self.terms.items(), terms, strict=True) if f[1:]
-        }
+        terms = zip(self.terms.items(), parse(self.formula).terms, strict=True)
+        interactions = {name: own for (name, own), factors in terms if len(factors) > 1}
         absorbed = [k for k, why in found.dropped.items() if why == ABSORBED]
         for _, columns in self.design.groups:
             named = [term for term, own in interactions.items() if np.isin(own, columns).any()]
@@ -168,12 +165,12 @@ class Controls:
                 continue
             rows = self.design.rows(position)
             part = rows[:, columns] @ found.values[columns]
-            levels = rows[:, np.intersect1d(absorbed, columns)]
-            levels = sparse.hstack([np.ones((len(part), 1)), levels])
-            shift = np.std(levels @ lsmr(levels, part - part.mean())[0]) / np.sqrt(net_variance)
-            if shift > NOTICEABLE_SHIFT:
-                facts = {"terms": ", ".join(named), "shift": float(shift)}
-                return [Notice("controls_base_level", BASE_LEVEL, **facts)]
+            spread = _explained_spread(part, rows[:, np.intersect1d(absorbed, columns)])
+            notice = Notice("controls_base_level", BASE_LEVEL, terms=", ".join(named), size="")
+            if spread is None:
+                return [notice]
+            if (shift := spread / np.sqrt(net_variance)) > NOTICEABLE_SHIFT:
+                return [notice.with_facts(size=BASE_SHIFT.format(shift))]
         return []
 
     def _normalisation(self, found: Coefficients, adds_variance: bool) -> list[Notice]:
@@ -223,6 +220,16 @@ class Controls:
                 )
             ]
         return []
+
+
+def _explained_spread(values: Floats, columns: sparse.csr_array) -> float | None:
+    """The standard deviation of the values' fit on the columns, or None if it did not converge."""
+    from scipy.sparse.linalg import lsmr
+
+    design = sparse.hstack([np.ones((len(values), 1)), columns])
+    slopes, status, *_ = lsmr(design, values - values.mean(), maxiter=MOST_ITERATIONS)
+    is_solved = status in (0, 1, 2, 4, 5)  # the others are its limits on conditioning and steps
+    return float(np.std(design @ slopes)) if is_solved else None
 
 
 def _imprecision(share: float) -> list[Notice]:

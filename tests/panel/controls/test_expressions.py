@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import akmlib as akm
+from akmlib.panel.controls import controls
 from akmlib.panel.controls.design import indicator
 
 FRAME = register()
@@ -215,6 +216,15 @@ def test_effects_that_are_those_of_a_base_year_get_a_notice(formula):
     right = pd.Series(least_squares(FRAME)[1]).groupby(FRAME.firm).first().to_numpy()
     assert np.ptp(akm.ols(average).firm_effects - right) < 0.02
     assert np.ptp(akm.ols(panel).firm_effects - right) > 0.08
+
+
+def test_the_size_of_that_shift_is_given_only_if_its_solver_converged(monkeypatch):
+    frame = FRAME.assign(sector=FRAME.firm % 3)
+    frame["y"] += 0.05 * frame.sector * (frame.year - 2013)
+    assert "would differ by" in panel_of(frame, controls="C(sector)*C(year)").control_fit.notices[0]
+    monkeypatch.setattr(controls, "MOST_ITERATIONS", 1)
+    notice = panel_of(frame, controls="C(sector)*C(year)").control_fit.notices[0]
+    assert notice.code == "controls_base_level" and "would differ by" not in notice
 
 
 def test_cells_past_two_to_the_31_keep_their_place():
