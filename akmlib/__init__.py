@@ -11,7 +11,11 @@ if TYPE_CHECKING:
     from akmlib.estimators.correlated.fit import correlated_ridge
     from akmlib.estimators.least_squares import ols, ridge
     from akmlib.estimators.leave_out.components import kss, ols_debiased
+    from akmlib.exhibits.latex import to_latex
     from akmlib.inference import diagnostics
+    from akmlib.inference.comparison import compare
+    from akmlib.inference.description import describe_samples
+    from akmlib.inference.gap import gap
     from akmlib.inference.projection import project
     from akmlib.inference.subgroups import between_within, kss_by_group
     from akmlib.inference.table import decompose
@@ -29,9 +33,12 @@ __all__ = [
     "Panel",
     "Penalties",
     "between_within",
+    "compare",
     "correlated_ridge",
     "decompose",
+    "describe_samples",
     "diagnostics",
+    "gap",
     "kss",
     "kss_by_group",
     "ols",
@@ -40,6 +47,7 @@ __all__ = [
     "read_panel",
     "ridge",
     "theory",
+    "to_latex",
 ]
 
 _MODULES = {
@@ -47,6 +55,10 @@ _MODULES = {
     "estimators.correlated.fit": ["correlated_ridge"],
     "estimators.least_squares": ["ols", "ridge"],
     "estimators.leave_out.components": ["kss", "ols_debiased"],
+    "exhibits.latex": ["to_latex"],
+    "inference.comparison": ["compare"],
+    "inference.description": ["describe_samples"],
+    "inference.gap": ["gap"],
     "inference.projection": ["project"],
     "inference.subgroups": ["between_within", "kss_by_group"],
     "inference.table": ["decompose"],

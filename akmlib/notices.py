@@ -39,7 +39,9 @@ class Notice(str):
         return Notice(self.code, self.template, **(self.facts | facts))
 
     def after(self, opening: str) -> "Notice":
-        """The same notice, opened by these words. They must hold no braces."""
+        """The same notice, opened by these words."""
+        if self.facts:
+            opening = opening.replace("{", "{{").replace("}", "}}")
         return Notice(self.code, opening + self.template, **self.facts)
 
 

@@ -27,8 +27,14 @@ LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
 
 
 def imports(path):
-    """Every name in akmlib that the file imports, inside functions too."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    """Every name in akmlib that the file imports, inside functions too.
+
+    A result's `plot` method is the one exception: it hands the result to a figure, when called.
+    """
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef) and node.name == "plot":
+            node.body = []
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]

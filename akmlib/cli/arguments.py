@@ -9,6 +9,8 @@ from akmlib import __version__
 from akmlib.errors import InputError
 from akmlib.inference.methods import METHODS
 
+FORMATS = ["table", "csv", "json", "latex"]
+
 
 class Once(Action):
     """By default argparse lets a repeated flag replace the first in silence."""
@@ -47,9 +49,10 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
     _add_accuracy_options(decompose)
     _add_machine_options(decompose)
     add = decompose.add_argument
-    add("--format", choices=["table", "csv", "json"], default="table")
+    add("--format", choices=FORMATS, default="table")
     add("--standard-errors", action="store_true", help="give KSS standard errors and intervals")
     add("--effects", type=Path, metavar="DIR", help="write worker and firm effects to this folder")
+    add("--effects-format", choices=["parquet", "dta"], help="dta adds Stata files to that folder")
 
     report = command("report", "Write DIR/report.html for a data file, with tables and figures.")
     _add_data_options(report)
@@ -58,19 +61,38 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
     _add_machine_options(report, scheduler=False)
     add = report.add_argument
     add("--out", type=Path, metavar="DIR", required=True)
-    add("--by", metavar="COL", help="also decompose within each value of this column")
+    add("--by", metavar="COL", help="also compare the groups of this column")
     add(
         "--minimum-count", "--min-count", type=int, metavar="N", help="least count in a cell or bin"
     )
 
-    project = command("project", "Regress firm or worker effects on covariates.")
-    _add_data_options(project)
-    _add_accuracy_options(project)
-    _add_machine_options(project)
-    add = project.add_argument
+    def table_command(name: str, summary: str) -> ArgumentParser:
+        own = command(name, summary)
+        _add_data_options(own)
+        _add_accuracy_options(own)
+        _add_machine_options(own)
+        own.add_argument("--format", choices=FORMATS, default="table")
+        return own
+
+    compare = table_command("compare", "Decompose each group or period with its own effects.")
+    add = compare.add_mutually_exclusive_group(required=True).add_argument
+    add("--by", metavar="COL", help='a column of groups, or an expression such as "age // 10"')
+    add("--window", type=int, metavar="N", help="compare windows of this many periods")
+    compare.add_argument("--step", type=int, metavar="N", help="between windows; 1 makes them roll")
+
+    gap = table_command("gap", "Split the gap between two groups into sorting and pay-setting.")
+    add = gap.add_argument
+    add(
+        "--by",
+        metavar="COL",
+        required=True,
+        help="two groups: the gap is the second less the first",
+    )
+    add("--reference", metavar="CONDITION", help='rows with no premium, such as "sector == 55"')
+
+    add = table_command("project", "Regress firm or worker effects on covariates.").add_argument
     add("--on", action="append", metavar="FORMULA", required=True, help='such as "np.log(size)"')
     add("--effect", choices=["firm", "worker"], default="firm")
-    add("--format", choices=["table", "csv", "json"], default="table")
 
     reproduce = command("reproduce", "Run the notebooks and write their figures and tables.")
     _add_machine_options(reproduce)

@@ -19,6 +19,8 @@ def decompose(options: Namespace) -> None:
     from akmlib.inference.table import Request
 
     request = Request.of(**_estimation(options), standard_errors=options.standard_errors)
+    if options.effects_format and options.effects is None:
+        raise InputError("--effects-format has no effect without --effects. Add it, or drop this.")
     if options.effects is not None:
         from akmlib.report.effects import check_effects_folder, write_effects
 
@@ -29,7 +31,7 @@ def decompose(options: Namespace) -> None:
     with _panel(options) as panel, _abrupt_interruption() if options.exact else nullcontext():
         results = request.run(panel)
     if options.effects is not None:
-        write_effects(results, options.effects)
+        write_effects(results, options.effects, stata=options.effects_format == "dta")
     print("\n".join(printing.notices(results)), file=sys.stderr)
     print(printing.decomposition(results.table, options.format), flush=True)
 
@@ -44,7 +46,29 @@ def project(options: Namespace) -> None:
         table = project(sample, formula, options.effect, **accuracy)
     said = [*printing.samples(panel, {"leave-out": sample}), *panel.notices]
     print("\n".join([*said, *sample.control_fit.notices, *table.attrs["notices"]]), file=sys.stderr)
-    print(printing.projection(table, options.effect, options.format), flush=True)
+    print(printing.projection(table, options.format), flush=True)
+
+
+def compare(options: Namespace) -> None:
+    from akmlib.cli import printing
+    from akmlib.inference.comparison import compare
+
+    with _panel(options) as panel:
+        windows = _given(options, "window", "step")
+        result = compare(panel, options.by, **windows, **_given(options, "exact", "draws", "seed"))
+    print("\n".join([*printing.rows_read(panel), *panel.notices, *result.notices]), file=sys.stderr)
+    print(printing.laid_out(result.table, options.format), flush=True)
+
+
+def gap(options: Namespace) -> None:
+    from akmlib.cli import printing
+    from akmlib.inference.gap import gap
+
+    with _panel(options) as panel:
+        table = gap(panel, options.by, **_given(options, "reference", "exact", "draws", "seed"))
+    said = [*printing.rows_read(panel), *panel.notices, *table.attrs["notices"]]
+    print("\n".join(said), file=sys.stderr)
+    print(printing.laid_out(table, options.format), flush=True)
 
 
 def report(options: Namespace) -> None:

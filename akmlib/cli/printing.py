@@ -3,11 +3,14 @@
 import json
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 import pandas as pd
 
 from akmlib.estimators.decomposition import SHARES
 from akmlib.exhibits.text import escaped, for_spreadsheet
+from akmlib.inference.display import layout_of
+from akmlib.inference.layout import Heading
 from akmlib.inference.table import Results
 from akmlib.panel import Panel
 
@@ -22,7 +25,7 @@ CORRELATED_RIDGE = (
 
 def decomposition(table: pd.DataFrame, kind: str) -> str:
     if kind != "table":
-        return _for_programs(table, kind)
+        return laid_out(table, kind)
     lines = []
     for sample, rows in table.groupby("sample", sort=False):
         size = rows.iloc[0]
@@ -40,22 +43,51 @@ def decomposition(table: pd.DataFrame, kind: str) -> str:
     return "\n".join(lines).rstrip()
 
 
-def projection(table: pd.DataFrame, effect: str, kind: str) -> str:
-    if kind != "table":
-        # A term keeps the file's codes, which programs rely on. Any value labels come last.
-        flat = table.reset_index()
-        if table.attrs["names"] != table.index.tolist():
-            flat = flat.assign(term=table.attrs["names"], label=table.index)
-        return _for_programs(flat, kind)
-    shown = table.to_string(float_format="{:.6g}".format, na_rep="-", index_names=False)
-    return f"The {effect} effects regressed on covariates, with leave-out standard errors\n{shown}"
+def projection(table: pd.DataFrame, kind: str) -> str:
+    if kind == "latex":
+        return laid_out(table, kind)
+    attrs = table.attrs
+    ends = pd.DataFrame.from_dict(attrs["intervals"], orient="index")
+    if kind == "table":
+        layout = layout_of(table)
+        slopes = table.join(ends).to_string(
+            float_format="{:.6g}".format, na_rep="-", index_names=False
+        )
+        headings = [Heading(""), Heading("")]
+        rest = replace(layout, headings=headings, blocks=layout.blocks[1:]).grid()
+        title = f"{layout.title}, with leave-out standard errors and 95% intervals"
+        return f"{title}\n{slopes}\n{rest}"
+
+    # A term keeps the file's codes, which programs rely on. Any value labels come after.
+    flat = table.reset_index()
+    if attrs["names"] != table.index.tolist():
+        flat = flat.assign(term=attrs["names"], label=table.index)
+    flat[["low", "high"]] = ends.to_numpy()
+    for name in ("chi2", "df", "p"):
+        of_terms = {term: test[name] for term, test in attrs["tests"].items()}
+        flat[f"joint_{name}"] = [of_terms.get(term) for term in attrs["terms"]]
+    explained, error = attrs["explained"].values()
+    return _for_programs(
+        flat.assign(explained=explained, se_explained=error, **attrs["sizes"]), kind
+    )
+
+
+def laid_out(table: pd.DataFrame, kind: str) -> str:
+    """Any result, for people or for programs."""
+    if kind == "table":
+        return layout_of(table).to_text()
+    if kind == "latex":
+        from akmlib.exhibits.latex import to_latex
+
+        return to_latex(table).rstrip("\n")
+    return _for_programs(table if table.index.name is None else table.reset_index(), kind)
 
 
 def _for_programs(table: pd.DataFrame, kind: str) -> str:
     if kind == "csv":
         return escaped(table, for_spreadsheet).to_csv(index=False, lineterminator="\n").rstrip("\n")
     records = table.astype(object).where(table.notna(), None).to_dict("records")
-    return json.dumps(records, indent=2, allow_nan=False)
+    return json.dumps(records, indent=2, allow_nan=False, default=str)
 
 
 def _method(row: pd.Series, var_outcome: float) -> Iterator[str]:
@@ -64,9 +96,9 @@ def _method(row: pd.Series, var_outcome: float) -> Iterator[str]:
         remark += f", var y = {row.var_outcome:.6g}"
     yield _line(row.method, row[[*SHARES, "correlation"]]) + f"  {remark}"
     if pd.notna(row.eigenvalue_ratio):
-        errors = pd.Series([row.se_var_worker, row.se_var_firm, 2 * row.se_cov]) / row.var_outcome
+        errors = row[[f"se_{share}" for share in SHARES]]
         ratio = f"eigenvalue ratio {row.eigenvalue_ratio:.3f}"
-        yield _line("  standard error", errors) + " " * 20 + ratio
+        yield _line("  standard error", errors) + " " * 11 + ratio
     for label, end in {"  95% from": "low", "      to": "high"}.items():
         if (ends := row[[f"{share}_{end}" for share in SHARES]]).notna().any():
             yield _line(label, ends)
@@ -96,13 +128,17 @@ def notices(results: Results) -> Iterator[str]:
         yield f"No {method} on sample {name}. {reason}"
 
 
-def samples(panel: Panel, used: dict[str, Panel]) -> Iterator[str]:
-    """What became of every row, and of the controls in each sample."""
+def rows_read(panel: Panel) -> Iterator[str]:
     yield f"Read {panel.observations + sum(panel.dropped.values()):,} rows."
     for reason, rows in panel.dropped.items():
         yield f"Dropped {rows:,}: {reason}."
     if panel.repeated_rows:
         yield f"Kept {panel.repeated_rows:,} repeated worker-period rows."
+
+
+def samples(panel: Panel, used: dict[str, Panel]) -> Iterator[str]:
+    """What became of every row, and of the controls in each sample."""
+    yield from rows_read(panel)
     labels = panel.controls.labels if panel.controls else {}
     for name, sample in used.items():
         if lost := panel.observations - sample.observations:

@@ -1,8 +1,8 @@
 """The split of var y into the variances of the two effects and their covariance."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import nan, sqrt
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from akmlib.arrays import Floats
 from akmlib.network import Network
 from akmlib.notices import Notice
+from akmlib.panel import Panel
 
 COMPONENTS = ["var_worker", "var_firm", "cov"]
 SHARES = ["share_worker", "share_firm", "share_2cov", "share_residual"]
@@ -27,6 +28,32 @@ def components(network: Network, worker: Floats, firm: Floats) -> Floats:
         np.einsum("j...,j...", network.adjacency.T @ worker, firm),
     ]
     return np.array(sums) / rows
+
+
+class Origin(NamedTuple):
+    """The method behind a result, and its sample: the first columns of the results table."""
+
+    sample: str
+    method: str
+    observations: int
+    workers: int
+    firms: int
+
+    @classmethod
+    def of(cls, method: str, panel: Panel) -> Self:
+        if method.startswith("kss") or "outside the leave-out set" in panel.dropped:
+            sample = "leave-out"
+        elif method.startswith("ols") or "outside the largest component" in panel.dropped:
+            sample = "largest"
+        else:
+            sample = "all"
+        return cls(sample, method, panel.observations, panel.workers, panel.firms)
+
+    def __str__(self) -> str:
+        return (
+            f"{self.method} on sample {self.sample}: {self.observations:,} rows, "
+            f"{self.workers:,} workers, {self.firms:,} firms"
+        )
 
 
 @dataclass(frozen=True)
@@ -46,6 +73,7 @@ class Decomposition:
     mc_se_var_firm: float | None = None
     mc_se_cov: float | None = None
     notices: tuple[Notice, ...] = field(default=(), kw_only=True)
+    origin: Origin | None = field(default=None, kw_only=True, compare=False)
 
     @classmethod
     def of(
@@ -99,12 +127,18 @@ class Decomposition:
     def backend(self) -> str:
         return "exact" if self.draws is None else "randomised"
 
+    def by(self, method: str, panel: Panel) -> Self:
+        """The same, with its origin."""
+        return replace(self, origin=Origin.of(method, panel))
+
     def to_series(self) -> pd.Series:
         names = ["var_outcome", *COMPONENTS, *SHARES, "correlation"]
         return pd.Series({name: getattr(self, name) for name in names})
 
     def __repr__(self) -> str:
         lines = [f"Decomposition ({self.backend})"]
+        if self.origin is not None:
+            lines[0] += f" by {self.origin}"
         for name, value in self.to_series().items():
             error = getattr(self, f"mc_se_{name}", None)
             line = f"  {name:<15}" + ("  undefined" if np.isnan(value) else f"{value:11.6f}")

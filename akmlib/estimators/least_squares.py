@@ -105,7 +105,7 @@ def _fit(method: str, workspace: Workspace, penalties: Penalties) -> Fit:
         workspace.panel,
         outcomes.level,
         *labelled(workspace.panel, worker, firm, "effect"),
-        decomposition=split,
+        decomposition=split.by(method, workspace.panel),
         penalties=penalties if method == "ridge" else None,
     )
 

@@ -1,7 +1,7 @@
 """What a method with effects returns: those effects, and their variance decomposition."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -117,7 +117,7 @@ class Fit:
         if self.variances:
             fitted = ", ".join(f"{name} {value:.6g}" for name, value in self.variances.items())
             lines.append(f"Fitted by REML: {fitted}")
-        lines.append(repr(self.decomposition))
+        lines.append(repr(replace(self.decomposition, origin=None)))
         if self.panel.controls is not None:
             lines += _controls(self.panel)
         notices = *self.panel.notices, *self.panel.control_fit.notices, *self.notices

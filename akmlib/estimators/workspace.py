@@ -1,13 +1,16 @@
 """The algebra that the methods share on one sample."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Self
+from typing import Any, Self, TypeVar
 
 from akmlib.arrays import Floats
 from akmlib.linalg import Accuracy, Solver
 from akmlib.network import MatchOutcomes
 from akmlib.panel import Panel
 from akmlib.panel.controls.equations import Equations
+
+Part = TypeVar("Part")
 
 
 class Workspace:
@@ -22,6 +25,7 @@ class Workspace:
         self.solver = solver
         self.network = solver.network
         self.accuracy = solver.accuracy
+        self._parts: dict[Callable, Any] = {}
 
     @classmethod
     def of(
@@ -32,6 +36,12 @@ class Workspace:
     def with_outcome(self, outcome: Floats) -> "Workspace":
         """For another outcome and no controls. No outcome changes the solver, so it is shared."""
         return Workspace(self.panel.with_outcome(outcome), self.solver)
+
+    def once(self, build: Callable[["Workspace"], Part]) -> Part:
+        """`build` of this workspace, made at the first call and kept for later ones."""
+        if build not in self._parts:
+            self._parts[build] = build(self)
+        return self._parts[build]
 
     @cached_property
     def equations(self) -> Equations | None:

@@ -3,7 +3,6 @@
 import html
 import inspect
 import io
-import re
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -12,14 +11,21 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from akmlib.errors import InputError
-from akmlib.exhibits.text import escaped, for_latex, for_plot, for_spreadsheet, latex_stand_ins
+from akmlib.exhibits.text import (
+    escaped,
+    for_latex,
+    for_plot,
+    for_spreadsheet,
+    latex_caption,
+    latex_stand_ins,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ROWS_ON_A_PAGE = 36  # LaTeX cuts off a table that is longer than its page
 PREAMBLE = r"% Needs \usepackage{booktabs,graphicx}, and for Cyrillic \usepackage[T2A,T1]{fontenc}."
-_SHRINK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
+SHRINK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,16 +57,16 @@ class Table:
             multirow_align="naive",
             multicol_align="c",
         )
-        caption = for_latex(self.caption + " (Continued.)" * bool(start))
-        # The list of tables is set without the stand-ins, so it gets only Latin and Cyrillic.
-        listed = re.sub("[^\0-\u045f]", "?", caption)
+        if start:
+            caption = [r"\addtocounter{table}{-1}", latex_caption(f"{self.caption} (Continued.)")]
+        else:
+            caption = [latex_caption(self.caption)]
         lines = [
             r"\begin{table}\centering\small",
             PREAMBLE,
-            *latex_stand_ins(caption + body),
-            *[r"\addtocounter{table}{-1}"] * bool(start),
-            r"\caption" + f"[{listed}]" * (listed != caption) + f"{{{caption}}}",
-            "{%" if cells.empty else _SHRINK_TO_FIT,
+            *latex_stand_ins(caption[-1] + body),
+            *caption,
+            "{%" if cells.empty else SHRINK_TO_FIT,
             body.strip() + "}",
             r"\end{table}",
         ]
@@ -113,16 +119,20 @@ class Exhibits:
         return Table(_cells(shown, digits, fixed), caption.strip())
 
     def _write(self, name: str, content: bytes) -> None:
-        path = Path(self.output_dir, name)
-        draft = path.with_name(path.name + ".part")
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(content)
-            draft.replace(path)
-        except OSError as error:
-            raise InputError(
-                f"Cannot write {path}: {error.strerror}. Choose a folder that you can write to."
-            ) from error
+        write_file(Path(self.output_dir, name), content)
+
+
+def write_file(path: Path, content: bytes) -> None:
+    """All of it or nothing, making its folder if need be."""
+    draft = path.with_name(path.name + ".part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_bytes(content)
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Choose a folder that you can write to."
+        ) from error
 
 
 def show(exhibit: "Figure | pd.DataFrame | pd.Series", caption: str = "", digits: int = 3) -> None:

@@ -48,6 +48,15 @@ def _in_its_encoding(letters: re.Match[str]) -> str:
     return rf"{{\ifdefined\Umathcode\else{switch}\fi {letters[0]}}}"
 
 
+def latex_caption(text: str) -> str:
+    """The list of tables is set without the stand-ins, so it gets only Latin and Cyrillic."""
+    caption = for_latex(text)
+    listed = re.sub("[^\0-\u045f]", "?", caption)
+    if listed == caption:
+        return rf"\caption{{{caption}}}"
+    return rf"\caption[{listed}]{{{caption}}}"
+
+
 def latex_stand_ins(latex: str) -> list[str]:
     """Lines that make pdflatex print [U+4E2D] for a character it lacks, where it would stop."""
     rare = sorted({character for character in latex if character > "ÿ"})

@@ -16,6 +16,7 @@ from akmlib.estimators.leave_out.forms import (
 )
 from akmlib.estimators.requirements import require_leave_out_set
 from akmlib.estimators.workspace import Workspace
+from akmlib.inference.display import displayed, sizes_of
 from akmlib.notices import Notice
 from akmlib.panel import Panel, covariates
 
@@ -23,6 +24,12 @@ FEWEST_WORKERS = 5
 FEWEST_FIRMS = 2
 # A group whose outcome varies by less than this share of var y has no shares.
 NO_VARIANCE = 1e-20
+COMMON_EFFECTS = Notice(
+    "common_effects",
+    "The effects are common to all groups, so this shows who works where. It cannot show that "
+    "firms' premiums differ between groups or change over time: for that, use akm.compare, or "
+    "the command akmlib compare.",
+)
 
 
 def between_within(
@@ -64,8 +71,9 @@ def between_within(
         if value <= 0
     ]
     result = found[["estimate", "se"]] if standard_errors else found["estimate"].rename("variance")
-    result.attrs = {"notices": [*negative, *found.attrs["notices"]]}
-    return result
+    result.attrs = {"result": "between_within", "sizes": sizes_of(panel)}
+    result.attrs["notices"] = [*negative, *found.attrs["notices"]]
+    return displayed(result)
 
 
 def kss_by_group(
@@ -80,9 +88,11 @@ def kss_by_group(
     """KSS's components over the rows of each group, on a leave-out set. One row for each group.
 
     `labels` names a column of the source, such as "region", or is an expression of its columns.
-    Missing values form a group. The effects are fitted once, on all rows. `mc_se` is the largest
-    Monte Carlo error that random probes add to a row's components, and is empty if there are none.
-    `standard_errors` adds the columns `se_var_worker`, `se_var_firm` and `se_cov`.
+    Missing values form a group. The effects are fitted once, so they are common to all groups. To
+    see whether premiums differ between groups, or change over time, use `compare`.
+
+    `mc_se` is the largest Monte Carlo error that random probes add to a row's components, and is
+    empty if there are none. `standard_errors` adds `se_var_worker`, `se_var_firm` and `se_cov`.
     """
     workspace = Workspace.of(panel, exact, draws, seed)
     require_leave_out_set(panel)
@@ -129,12 +139,14 @@ def kss_in_groups(workspace: Workspace, labels: pd.Series, standard_errors: bool
             table[f"se_{name}"] = found["se"].unstack()[name].to_numpy()
 
     negative = dict.fromkeys(notice for split in splits for notice in negative_variances(split))
+    table.attrs["result"] = "subgroups"
     table.attrs["notices"] = [
+        COMMON_EFFECTS,
         *labels.attrs.get("notices", []),
         *(notice.after("In one group or more: ") for notice in negative),
         *found.attrs["notices"],
     ]
-    return table
+    return displayed(table)
 
 
 def _require_large_enough(sizes: pd.DataFrame) -> None:

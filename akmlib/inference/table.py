@@ -12,6 +12,7 @@ from akmlib.estimators.least_squares import check_tuning
 from akmlib.estimators.requirements import require_movers, require_two_firms
 from akmlib.estimators.results import Fit
 from akmlib.estimators.workspace import Workspace
+from akmlib.inference.display import displayed
 from akmlib.inference.methods import METHODS, Options
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice
@@ -48,13 +49,11 @@ class Results:
 
     @property
     def table(self) -> pd.DataFrame:
-        rows = [_row(*key, self.samples[key[0]], result) for key, result in self.fits.items()]
-        table = pd.DataFrame(rows)
-        optional = table.columns[table.columns.get_loc("lambda_worker") :].drop("backend")
-        table = table.astype(dict.fromkeys(optional, float) | {"draws": "Int64"})
+        table = table_of(list(self.fits.values()))
+        table["sample"] = [sample for sample, _ in self.fits]
         table.attrs["skipped"] = {", ".join(key): why for key, why in self.skipped.items()}
         table.attrs["notices"] = self.notices
-        return table
+        return displayed(table)
 
     @property
     def notices(self) -> list[Notice]:
@@ -211,16 +210,22 @@ def estimate(panel: Panel, **options: Any) -> Results:
     return Request.of(**options).run(panel)
 
 
-def _row(sample: str, method: str, panel: Panel, result: Fit | Decomposition) -> dict[str, Any]:
+def table_of(results: Sequence[Fit | Decomposition]) -> pd.DataFrame:
+    """The results table's columns, with a row for each of these."""
+    table = pd.DataFrame([_row(result) for result in results])
+    optional = table.columns[table.columns.get_loc("lambda_worker") :].drop("backend")
+    return table.astype(dict.fromkeys(optional, float) | {"draws": "Int64"})
+
+
+def _row(result: Fit | Decomposition) -> dict[str, Any]:
     split = result.decomposition if isinstance(result, Fit) else result
+    if split.origin is None:
+        raise InputError("This decomposition names no method or sample. Give an estimator's.")
     penalties = result.penalties if isinstance(result, Fit) else None
     intervals = getattr(result, "intervals", None)
+    errors = {} if intervals is None else intervals.get("se", {})
     return {
-        "sample": sample,
-        "method": method,
-        "observations": panel.observations,
-        "workers": panel.workers,
-        "firms": panel.firms,
+        **split.origin._asdict(),
         **split.to_series(),
         "lambda_worker": penalties and penalties.worker,
         "lambda_firm": penalties and penalties.firm,
@@ -233,4 +238,5 @@ def _row(sample: str, method: str, panel: Panel, result: Fit | Decomposition) ->
             for end in ("low", "high")
         },
         **{name: getattr(result, name, None) for name in LATER_COLUMNS},
+        **{f"se_{name}": errors.get(name) for name in SHARES},
     }

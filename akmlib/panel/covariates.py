@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from akmlib.arrays import Mask
 from akmlib.errors import InputError
 from akmlib.notices import log
 from akmlib.panel.alignment import in_panel_order
@@ -13,7 +14,7 @@ from akmlib.panel.cells.columns import Intake, Table, key
 from akmlib.panel.cells.labels import labelled
 from akmlib.panel.cells.missing import without_codes
 from akmlib.panel.cells.variables import Use, Variables
-from akmlib.panel.controls.design import column_from
+from akmlib.panel.controls.design import column_from, truth_of
 from akmlib.panel.controls.formula import parse_expression, uses_of
 from akmlib.panel.panel import Panel
 
@@ -36,6 +37,12 @@ def passed(panel: Panel, frame: Any, uses: Mapping[str, Use]) -> Variables:
     values, notices = in_panel_order(frame, panel, "rows of covariates")
     table = Table.of(pd.DataFrame(values), uses)
     return Variables.of(table, uses, Intake(panel.roles.codes, notices)).at(slice(None))
+
+
+def meets(panel: Panel, condition: str) -> Mask:
+    """Which of the panel's rows meet a condition. One that a missing value leaves open does not."""
+    factor = parse_expression(condition)
+    return truth_of(factor, named(panel, uses_of([factor])))[0]
 
 
 def groups(panel: Panel, labels: Any) -> pd.Series:

@@ -34,15 +34,23 @@ def meeting(panel: "Panel", condition: str, table: Table, intake: Intake) -> "Pa
 
 
 def with_controls(panel: "Panel", table: Table, intake: Intake) -> "Panel":
-    """The rows that have every control, and a design made from those rows alone."""
-    uses = panel.roles.uses()
+    return with_design(panel, control_variables(panel, table, intake), intake)
+
+
+def control_variables(panel: "Panel", table: Table, intake: Intake) -> Variables:
+    """The columns that the controls read, for every row of the source. `table` is emptied."""
     for factor in chain(*parse(str(panel.roles.controls)).terms):
         for name, number in factor.looked_for:
             if intake.is_code(np.array([number]), np.dtype(float)).any():
                 intake.absent[name] = []  # the formula deals with the code, as in I(hours == -9)
-    variables = Variables.of(table, uses, intake)
+    variables = Variables.of(table, panel.roles.uses(), intake)
     table.columns.clear()
-    if (lacking := variables.lacking(uses)).any():
+    return variables
+
+
+def with_design(panel: "Panel", variables: Variables, intake: Intake) -> "Panel":
+    """The rows that have every control, and a design made from those rows alone."""
+    if (lacking := variables.lacking(panel.roles.uses())).any():
         panel = panel.select(~lacking[panel.position], "missing control")
     rows = np.zeros(len(lacking), bool)
     rows[panel.position] = True

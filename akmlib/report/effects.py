@@ -17,6 +17,7 @@ from akmlib.estimators.results import Fit
 from akmlib.exhibits.text import escaped, for_spreadsheet
 from akmlib.inference.table import SAMPLES, Results
 from akmlib.panel import Panel
+from akmlib.report.stata import write_stata
 
 NORMALISATION = """\
 These files hold one row for each worker and each firm: they are microdata.
@@ -46,7 +47,7 @@ Columns of workers and firms
   SAMPLE_METHOD_sd       Its posterior standard deviation.
 """
 FILES = [f"{side}.{kind}" for side in ("workers", "firms") for kind in ("parquet", "csv")]
-FILES += ["coefficients.csv", "README.txt"]
+FILES += ["workers.dta", "firms.dta", "coefficients.csv", "README.txt"]
 RELEASED_README = "ef99ce847f62cd79fa0e39e7dd1e458076e98bf638f5cd0b93ba0c327ec02e0f"  # of 1.0
 
 
@@ -55,8 +56,11 @@ def check_effects_folder(directory: str | Path) -> None:
     Destination(Path(directory), FILES, _is_of_effects).check()
 
 
-def write_effects(results: Results, directory: str | Path) -> None:
-    """Write workers and firms as Parquet and CSV, coefficients.csv and README.txt, or nothing."""
+def write_effects(results: Results, directory: str | Path, stata: bool = False) -> None:
+    """Write workers and firms as Parquet and CSV, coefficients.csv and README.txt, or nothing.
+
+    With `stata`, workers and firms are written as Stata files too.
+    """
     fits = {key: fit for key, fit in results.fits.items() if isinstance(fit, Fit)}
     if not fits:
         raise InputError("None of the fitted methods has effects to write. Add ols or ridge.")
@@ -73,6 +77,8 @@ def write_effects(results: Results, directory: str | Path) -> None:
             table = _effects(side, samples, fits)
             pyarrow.parquet.write_table(table, stage / f"{side}s.parquet", use_dictionary=False)
             pyarrow.csv.write_csv(_for_csv(table), stage / f"{side}s.csv")
+            if stata:
+                write_stata(table, stage / f"{side}s.dta")
         terms = escaped(pd.DataFrame(coefficients), for_spreadsheet)
         terms.to_csv(stage / "coefficients.csv", index_label="term", lineterminator="\n")
         (stage / "README.txt").write_text(NORMALISATION, encoding="utf-8")
@@ -128,6 +134,8 @@ def _for_csv(table: pa.Table) -> pa.Table:
 
 def _is_of_effects(path: Path) -> bool:
     """Whether a file with no recorded checksum is as akmlib wrote it. Its neighbours can tell."""
+    if path.suffix == ".dta":  # these have always had checksums
+        return False
     readme = path.with_name("README.txt").read_text(encoding="utf-8")
     if readme != NORMALISATION and hashlib.sha256(readme.encode()).hexdigest() != RELEASED_README:
         return False

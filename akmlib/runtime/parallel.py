@@ -54,6 +54,13 @@ def run_all(
         return list(progress(results, label, len(items)))
 
 
+def in_turn(task: Callable[[Item], Result], items: Sequence[Item], label: str) -> list[Result]:
+    """For large tasks, which use every core themselves. Only a cluster takes several at once."""
+    if _client.get():
+        return run_all(task, items, label)
+    return [task(item) for item in progress(items, label)]
+
+
 def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
     """Each job's result, from threads of this process, whose arrays and caches they share."""
     if inside_task.get():

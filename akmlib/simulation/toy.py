@@ -30,3 +30,24 @@ def toy_panel(noise: float = 0.2, seed: int = 0) -> Panel:
     """`toy_frame` as a panel, with its rows in the same order."""
     frame = toy_frame(noise, seed)
     return Panel.from_frame(frame, worker="worker", firm="firm", outcome="log_wage", time="year")
+
+
+def two_group_toy() -> pd.DataFrame:
+    """Six women and six men at three firms, with no noise. Women get half of each firm's premium.
+
+    In each group three movers join the firms in a cycle. The other women stay at the firms that pay
+    least, and the other men at those that pay most.
+    """
+    premiums = {"A": 0.0, "B": 0.2, "C": 0.4}
+    careers = {
+        "female": ["AB", "BC", "CA", "AA", "AA", "BB"],
+        "male": ["AB", "BC", "CA", "BB", "CC", "CC"],
+    }
+    rows = []
+    for sex, own in careers.items():
+        for number, career in enumerate(own):
+            for year, firm in enumerate(career, start=1):
+                premium = premiums[firm] / 2 if sex == "female" else premiums[firm]
+                log_wage = round(WORKER_EFFECTS[number] + premium, 3)
+                rows.append((f"{sex[0]}{number + 1}", sex, firm, year, log_wage))
+    return pd.DataFrame(rows, columns=["worker", "sex", "firm", "year", "log_wage"])

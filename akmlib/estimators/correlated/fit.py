@@ -94,12 +94,13 @@ def fit_of(
     mc_se = None if noise is None else np.sqrt(noise.diagonal())
     intercept = outcomes.level + float(posterior.level[0])
     sds = labelled(panel, np.sqrt(errors.worker), np.sqrt(errors.firm), "sd")
+    split = Decomposition.from_components(outcomes.variance, values, reml.draws, mc_se)
     return CorrelatedFit(
         "correlated_ridge",
         panel,
         intercept,
         *labelled(panel, posterior.workers[0][:, 0], posterior.firm[:, 0], "effect"),
-        Decomposition.from_components(outcomes.variance, values, reml.draws, mc_se),
+        split.by("correlated_ridge", panel),
         variances=selected.variances() | {"intercept": intercept},
         notices=selected.notices,
         intervals=table,

@@ -76,9 +76,8 @@ def kss(
 def ols_debiased_in(workspace: Workspace) -> Decomposition:
     require_connected(workspace.panel)
     regression = Regression(workspace)
-    return _decomposition(
-        regression, homoscedastic_noise(regression), components(workspace.network)
-    )
+    noise = homoscedastic_noise(regression)
+    return _decomposition("ols_debiased", regression, noise, components(workspace.network))
 
 
 def kss_in(
@@ -88,7 +87,9 @@ def kss_in(
     left_out = LeftOut(Regression(workspace), by_match)
     noise = leave_out_noise(left_out)
     forms = components(workspace.network)
-    split = _decomposition(left_out.regression, noise, forms)
+    split = _decomposition(
+        "kss" if by_match else "kss_observation", left_out.regression, noise, forms
+    )
     return with_standard_errors(split, left_out, noise, forms) if standard_errors else split
 
 
@@ -104,10 +105,12 @@ def _as_leave_out_two_way(workspace: Workspace) -> Decomposition:
     noise = leave_out_noise(left_out, outcome)
     if any(notice.code == "controls_imprecise" for notice in workspace.panel.control_fit.notices):
         noise = replace(noise, notices=(CONTROLS_KNOWN,))
-    return _decomposition(regression, noise, components(network))
+    return _decomposition("kss", regression, noise, components(network))
 
 
-def _decomposition(regression: Regression, noise: Noise, forms: dict[str, Form]) -> Decomposition:
+def _decomposition(
+    method: str, regression: Regression, noise: Noise, forms: dict[str, Form]
+) -> Decomposition:
     var_outcome = regression.variance
     notices = noise.notices
     if regression.directions is None:
@@ -120,7 +123,8 @@ def _decomposition(regression: Regression, noise: Noise, forms: dict[str, Form])
             var_outcome -= removed
     mc_se = None if found.mc_se is None else found.mc_se[:3]
     split = Decomposition.from_components(float(var_outcome), found.values[:3], found.draws, mc_se)
-    return replace(split, notices=(*negative_variances(split), *notices))
+    split = replace(split, notices=(*negative_variances(split), *notices))
+    return split.by(method, regression.panel)
 
 
 def _outcome_corrected(share: float) -> Notice:

@@ -1,15 +1,13 @@
 """Leave-out estimates of any forms, with standard errors. A new estimator needs only its forms."""
 
 from collections.abc import Hashable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from akmlib.arrays import Floats, Integers, column_blocks, inner
+from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError
 from akmlib.estimators.leave_out.bias import corrected
 from akmlib.estimators.leave_out.eigenvalues import WEAK_RATIO
@@ -17,7 +15,7 @@ from akmlib.estimators.leave_out.forms import Covariance, Form
 from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.noise import leave_out_noise
 from akmlib.estimators.leave_out.regression import Regression
-from akmlib.estimators.leave_out.smoothing import smoothed_noise
+from akmlib.estimators.leave_out.smoothing import SmoothNoise, smoothed_noise
 from akmlib.estimators.leave_out.variance import sampling_variances
 from akmlib.estimators.requirements import require_leave_out_set
 from akmlib.estimators.workspace import Workspace
@@ -47,6 +45,20 @@ BOTTLENECK = Notice(
 )
 
 
+class MatchOut:
+    """What all the results on one sample share, when a match is left out at a time."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        require_leave_out_set(workspace.panel)
+        self.regression = workspace.once(Regression)
+        self.left_out = LeftOut(self.regression)
+        self.noise = leave_out_noise(self.left_out)
+
+    @cached_property
+    def smooth(self) -> SmoothNoise:
+        return smoothed_noise(self.left_out)
+
+
 def estimate_forms(
     workspace: Workspace,
     forms: Mapping[str, Form] | Mapping[tuple, Form],
@@ -60,27 +72,25 @@ def estimate_forms(
     Where forms are about groups whose noise may differ, `groups` numbers each of the panel's rows,
     in the panel's own order. `attrs["notices"]` lists what to pass on to the user.
     """
-    require_leave_out_set(workspace.panel)
+    shared = workspace.once(MatchOut)
     by_name: dict[Hashable, Form] = dict(forms.items())
     _require_identified(by_name, workspace.network)
-    regression = Regression(workspace)
-    left_out = LeftOut(regression)
-    noise = leave_out_noise(left_out)
-    found = corrected(regression, noise, list(by_name.values()))
+    regression = shared.regression
+    found = corrected(regression, shared.noise, list(by_name.values()))
     table = pd.DataFrame(
         {"plug_in": found.plug_in, "estimate": found.values, "se": np.nan, "mc_se": np.nan},
         pd.Index(list(by_name)),
     )
     if found.mc_se is not None:
         table["mc_se"] = found.mc_se
-    notices = list(noise.notices)
+    notices = list(shared.noise.notices)
 
     if standard_errors:
         names = standard_errors if isinstance(standard_errors, list) else list(by_name)
         chosen = [by_name[name] for name in names]
         batches = [chosen[k : k + FORMS_AT_ONCE] for k in range(0, len(chosen), FORMS_AT_ONCE)]
-        spectrum = workspace.solver.spectrum
-        task = partial(sampling_variances, smoothed_noise(left_out, groups))
+        smooth = shared.smooth if groups is None else smoothed_noise(shared.left_out, groups)
+        task = partial(sampling_variances, smooth)
         variances = list(chain(*run_all(task, batches, "Standard errors", threads=True)))
         errors = np.array([each.standard_error(regression.variance) for each in variances])
         table["se"] = pd.Series(errors, pd.Index(names))
@@ -92,52 +102,24 @@ def estimate_forms(
         for code, applies in concerned.items():
             if count := np.count_nonzero(applies):
                 notices.append(Notice(code, NOTICES[code], estimates=count))
-        if spectrum.values[0] ** 2 >= WEAK_RATIO * spectrum.squares:
+        if has_bottleneck(workspace):
             notices.append(BOTTLENECK)
     table.attrs["notices"] = notices
     return table
 
 
-def estimate_sums(workspace: Workspace, weights: Any) -> pd.DataFrame:
-    """The linear case: weighted sums of the effects, which need no correction. A row for each.
-
-    `weights` is an array, sparse matrix or SciPy operator, with a row for each effect and a column
-    for each sum. A sum is aᵀy, and its `variance` aᵀΩ̂a is unbiased, so it can be negative.
-    Each column must add up to the same over workers as over firms. An operator is taken on trust.
-    """
-    require_leave_out_set(workspace.panel)
-    if isinstance(weights, np.ndarray | sparse.sparray):
-        moved = _level_shift(workspace.network) @ weights
-        if (np.abs(moved) > ROUNDING * abs(weights).sum(axis=0)).any():
-            raise InputError(f"A sum's weights add up differently over workers and firms. {LEVELS}")
-    regression = Regression(workspace)
-    left_out = LeftOut(regression)
-    noise = leave_out_noise(left_out)
-    # Ω̂ cannot see a shock that a stayer's rows share, since their effect absorbs it.
-    shocks = smoothed_noise(left_out).stayers_shocks
-    count = weights.shape[1]
-
-    def of_block(block: range) -> Floats:
-        on_effects = weights @ np.eye(count, len(block), -block.start)
-        on_rows = regression.adjoint(on_effects)
-        on_matches = regression.two_way.collapse @ on_rows
-        variances = inner(on_rows, noise.times(on_rows)) + inner(on_matches**2, shocks[:, None])
-        return np.array([inner(on_effects, regression.fitted.effects[:, None]), variances])
-
-    blocks = column_blocks(workspace.network.observations, count)
-    values, variances = np.hstack(run_all(of_block, blocks, "Standard errors", threads=True))
-    table = pd.DataFrame({"estimate": values, "variance": variances})
-    table.attrs["notices"] = list(noise.notices)
-    return table
+def has_bottleneck(workspace: Workspace) -> bool:
+    spectrum = workspace.solver.spectrum
+    return bool(spectrum.values[0] ** 2 >= WEAK_RATIO * spectrum.squares)
 
 
-def _level_shift(network: Network) -> Floats:
+def level_shift(network: Network) -> Floats:
     """The change of effects that no data can see: one more for workers, and one less for firms."""
     return np.repeat([1.0, -1.0], [network.workers, network.firms])
 
 
 def _require_identified(forms: dict[Hashable, Form], network: Network) -> None:
-    shift = _level_shift(network)
+    shift = level_shift(network)
     for name, form in forms.items():
         for term in form.terms:
             if not isinstance(term, Covariance):

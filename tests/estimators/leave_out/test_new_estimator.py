@@ -11,8 +11,9 @@ from leave_out_parts import smooth_matrix
 from numpy.testing import assert_allclose
 
 import akmlib as akm
-from akmlib.estimators.leave_out.estimate import estimate_forms, estimate_sums
+from akmlib.estimators.leave_out.estimate import estimate_forms
 from akmlib.estimators.leave_out.forms import Group, covariance, variance
+from akmlib.estimators.leave_out.sums import estimate_sums
 from akmlib.estimators.workspace import Workspace
 
 GUIDE = Path(__file__).parents[3] / "CONTRIBUTING.md"
@@ -47,7 +48,7 @@ def test_a_difference_between_groups_as_a_form_and_as_a_sum():
     shares = [dense.weight * rows / (dense.weight @ rows) for rows in (is_late, ~is_late)]
     a = (shares[0] - shares[1]) @ dense.firm
     found = estimate_sums(workspace, (means[0] - means[1])[:, None])
-    assert_allclose(found.iloc[0], [a @ dense.raw, a @ dense.noise @ a])
+    assert_allclose([found.values[0], found.covariance[0, 0]], [a @ dense.raw, a @ dense.noise @ a])
     with pytest.raises(akm.InputError, match="Only differences"):
         estimate_sums(workspace, means[0][:, None])
 

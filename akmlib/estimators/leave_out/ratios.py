@@ -1,0 +1,143 @@
+"""Ratios to a corrected variance,  r = n / θ:  an R², and a slope between two samples' effects.
+
+To first order, the error of r̂ is that of n̂ − r θ̂, divided by θ. The numerator n̂ is a product of
+noisy effects. Its error is taken as that of a sum wᵀβ̂, with w its gradient. As in `variance`, that
+counts products of two errors twice, so a trace takes one count away.
+"""
+
+from math import nan, sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from akmlib.arrays import Floats, column_blocks, inner, scaled
+from akmlib.estimators.leave_out.bias import corrected
+from akmlib.estimators.leave_out.estimate import BOTTLENECK, MatchOut, has_bottleneck
+from akmlib.estimators.leave_out.forms import Form, variance
+from akmlib.estimators.leave_out.sums import Sums
+from akmlib.estimators.leave_out.variance import FINE, LOOSE, sampling_variances
+from akmlib.estimators.workspace import Workspace
+from akmlib.notices import Notice
+from akmlib.runtime.parallel import run_all
+
+# Rows times probes for a trace. A large sample's averages over many firms, and needs few.
+BUDGET = 1_000_000
+FEWEST_PROBES = 2
+MOST_PROBES = 64
+# With a denominator of fewer standard errors than this, a ratio is far from normal.
+CLEAR_OF_ZERO = 3
+# A corrected variance below this share of var y is rounding.
+NO_VARIANCE = 1e-12
+NO_RATIO = "There is no {ratio}, since the corrected variance that it divides by is not positive."
+IMPRECISE = (
+    "The {ratio} divides by a corrected variance that is within three standard errors of zero, so "
+    "it is unreliable, and so is its standard error."
+)
+
+
+class Ratio(NamedTuple):
+    estimate: float
+    se: float
+    notices: list[Notice]
+
+
+class Slopes(NamedTuple):
+    """A projection: its slopes, their `weights` on the effects, and the covariates' covariance."""
+
+    found: Sums
+    weights: Any
+    spread: Floats
+
+
+class Effects(NamedTuple):
+    """One sample's effects for some cells, as a part of `forms`."""
+
+    workspace: Workspace
+    part: sparse.csr_array
+
+
+def explained_share(workspace: Workspace, slopes: Slopes, total: Form) -> Ratio:
+    """The variance of a projection's fitted values, over the effects' `total` variance.
+
+    With the slopes b, their covariance V and the covariates' Σ, the numerator is bᵀΣb − tr(ΣV).
+    """
+    shared = workspace.once(MatchOut)
+    name = "explained share"
+    denominator = _corrected(shared, total)
+    if np.isnan(denominator):
+        return Ratio(nan, nan, [Notice("no_ratio", NO_RATIO, ratio=name)])
+    values = slopes.found.values
+    noise = slopes.spread @ slopes.found.covariance
+    share = (values @ slopes.spread @ values - noise.trace()) / denominator
+
+    gradient = slopes.weights @ (2 * slopes.spread @ values)
+    of_gap, of_total = _variance_of_gap(shared, gradient, share, total)
+    # The numerator's products of errors are among the denominator's, and about as large there.
+    squares = 2 * abs(np.trace(noise @ noise))
+    of_gap = max(of_gap - (1 - 2 * share) * squares, (1 - share) ** 2 * squares)
+    notices = _doubts(name, workspace, denominator, of_total)
+    return Ratio(float(share), sqrt(of_gap) / denominator, notices)
+
+
+def slope_between(one: Effects, other: Effects, weight: Floats) -> Ratio:
+    """cov(one, other) / var(other), over cells with these weights.
+
+    The two samples' errors are independent, so only the variance needs a correction.
+    """
+    left = one.workspace.once(MatchOut)
+    right = other.workspace.once(MatchOut)
+    share = weight / weight.sum()
+
+    def centred(values: Floats) -> Floats:
+        """The weights that give the covariance with these values."""
+        return scaled(share, values - share @ values)
+
+    form = variance(other.part, weight)
+    denominator = _corrected(right, form)
+    if np.isnan(denominator):
+        return Ratio(nan, nan, [Notice("no_ratio", NO_RATIO, ratio="slope")])
+    of_one = one.part @ left.regression.fitted.effects
+    of_other = other.part @ right.regression.fitted.effects
+    slope = float(of_one @ centred(of_other)) / denominator
+
+    on_rows = left.regression.adjoint(one.part.T @ centred(of_other), FINE)
+    from_left = float(inner(on_rows, left.smooth.times(on_rows)))
+    from_right, of_form = _variance_of_gap(right, other.part.T @ centred(of_one), slope, form)
+
+    def of_both_errors(block: range) -> Floats:
+        noise = left.smooth.draw(np.random.default_rng([5, block.start]), len(block))
+        errors = one.part @ left.regression.fit(noise, LOOSE).effects
+        on_rows = right.regression.adjoint(other.part.T @ centred(errors), LOOSE)
+        return inner(on_rows, right.smooth.times(on_rows))
+
+    rows = max(each.workspace.panel.observations for each in (one, other))
+    blocks = column_blocks(rows, int(np.clip(BUDGET // rows, FEWEST_PROBES, MOST_PROBES)))
+    products = np.concatenate(run_all(of_both_errors, blocks, "Slope", threads=True)).mean()
+    of_gap = max(from_left + from_right - products, products)
+    notices = _doubts("slope", other.workspace, denominator, of_form)
+    return Ratio(slope, sqrt(of_gap) / denominator, notices)
+
+
+def _corrected(shared: MatchOut, form: Form) -> float:
+    """θ̂, or NaN if it is not positive."""
+    value = float(corrected(shared.regression, shared.noise, [form]).values[0])
+    return value if value > NO_VARIANCE * shared.regression.variance else nan
+
+
+def _variance_of_gap(
+    shared: MatchOut, gradient: Floats, ratio: float, form: Form
+) -> tuple[float, float]:
+    """The sampling variances of wᵀβ̂ − r θ̂, and of θ̂."""
+    on_rows = shared.regression.adjoint(gradient, FINE)
+    of_sum = float(inner(on_rows, shared.smooth.times(on_rows)))
+    (found,) = sampling_variances(shared.smooth, [form], {0: on_rows})
+    of_gap = of_sum - 2 * ratio * found.with_sum + ratio**2 * found.estimated
+    return of_gap, max(found.estimated, found.least)
+
+
+def _doubts(name: str, workspace: Workspace, denominator: float, of_it: float) -> list[Notice]:
+    notices = [BOTTLENECK] if has_bottleneck(workspace) else []
+    if denominator < CLEAR_OF_ZERO * sqrt(of_it):
+        notices.append(Notice("ratio_imprecise", IMPRECISE, ratio=name))
+    return notices

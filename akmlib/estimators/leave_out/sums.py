@@ -1,0 +1,62 @@
+"""The linear case: weighted sums of the effects, which need no correction.
+
+A sum with the weights w is wᵀβ̂ = aᵀy, where a = XS⁻w. Two sums have the covariance a₁ᵀΩa₂.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from akmlib.arrays import Floats, Mask, column_blocks, inner, scaled
+from akmlib.errors import InputError
+from akmlib.estimators.leave_out.estimate import LEVELS, ROUNDING, MatchOut, level_shift
+from akmlib.estimators.workspace import Workspace
+from akmlib.notices import Notice
+from akmlib.runtime.parallel import run_all
+
+
+class Sums(NamedTuple):
+    """The `covariance` is unbiased, and so a variance in it can be negative."""
+
+    values: Floats
+    covariance: Floats
+    notices: tuple[Notice, ...]
+
+
+def estimate_sums(workspace: Workspace, weights: Any) -> Sums:
+    """`weights` has a row for each effect and a column for each sum, on a leave-out set.
+
+    It is an array, a sparse matrix or a SciPy operator. Each column must add up to the same over
+    workers as over firms. An operator is taken on trust.
+    """
+    shared = workspace.once(MatchOut)
+    if isinstance(weights, np.ndarray | sparse.sparray):
+        moved = level_shift(workspace.network) @ weights
+        if (np.abs(moved) > ROUNDING * abs(weights).sum(axis=0)).any():
+            raise InputError(f"A sum's weights add up differently over workers and firms. {LEVELS}")
+    regression = shared.regression
+    collapse = regression.two_way.collapse
+    # Ω̂ cannot see a shock that a stayer's rows share, since their effect absorbs it.
+    shocks = shared.smooth.stayers_shocks
+    count = weights.shape[1]
+
+    def covariances_with(block: range) -> Floats:
+        """A fit of Ω̂a gives its product with every sum's a, so no two are ever held at once."""
+        on_rows = regression.adjoint(weights @ np.eye(count, len(block), -block.start))
+        with_noise = shared.noise.times(on_rows)
+        with_noise += collapse.expand(scaled(shocks, collapse @ on_rows))
+        return weights.T @ regression.fit(with_noise).effects
+
+    blocks = column_blocks(workspace.network.observations, count)
+    covariance = np.hstack(run_all(covariances_with, blocks, "Standard errors", threads=True))
+    values = weights.T @ regression.fitted.effects
+    return Sums(values, (covariance + covariance.T) / 2, shared.noise.notices)
+
+
+def variance_of_mean(workspace: Workspace, rows: Mask) -> float:
+    """What the noise adds to the variance of the mean outcome over these rows."""
+    weights = workspace.panel.weights
+    share = rows if weights is None else rows * weights
+    on_rows = np.sqrt(share, dtype=float) / share.sum()
+    return float(inner(on_rows, workspace.once(MatchOut).smooth.times(on_rows)))

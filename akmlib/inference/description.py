@@ -1,0 +1,125 @@
+"""A paper's first table: who is in the data, and who is left in the samples that are estimated."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from akmlib.arrays import Floats, Integers
+from akmlib.errors import InputError, attempt
+from akmlib.inference.display import displayed
+from akmlib.inference.table import SAMPLES
+from akmlib.notices import Notice
+from akmlib.panel import Panel, covariates
+from akmlib.panel.controls.design import column_from
+from akmlib.panel.controls.factors import Factor
+from akmlib.panel.controls.formula import parse, uses_of
+
+MOST_LEVELS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A value for each row of the whole panel: a number, or the place of one of the `levels`.
+
+    A missing number is NaN, and a missing level is −1.
+    """
+
+    name: str
+    values: Floats | Integers
+    levels: list[str] | None = None
+
+    def described(self, rows: Integers, weights: Floats | None) -> dict[str, float]:
+        values = self.values[rows]
+        is_known = self._is_known(values)
+        weights = np.ones(len(rows)) if weights is None else weights
+        values = values[is_known]
+        share = weights[is_known] / weights[is_known].sum()
+        if self.levels is None:
+            mean = share @ values
+            sd = np.sqrt(share @ (values - mean) ** 2)
+            facts = {f"{self.name}: mean": mean, f"{self.name}: sd": sd}
+        else:
+            shares = np.bincount(values, share, len(self.levels))
+            facts = dict(zip((f"{self.name}: {k}" for k in self.levels), shares, strict=True))
+        if not is_known.any():
+            facts = dict.fromkeys(facts, np.nan)
+        if not self._is_known(self.values).all():
+            facts[f"{self.name}: rows missing"] = np.count_nonzero(~is_known)
+        return facts
+
+    def _is_known(self, values: Floats) -> Floats:
+        return np.isfinite(values) if self.levels is None else values >= 0
+
+
+def describe_samples(panel: Panel, columns: Iterable[str] | str = ()) -> pd.DataFrame:
+    """The sizes and means of the samples all, largest and leave-out, in a column each.
+
+    Give the whole panel. `columns` are terms as in a formula, such as ["age", "C(sex)"]. A number
+    gets its mean and standard deviation, and a category the share of each level. Those are over
+    the rows that have a value, under any weights. The outcome is taken before any controls.
+    """
+    outcome = f"log {panel.roles.outcome}" if panel.roles.log else str(panel.roles.outcome)
+    variables = [Variable(outcome, panel.raw_outcome)]
+    for term in [columns] if isinstance(columns, str) else columns:
+        variables += _variables(panel, str(term))
+    place = np.zeros(panel.position.max() + 1, np.int32)
+    place[panel.position] = np.arange(panel.observations)
+
+    table = {}
+    notices = []
+    for name, select in SAMPLES.items():
+        with attempt() as failure:
+            sample = select(panel)
+            table[name] = _sizes(sample)
+            for variable in variables:
+                table[name] |= variable.described(place[sample.position], sample.weights)
+        if failure:
+            notices.append(Notice("sample_missing", failure[0].reason))
+    result = pd.DataFrame(table, dtype=float)
+    result.attrs = {"result": "samples", "weighted": panel.weights is not None, "notices": notices}
+    return displayed(result)
+
+
+def _sizes(sample: Panel) -> dict[str, float]:
+    movers = sample.network.movers
+    return {
+        "observations": sample.observations,
+        "workers": sample.workers,
+        "firms": sample.firms,
+        "movers": movers.workers,
+        "observations per worker": sample.observations / sample.workers,
+        "workers per firm": sample.network.matches / sample.firms,
+        "movers per firm": movers.matches / sample.firms,
+    }
+
+
+def _variables(panel: Panel, formula: str) -> list[Variable]:
+    if formula in panel.source.names:
+        formula = f"`{formula}`"  # a name may have spaces
+    terms = parse(formula).terms
+    if any(len(term) > 1 for term in terms):
+        raise InputError(f"{formula!r} has an interaction. Describe each column, or write I(a*b).")
+    return [_variable(panel, factor) for (factor,) in terms]
+
+
+def _variable(panel: Panel, factor: Factor) -> Variable:
+    if factor.category is not None:
+        return _category(factor.category, covariates.groups(panel, factor.category))
+    name = factor.label.strip("`")
+    values = column_from(factor, covariates.named(panel, uses_of([factor])))
+    if values.dtype.kind in "Mm":
+        raise InputError(f"{name!r} holds dates. Describe a number, such as I({name}.dt.year).")
+    if values.dtype.kind in "biuf" and not factor.label.startswith("C("):
+        return Variable(name, values.to_numpy(float, na_value=np.nan))
+    return _category(name, values)
+
+
+def _category(name: str, values: pd.Series) -> Variable:
+    codes, levels = pd.factorize(values, sort=True)
+    if len(levels) > MOST_LEVELS:
+        raise InputError(
+            f"{name!r} has {len(levels):,} levels; the limit is {MOST_LEVELS}. Use coarser ones."
+        )
+    return Variable(name, codes, [str(level) for level in levels])

@@ -1,0 +1,287 @@
+"""How each result is laid out. A notebook, the command line and LaTeX all show the same table."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from akmlib.arrays import Integers, Mask
+from akmlib.errors import InputError
+from akmlib.estimators.leave_out.eigenvalues import WEAK_RATIO
+from akmlib.estimators.leave_out.intervals import NORMAL
+from akmlib.inference.layout import Block, Heading, Layout, Line, decimals, interval, written
+from akmlib.inference.methods import METHODS
+from akmlib.panel import Panel
+
+Result = TypeVar("Result", bound=pd.DataFrame | pd.Series)
+
+SAMPLES = {"all": "All rows", "largest": "Largest component", "leave-out": "Leave-out set"}
+SIZES = {"observations": "Observations", "workers": "Workers", "firms": "Firms"}
+SHARES = {
+    "share_worker": "Worker effects",
+    "share_firm": "Firm effects",
+    "share_2cov": "Sorting",
+    "share_residual": "Residual",
+}
+VARIANCES = {
+    "var_outcome": "Outcome",
+    "var_worker": "Worker effects",
+    "var_firm": "Firm effects",
+    "cov": "Covariance",
+}
+OTHERS = {"sd_firm": "S.d. of firm effects", "correlation": "Correlation"}
+BETWEEN = {"segregation": "Segregation", "firm": "Firm effects", "sorting": "Sorting"}
+WITHIN = {"within_worker": "Worker effects", "residual": "Residual"}
+KSS = "KSS is the leave-out correction of Kline, Saggio and Sølvsten (2020)."
+UPPER_BOUND = "KSS's worker share is an upper bound."
+ERRORS = "Standard errors are in parentheses."
+
+
+def displayed(result: Result) -> Result:
+    """Give a frame its layout in a notebook, for as long as its columns are left as they are.
+
+    It stays a plain frame, as released programs expect, and so does whatever is made from it.
+    """
+    columns = list(pd.DataFrame(result))
+
+    def as_html() -> str | None:
+        frame = pd.DataFrame(result)
+        return layout_of(result).to_html() if list(frame) == columns else frame._repr_html_()  # type: ignore[operator]
+
+    object.__setattr__(result, "_repr_html_", as_html)
+    return result
+
+
+def sizes_of(panel: Panel, rows: Integers | Mask | slice = slice(None)) -> dict[str, int]:
+    """How many of these rows there are, and of their workers and firms."""
+    network = panel.network
+    is_chosen = np.zeros(panel.observations, bool)
+    is_chosen[rows] = True
+    matches = network.sum_by_match(is_chosen) > 0
+    return {
+        "observations": int(is_chosen.sum()),
+        "workers": int(np.count_nonzero(np.bincount(network.worker[matches]))),
+        "firms": int(np.count_nonzero(np.bincount(network.firm[matches]))),
+    }
+
+
+def layout_of(result: pd.DataFrame | pd.Series, digits: int | None = None) -> Layout:
+    """A frame says in `attrs["result"]` what it is. A results table needs only its columns."""
+    frame = result.to_frame("estimate") if isinstance(result, pd.Series) else result
+    kind = result.attrs.get("result", "methods")
+    try:
+        layout = LAYOUTS[kind](Cells(frame, digits), result.attrs)
+    except KeyError as error:
+        raise InputError(
+            f"This table lacks {error}. Give a result of akmlib with all of its columns."
+        ) from None
+    skipped = [f"No {key}. {why}" for key, why in result.attrs.get("skipped", {}).items()]
+    blocks = [block for block in layout.blocks if block.lines]
+    return replace(layout, blocks=blocks, notices=[*result.attrs.get("notices", []), *skipped])
+
+
+class Cells:
+    """Writes a frame's numbers, to so many `digits` after the point or else to what they need."""
+
+    def __init__(self, frame: pd.DataFrame, digits: int | None) -> None:
+        self.frame = frame
+        self.digits = digits
+
+    def column(self, name: str) -> pd.Series:
+        """Empty if the frame has no such column."""
+        return self.frame.reindex(columns=[name])[name].astype(float)
+
+    def places(self, estimates: Any, errors: Any = ()) -> int:
+        if self.digits is None:
+            return decimals(np.ravel(estimates), np.ravel(errors))
+        return self.digits
+
+    def across(self, title: str, labels: dict[str, str]) -> Block:
+        """Some of the frame's columns, each as a line with its standard errors beneath."""
+        estimates = {name: self.column(name) for name in labels if name in self.frame}
+        errors = {name: self.column(f"se_{name}") for name in estimates}
+        places = self.places(list(estimates.values()), list(errors.values()))
+        lines = []
+        for name, values in estimates.items():
+            # An interval is shown where a standard error is lacking, or would mislead.
+            needs_one = errors[name].isna() | (self.column("eigenvalue_ratio") >= WEAK_RATIO)
+            lows = self.column(f"{name}_low").where(needs_one)
+            ends = zip(lows, self.column(f"{name}_high"), strict=True)
+            lines.append(Line(labels[name], [written(value, places) for value in values]))
+            lines.append(Line("", [written(error, places, "({})") for error in errors[name]]))
+            lines.append(Line("", [interval(low, high, places) for low, high in ends]))
+        return Block(title, [line for line in lines if any(line.cells)])
+
+    def down(self, title: str, labels: Mapping[Any, str]) -> Block:
+        """Some of the rows of a frame of `estimate` and `se`."""
+        rows = [name for name in labels if name in self.frame.index]
+        estimates = self.frame["estimate"].loc[rows].dropna()
+        errors = self.column("se").loc[rows].to_dict()
+        places = self.places(estimates, list(errors.values()))
+        lines = []
+        for name, value in estimates.items():
+            lines.append(Line(labels[name], [written(value, places)]))
+            lines.append(Line("", [written(errors[name], places, "({})")]))
+        return Block(title, [line for line in lines if any(line.cells)])
+
+
+def _counts(sizes: Mapping[Any, Any], blanks: int = 0) -> list[Line]:
+    """`sizes` has a count, or one for each column, under each name of `SIZES`."""
+    return [
+        Line(label, [written(count, 0) for count in np.ravel(sizes[name])] + [""] * blanks)
+        for name, label in SIZES.items()
+        if name in sizes
+    ]
+
+
+def _decomposition(cells: Cells, title: str, headings: list[Heading], note: str) -> Layout:
+    counts = _counts({name: cells.column(name) for name in SIZES if name in cells.frame})
+    blocks = [
+        cells.across("Shares of the variance", SHARES),
+        cells.across("Variances", VARIANCES),
+        cells.across("Spread and correlation", OTHERS),
+        Block("Sample", counts),
+    ]
+    notes = [note, "Sorting is twice the covariance of worker and firm effects."]
+    beneath = "".join(cell for line in blocks[0].lines + blocks[1].lines for cell in line.cells)
+    if "(" in beneath:
+        notes.append(ERRORS)
+    if "[" in beneath:
+        notes.append("Square brackets hold 95% intervals.")
+    if (cells.column("eigenvalue_ratio") >= WEAK_RATIO).any():
+        notes.append("Where there are both, the network has a bottleneck: rely on the interval.")
+    return Layout(title, headings, blocks, " ".join(notes).strip())
+
+
+def _methods(cells: Cells, attrs: dict) -> Layout:
+    frame = cells.frame.reset_index()
+    headings = [
+        Heading(METHODS[method].label, SAMPLES[sample])
+        for method, sample in zip(frame["method"], frame["sample"], strict=True)
+    ]
+    note = ""
+    if frame["method"].str.startswith("kss").any():
+        note = f"{KSS} {UPPER_BOUND}"
+    return _decomposition(cells, "Decomposition of the variance of the outcome", headings, note)
+
+
+def _comparison(cells: Cells, attrs: dict) -> Layout:
+    frame = cells.frame.reset_index()
+    less = frame["less"] if "less" in frame else [attrs.get("less")] * len(frame)
+    headings = [
+        Heading(str(group), "Level" if pd.isna(first) else f"Less {first}")
+        for group, first in zip(frame["group"], less, strict=True)
+    ]
+    note = f"{KSS} Each group has its own effects and leave-out set. {UPPER_BOUND}"
+    return _decomposition(cells, f"KSS decomposition by {attrs['by']}", headings, note)
+
+
+def _subgroups(cells: Cells, attrs: dict) -> Layout:
+    headings = [Heading("Missing" if pd.isna(k) else str(k)) for k in cells.frame.index]
+    note = f"{KSS} The effects are fitted once, on the leave-out set, and are common to all groups."
+    return _decomposition(cells, "KSS decomposition within groups", headings, note)
+
+
+def _between_within(cells: Cells, attrs: dict) -> Layout:
+    blocks = [
+        cells.down("Between firms", BETWEEN),
+        cells.down("Within firms", WITHIN),
+        Block("Leave-out set", _counts(attrs["sizes"])),
+    ]
+    note = f"{KSS} Segregation is the variance of firms' mean worker effect."
+    if "se" in cells.frame:
+        note += f" {ERRORS}"
+    return Layout("The variance between and within firms", [Heading("KSS")], blocks, note)
+
+
+def _gap(cells: Cells, attrs: dict) -> Layout:
+    a, b = sizes = attrs["sizes"]
+    totals = {"outcome": "Mean outcome", "firm": "Due to firms' premiums"}
+    one_way = {"sorting": "Sorting", "pay_setting": "Pay-setting"}
+    other_way = {f"{name}_other": label for name, label in one_way.items()}
+    blocks = [
+        cells.down("The gap", totals),
+        cells.down(f"At the premiums of {b}, and the jobs of {a}", one_way),
+        cells.down(f"At the premiums of {a}, and the jobs of {b}", other_way),
+        cells.down(f"Premiums of {a} on those of {b}", {"slope": "Slope"}),
+    ]
+    for name, own in sizes.items():
+        share = Line("Share of the group's rows", [written(own["share"], 3)])
+        blocks.append(Block(f"At the shared firms: {name}", [*_counts(own), share]))
+    note = (
+        "After Card, Cardoso and Kline (2016). Each group has its own premiums, and the two are "
+        "compared at the firms that are in both leave-out sets. The slope is corrected for noise. "
+        f"{ERRORS}"
+    )
+    return Layout("Firms and the gap between two groups", [Heading(f"{b} less {a}")], blocks, note)
+
+
+def _projection(cells: Cells, attrs: dict) -> Layout:
+    slopes = []
+    errors = cells.column("se").to_dict()
+    for term, estimate in cells.frame["estimate"].items():
+        error = errors[term]
+        places = cells.places(estimate, error)
+        ends = interval(estimate - NORMAL * error, estimate + NORMAL * error, places)
+        slopes.append(Line(str(term), [written(estimate, places), ends]))
+        slopes.append(Line("", [written(error, places, "({})"), ""]))
+    tests = [
+        Line(f"{term}, {test['df']} d.f.", [written(test["chi2"], 1), _p_value(test["p"])])
+        for term, test in attrs["tests"].items()
+    ]
+    share, error = attrs["explained"].values()
+    places = cells.places(share, error)
+    ends = interval(share - NORMAL * error, share + NORMAL * error, places)
+    explained = [
+        Line("Corrected share", [written(share, places), ends]),
+        Line("", [written(error, places, "({})"), ""]),
+    ]
+    blocks = [
+        Block("Slopes", slopes),
+        Block("Variance of the effects explained", explained),
+        Block("Joint tests (χ²)", tests),
+        Block("Rows used, of the leave-out set", _counts(attrs["sizes"], blanks=1)),
+    ]
+    note = (
+        "OLS effects, with the leave-out standard errors of Kline, Saggio and Sølvsten (2020) in "
+        "parentheses. A joint test asks whether all the slopes of a term are zero."
+    )
+    title = f"The {attrs['effect']} effects regressed on covariates"
+    return Layout(title, [Heading("Estimate"), Heading("95% interval")], blocks, note)
+
+
+def _p_value(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else written(p, 3, "p = {}")
+
+
+def _samples(cells: Cells, attrs: dict) -> Layout:
+    def line(name: Hashable, values: pd.Series) -> Line:
+        is_count = name in (*SIZES, "movers") or str(name).endswith(": rows missing")
+        places = 0 if is_count else cells.places(values)
+        label = str(name) if ": " in str(name) else str(name).capitalize()
+        return Line(label, [written(value, places) for value in values])
+
+    lines = [line(name, values) for name, values in cells.frame.iterrows()]
+    blocks = [
+        Block("Means and shares", [each for each in lines if ": " in each.label]),
+        Block("Sample", [each for each in lines if ": " not in each.label]),
+    ]
+    weighted = "weighted, and " if attrs["weighted"] else ""
+    note = (
+        f"Means, standard deviations (sd) and shares are {weighted}over the rows. A mover works at "
+        "more than one firm. The leave-out set stays connected when any one worker is removed."
+    )
+    return Layout("The samples", [Heading(SAMPLES[name]) for name in cells.frame], blocks, note)  # type: ignore[index]
+
+
+LAYOUTS: dict[str, Callable[[Cells, Any], Layout]] = {
+    "methods": _methods,
+    "comparison": _comparison,
+    "subgroups": _subgroups,
+    "between_within": _between_within,
+    "gap": _gap,
+    "projection": _projection,
+    "samples": _samples,
+}

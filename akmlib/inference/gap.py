@@ -1,0 +1,204 @@
+"""How much of the gap in pay between two groups is due to firms (Card, Cardoso and Kline 2016).
+
+The groups a and b get their own premiums, ψᵃ and ψᵇ, and are compared at the firms that are in both
+leave-out sets. With E[· | a] for a mean over a's rows there, the firms' part of the gap is
+
+    E[ψᵇ | b] − E[ψᵃ | a]  =  E[ψᵇ | b] − E[ψᵇ | a]  +  E[ψᵇ − ψᵃ | a]
+                                     sorting              pay-setting
+
+Each ψ is known only up to a constant. So both are set to average zero over some *reference* rows,
+such as those of a sector that is thought to pay no premium. Sorting does not depend on that choice.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from akmlib.arrays import Floats, Integers, Mask
+from akmlib.errors import InputError, attempt
+from akmlib.estimators.leave_out.forms import Group
+from akmlib.estimators.leave_out.ratios import Effects, slope_between
+from akmlib.estimators.leave_out.sums import estimate_sums, variance_of_mean
+from akmlib.estimators.workspace import Workspace
+from akmlib.inference.display import displayed, sizes_of
+from akmlib.inference.splits import Split
+from akmlib.linalg import Accuracy, Solver
+from akmlib.notices import Notice, log
+from akmlib.panel import Panel, covariates
+
+# Each group has two contrasts: its premiums' mean over a's rows, and over b's, less that over the
+# reference. A term adds up those of ψᵃ, and those of ψᵇ, with these signs.
+TERMS = {
+    "firm": ([-1, 0], [0, 1]),
+    "sorting": ([0, 0], [-1, 1]),
+    "pay_setting": ([-1, 0], [1, 0]),
+    "sorting_other": ([-1, 1], [0, 0]),
+    "pay_setting_other": ([0, -1], [0, 1]),
+}
+NEED_REFERENCE = ["firm", "pay_setting", "pay_setting_other"]
+NO_REFERENCE = Notice(
+    "no_reference",
+    "The firms' part and pay-setting are left empty. Each group's premiums are known only up to a "
+    "constant, so those terms need a reference: firms that you take to pay neither group a "
+    'premium. Name them with a condition, such as "sector == 55".',
+)
+SHARED = (
+    "The firms that are in both leave-out sets hold {of_a:.1%} of the rows of {a}, and {of_b:.1%} "
+    "of those of {b}. Every term is about those rows."
+)
+NOT_POSITIVE = "The estimated variance of {terms} is not positive, so there is no standard error."
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """One group's leave-out set. `shared` has its numbers for the firms that both groups have.
+
+    `place` is each of its rows' place in the whole panel, and `weight` the row's weight there.
+    """
+
+    sample: Panel
+    shared: Integers
+    place: Integers
+    weight: Floats
+
+    @classmethod
+    def both(cls, split: Split) -> tuple[Self, Self]:
+        if len(split.spans) != 2:
+            raise InputError(
+                f"A gap is between two groups, and {split.by!r} has {len(split.spans)}. Keep two "
+                "with --where, or give a condition as the groups, such as \"region == 'north'\"."
+            )
+        a, b = (_sample_of(split, name) for name in split.spans)
+        in_b = b.firm_ids.get_indexer(a.firm_ids)
+        in_a = np.flatnonzero(in_b >= 0)
+        if len(in_a) < 2:
+            raise InputError(
+                "The two groups' leave-out sets share no firms, or only one, so their premiums "
+                "cannot be set side by side. Use akm.compare, which needs no shared firm."
+            )
+        return cls._of(split.panel, a, in_a), cls._of(split.panel, b, in_b[in_a])
+
+    @classmethod
+    def _of(cls, whole: Panel, sample: Panel, shared: Integers) -> Self:
+        of_source = np.zeros(whole.position.max() + 1, np.int32)
+        of_source[whole.position] = np.arange(whole.observations)
+        place = of_source[sample.position]
+        weight = np.broadcast_to(1.0, len(place)) if whole.weights is None else whole.weights[place]
+        return cls(sample, shared, place, weight)
+
+    @property
+    def at_shared_firms(self) -> Mask:
+        network = self.sample.network
+        return network.on_rows(np.isin(network.firm, self.shared))
+
+    def by_firm(self, values: Floats | Mask | float = 1.0) -> Floats:
+        """The weighted total of a value for each row, at each shared firm."""
+        network = self.sample.network
+        return network.sum_by_firm(network.sum_by_match(self.weight * values))[self.shared]
+
+
+def gap(
+    panel: Panel,
+    by: Any,
+    *,
+    reference: str | None = None,
+    exact: bool | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """The `estimate` and `se` of each part of the gap: the second group, b, less the first, a.
+
+    Give the whole panel. `by` names a column with two values, which are taken in sorted order.
+    `reference` is a condition on the source's columns, such as "sector == 55".
+
+    outcome              the gap in the mean outcome, before any controls
+    firm                 the part due to firms' premiums: the sum of either pair below
+    sorting              b's rows are at other firms than a's, valued at b's premiums
+    pay_setting          the same firms pay b more than a, averaged over a's rows
+    sorting_other        as sorting, at a's premiums
+    pay_setting_other    as pay-setting, over b's rows
+    slope                of a's premiums on b's, corrected for the noise in b's
+
+    With no reference, `firm` and the pay-setting terms are empty. `attrs["sizes"]` gives each
+    group's rows at the shared firms, and `attrs["notices"]` what to know before quoting a number.
+    """
+    accuracy = Accuracy(exact, draws, seed)
+    split = Split.by_group(panel, by)
+    sides = Side.both(split)
+    is_reference = None if reference is None else covariates.meets(panel, reference)
+    return gap_in(split, sides, is_reference, accuracy)
+
+
+def gap_in(
+    split: Split, sides: tuple[Side, Side], is_reference: Mask | None, accuracy: Accuracy
+) -> pd.DataFrame:
+    """As `gap`. `is_reference` has a value for each of the whole panel's rows."""
+    a, b = sides
+    both = a.by_firm() + b.by_firm()
+    base = both
+    if is_reference is not None:
+        base = a.by_firm(is_reference[a.place]) + b.by_firm(is_reference[b.place])
+    if not base.any():
+        raise InputError(
+            "The reference selects no row at the firms that both groups share. Check its "
+            "spelling, and use codes in place of value labels, or choose a wider one."
+        )
+    contrasts = np.column_stack([_shares(side.by_firm()) - _shares(base) for side in sides])
+
+    table = pd.DataFrame(0.0, ["outcome", *TERMS], ["estimate", "variance"])
+    notices = list(split.notices)
+    premiums = []
+    for number, (name, side) in enumerate(zip(split.spans, sides, strict=True)):
+        workspace = Workspace(side.sample, Solver(side.sample.network, accuracy))
+        part = Group.whole(workspace.network).firm[side.shared]
+        premiums.append(Effects(workspace, part))
+        found = estimate_sums(workspace, part.T @ contrasts)
+        for term, signs in TERMS.items():
+            own = np.array(signs[number])
+            table.loc[term] += [own @ found.values, own @ found.covariance @ own]
+
+        mean = side.by_firm(side.sample.raw_outcome).sum() / side.by_firm().sum()
+        of_mean = variance_of_mean(workspace, side.at_shared_firms)
+        table.loc["outcome"] += [mean if side is b else -mean, of_mean]
+        own_notices = [*side.sample.control_fit.notices, *found.notices]
+        notices += [notice.after(f"For {name}: ") for notice in own_notices]
+
+    if is_reference is None:
+        table.loc[NEED_REFERENCE] = np.nan
+        notices.append(NO_REFERENCE)
+    variance = table.pop("variance")
+    table["se"] = variance.where(variance > 0) ** 0.5
+    if (variance <= 0).any():
+        terms = ", ".join(table.index[variance <= 0])
+        notices.append(Notice("no_standard_error", NOT_POSITIVE, terms=terms))
+    log(notices)
+
+    slope = slope_between(premiums[0], premiums[1], both)
+    table.loc["slope"] = [slope.estimate, slope.se]
+    table.index.name = "term"
+    sizes = {
+        str(name): _sizes(split, name, side) for name, side in zip(split.spans, sides, strict=True)
+    }
+    (first, of_a), (second, of_b) = ((name, own["share"]) for name, own in sizes.items())
+    shared = Notice("shared_firms", SHARED, a=first, b=second, of_a=of_a, of_b=of_b)
+    table.attrs = {"result": "gap", "sizes": sizes, "notices": [shared, *notices, *slope.notices]}
+    return displayed(table)
+
+
+def _sample_of(split: Split, name: Hashable) -> Panel:
+    with attempt() as failure:
+        return split.sample(name)
+    raise InputError(f"The group {name!r} cannot be used. {failure[0].reason}")
+
+
+def _shares(totals: Floats) -> Floats:
+    return totals / totals.sum()
+
+
+def _sizes(split: Split, name: Hashable, side: Side) -> dict[str, float]:
+    """Of the group's rows at the shared firms, and the `share` of all its rows that they are."""
+    sizes = sizes_of(side.sample, side.at_shared_firms)
+    return {**sizes, "share": sizes["observations"] / int(split.rows(name).sum())}

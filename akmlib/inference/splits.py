@@ -1,0 +1,126 @@
+"""A panel cut into groups, or into windows of periods, each of which is then a panel of its own."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from akmlib.arrays import Integers, Mask
+from akmlib.errors import InputError
+from akmlib.notices import Notice
+from akmlib.panel import Panel, covariates, finishing
+from akmlib.panel.cells.columns import Intake
+from akmlib.panel.cells.variables import Variables
+from akmlib.panel.source import FrameSource
+
+MOST_GROUPS = 200
+NO_GROUP = "{rows} rows have no value of {by}, and are in no group."
+NO_WINDOW = (
+    "{rows} rows are in no window, since whole windows do not cover every period. Change the "
+    "window or the step, or choose the periods with --where."
+)
+IN_SEVERAL = (
+    "{workers} workers appear in more than one group. Whatever noise they carry from one to "
+    "another makes the groups' estimates dependent, and the standard errors of differences do "
+    "not allow for that. If they are many, group workers by their first value."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """`code` numbers each row's group or period, and `spans` gives the codes of each group.
+
+    The `panel` has neither source nor controls, so that it is light to send to a cluster. Each
+    group makes its own controls from the `variables`.
+    """
+
+    by: str
+    code: Integers
+    spans: dict[Hashable, range]
+    notices: list[Notice]
+    panel: Panel
+    variables: Variables | None
+
+    @classmethod
+    def by_group(cls, panel: Panel, labels: Any) -> Self:
+        """`labels` names a column of the source, or is an expression of them or a column itself."""
+        given = covariates.groups(panel, labels)
+        by = "group" if given.name is None else str(given.name)
+        code, names = pd.factorize(given, sort=True)
+        if not 2 <= len(names) <= MOST_GROUPS:
+            raise InputError(
+                f"The number of groups by {by!r} is {len(names):,}. Give a column with 2 to "
+                f"{MOST_GROUPS} values, or an expression such as 'age // 10'."
+            )
+        notices = list(given.attrs["notices"])
+        if lacking := np.count_nonzero(code < 0):
+            notices.append(Notice("group_missing", NO_GROUP, rows=lacking, by=by))
+        if several := _in_several_groups(panel, code):
+            notices.append(Notice("groups_dependent", IN_SEVERAL, workers=several))
+        spans = {name: range(k, k + 1) for k, name in enumerate(names.tolist())}
+        return cls._of(panel, by, code, spans, notices)
+
+    @classmethod
+    def by_window(cls, panel: Panel, window: int, step: int | None) -> Self:
+        """Windows of so many of the periods that have rows. By default they do not overlap."""
+        step = window if step is None else step
+        if panel.period_labels is None:
+            raise InputError(
+                "Windows need a time column. Name one with --time, or time= in Python."
+            )
+        if not (isinstance(window, Integral) and window >= 2):
+            raise InputError(
+                f"The window is {window!r}. Give a whole number of periods, 2 or more."
+            )
+        if not (isinstance(step, Integral) and step >= 1):
+            raise InputError(f"The step is {step!r}. Give a whole number of periods, 1 or more.")
+        is_seen = np.bincount(panel.period, minlength=len(panel.period_labels)) > 0
+        periods = [str(label).removesuffix(".0") for label in panel.period_labels[is_seen]]
+        if window > len(periods):
+            raise InputError(
+                f"A window of {window} periods is longer than the data, which have "
+                f"{len(periods)}. Give a shorter one."
+            )
+        to = " to " if any("-" in period for period in periods) else "-"
+        spans: dict[Hashable, range] = {
+            f"{periods[first]}{to}{periods[first + window - 1]}": range(first, first + window)
+            for first in range(0, len(periods) - window + 1, step)
+        }
+        code = (np.cumsum(is_seen, dtype=np.int32) - 1)[panel.period]
+        covered = sorted(set().union(*spans.values()))
+        outside = panel.observations - int(np.bincount(code)[covered].sum())
+        notices = [Notice("outside_windows", NO_WINDOW, rows=outside)] if outside else []
+        return cls._of(panel, "period", code, spans, notices)
+
+    @classmethod
+    def _of(cls, panel: Panel, by: str, code: Integers, spans: dict, notices: list[Notice]) -> Self:
+        variables = None
+        if panel.controls is not None:
+            table = panel.columns(panel.roles.uses())
+            variables = finishing.control_variables(panel, table, Intake(panel.roles.codes))
+        bare = replace(panel, source=FrameSource(pd.DataFrame()), controls=None, first_step=None)
+        return cls(by, code, spans, notices, replace(bare, notices=()), variables)
+
+    def rows(self, name: Hashable) -> Mask:
+        span = self.spans[name]
+        return (span.start <= self.code) & (self.code < span.stop)
+
+    def overlap(self, earlier: Hashable, later: Hashable) -> bool:
+        return self.spans[later].start < self.spans[earlier].stop
+
+    def sample(self, name: Hashable) -> Panel:
+        """The group's leave-out set, with controls made from the group's rows, as by `where`."""
+        own = self.panel.select(self.rows(name), "outside the group")
+        if self.variables is not None:
+            own = finishing.with_design(own, self.variables, Intake(own.roles.codes))
+        return own.leave_out_set()
+
+
+def _in_several_groups(panel: Panel, code: Integers) -> int:
+    first_rows = np.cumsum(panel.network.worker_rows) - panel.network.worker_rows
+    highest = np.maximum.reduceat(code, first_rows)
+    lowest = np.minimum.reduceat(np.where(code < 0, MOST_GROUPS, code), first_rows)
+    return int(np.count_nonzero(lowest < highest))
