@@ -20,7 +20,7 @@ from akmlib.simulation import Register
 SIZE = {"workers": 3000, "firms": 100, "years": 6}
 # For each design, the register whose halves are compared, and the one whose sexes are.
 DESIGNS = {
-    "Planted": (Register(**SIZE, growth=1.3), Register(**SIZE)),
+    "Planted": (Register(**SIZE, growth=1.3, pass_through=1), Register(**SIZE)),
     "None planted": (Register(**SIZE, pass_through=1, segregation=0),) * 2,
 }
 ROLES = {"worker": "worker", "firm": "firm", "outcome": "log_wage", "time": "year"}

@@ -21,6 +21,9 @@ class Run:
     gigabytes: float
     rows: list
 
+    def beside(self, other):
+        return f"{self.seconds / other.seconds:.2f} times, {self.gigabytes:.2f} GB"
+
     def __str__(self):
         if not self.rows:
             return f"stopped at {self.seconds:.0f} s"
@@ -65,10 +68,10 @@ def median(runs):
     return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
 
 
-def akmlib(path, options, python=sys.executable, **how):
+def akmlib(path, options, python=sys.executable, command="decompose", **how):
     # -P keeps the checkout in the working folder from standing in for another Python's akmlib.
-    command = [python, "-P", "-m", "akmlib", "decompose", path, *COLUMNS, "--format", "json"]
-    return measure(command + options.split(), **how)
+    start = [python, "-P", "-m", "akmlib", command, path, *COLUMNS, "--format", "json"]
+    return measure(start + options.split(), **how)
 
 
 def compile_first(path, *pythons):

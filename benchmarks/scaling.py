@@ -52,13 +52,42 @@ def release(options):
         }
 
 
+def comparisons(options):
+    """Two groups of workers, beside the pooled estimate."""
+    path = panel_file(options.data, 5_000_000, 80_000, "local")
+    jobs = {
+        "decompose": KSS + " --standard-errors",
+        "compare": "--by worker%2",
+        "gap": "--by worker%2 --reference firm%10==0",
+    }
+    for name, controls in {"None": "", "45": WITH_CONTROLS}.items():
+        pooled, compare, gap = in_turn(
+            [
+                partial(akmlib, path, job + controls, command=k, repeats=1)
+                for k, job in jobs.items()
+            ],
+            rounds=3,
+        )
+        yield {
+            "Controls": name,
+            "Pooled KSS with standard errors": pooled,
+            "`compare`": compare.beside(pooled),
+            "`gap`": gap.beside(pooled),
+        }
+
+
 def register(options):
     run = akmlib(panel_file(options.data, 52_000_000, 1_500_000, "local"), TABLE + WITH_CONTROLS)
     yield {"Job": f"The default table of {len(run.rows)} rows, 45 controls", "Time, memory": run}
 
 
 if __name__ == "__main__":
-    tables = {"growth": growth, "release": release, "register": register}
+    tables = {
+        "growth": growth,
+        "release": release,
+        "comparisons": comparisons,
+        "register": register,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--release", metavar="PYTHON", help="one with akmlib 1.1.0 installed")

@@ -35,6 +35,7 @@ def imports(path):
     for node in ast.walk(tree):
         if isinstance(node, ast.FunctionDef) and node.name == "plot":
             node.body = []
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]

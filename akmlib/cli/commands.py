@@ -53,7 +53,7 @@ def compare(options: Namespace) -> None:
     from akmlib.cli import printing
     from akmlib.inference.comparison import compare
 
-    with _panel(options) as panel:
+    with _panel(options, _read_again(options)) as panel:
         windows = _given(options, "window", "step")
         result = compare(panel, options.by, **windows, **_given(options, "exact", "draws", "seed"))
     print("\n".join([*printing.rows_read(panel), *panel.notices, *result.notices]), file=sys.stderr)
@@ -64,7 +64,7 @@ def gap(options: Namespace) -> None:
     from akmlib.cli import printing
     from akmlib.inference.gap import gap
 
-    with _panel(options) as panel:
+    with _panel(options, _read_again(options)) as panel:
         table = gap(panel, options.by, **_given(options, "reference", "exact", "draws", "seed"))
     said = [*printing.rows_read(panel), *panel.notices, *table.attrs["notices"]]
     print("\n".join(said), file=sys.stderr)
@@ -121,6 +121,14 @@ def _panel(options: Namespace, also: str | None = None) -> Iterator[Any]:
         # The panel's notices are printed with the results, and need no logging as well.
         logging.getLogger("akmlib").addHandler(logging.NullHandler())
         yield read_panel(_files(options), also=also, **_reading(options))
+
+
+def _read_again(options: Namespace) -> str | None:
+    """A formula of the columns that groups will ask for, so that one pass over a file will do."""
+    terms = [formula for formula in options.controls or [] if formula]
+    if options.by and options.by.isidentifier():
+        terms.append(f"C(`{options.by}`)")
+    return " + ".join(terms) or None
 
 
 @contextmanager

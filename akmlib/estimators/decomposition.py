@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from math import nan, sqrt
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 from akmlib.arrays import Floats
 from akmlib.network import Network
 from akmlib.notices import Notice
-from akmlib.panel import Panel
+
+if TYPE_CHECKING:
+    from akmlib.panel import Panel
 
 COMPONENTS = ["var_worker", "var_firm", "cov"]
 SHARES = ["share_worker", "share_firm", "share_2cov", "share_residual"]
@@ -40,7 +42,7 @@ class Origin(NamedTuple):
     firms: int
 
     @classmethod
-    def of(cls, method: str, panel: Panel) -> Self:
+    def of(cls, method: str, panel: "Panel") -> Self:
         if method.startswith("kss") or "outside the leave-out set" in panel.dropped:
             sample = "leave-out"
         elif method.startswith("ols") or "outside the largest component" in panel.dropped:
@@ -127,7 +129,7 @@ class Decomposition:
     def backend(self) -> str:
         return "exact" if self.draws is None else "randomised"
 
-    def by(self, method: str, panel: Panel) -> Self:
+    def by(self, method: str, panel: "Panel") -> Self:
         """The same, with its origin."""
         return replace(self, origin=Origin.of(method, panel))
 

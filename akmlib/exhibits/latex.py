@@ -46,7 +46,7 @@ def to_latex(
     """
     if digits is not None and digits not in range(MOST_DECIMALS + 1):
         raise InputError(f"digits is {digits!r}. Give a whole number from 0 to {MOST_DECIMALS}.")
-    frame = _frame_of(result)
+    frame = frame_of(result)
     layout = layout_of(frame, digits)
     if label is None:
         name = frame.attrs.get("result", "decomposition") if path is None else Path(path).stem
@@ -65,7 +65,7 @@ def to_latex(
     return Text(latex)
 
 
-def _frame_of(result: Any) -> pd.DataFrame | pd.Series:
+def frame_of(result: Any) -> pd.DataFrame | pd.Series:
     if isinstance(result, Comparison):
         return result.table
     if isinstance(result, Fit | Decomposition):
@@ -129,7 +129,7 @@ def _table(layout: Layout, body: list[str], caption: str, label: str | None) -> 
         opening = [latex_caption(caption), rf"\label{{{label}}}"]
     lines = [
         *opening,
-        r"\smallskip\providecommand{\resizebox}[3]{#3}",
+        r"\medskip\providecommand{\resizebox}[3]{#3}",
         SHRINK_TO_FIT,
         rf"\begin{{tabular}}{{l{'c' * len(layout.headings)}}}",
         r"\toprule",

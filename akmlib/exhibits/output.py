@@ -105,6 +105,24 @@ class Exhibits:
         """
         frame = pd.DataFrame(frame)
         table = Table(_cells(frame, digits, fixed), f"{caption} {self.note}".strip())
+        self._write_csv(name, frame)
+        self._write(f"tables/{name}.tex", table.to_latex().encode("utf-8"))
+        if shown is None:
+            return table
+        caption = f"{table.caption} The whole table is in tables/{name}.csv."
+        return Table(_cells(shown, digits, fixed), caption.strip())
+
+    def result(self, name: str, result: Any) -> None:
+        """Write one of akmlib's results as tables/`name`.csv, and as `to_latex` lays it out."""
+        from akmlib.exhibits.latex import frame_of, to_latex
+        from akmlib.inference.display import layout_of
+
+        frame = frame_of(result)
+        self._write_csv(name, pd.DataFrame(frame))
+        caption = f"{layout_of(frame).title}. {self.note}".strip()
+        to_latex(frame, Path(self.output_dir, "tables", f"{name}.tex"), caption=caption)
+
+    def _write_csv(self, name: str, frame: pd.DataFrame) -> None:
         flat = frame.set_axis([_joined(label) for label in frame.columns], axis="columns")
         csv = escaped(flat.assign(note=self.note) if self.note else flat, for_spreadsheet).to_csv(
             index=_has_labels(frame),
@@ -112,11 +130,6 @@ class Exhibits:
             lineterminator="\n",
         )
         self._write(f"tables/{name}.csv", csv.encode("utf-8"))
-        self._write(f"tables/{name}.tex", table.to_latex().encode("utf-8"))
-        if shown is None:
-            return table
-        caption = f"{table.caption} The whole table is in tables/{name}.csv."
-        return Table(_cells(shown, digits, fixed), caption.strip())
 
     def _write(self, name: str, content: bytes) -> None:
         write_file(Path(self.output_dir, name), content)

@@ -122,4 +122,4 @@ def _category(name: str, values: pd.Series) -> Variable:
         raise InputError(
             f"{name!r} has {len(levels):,} levels; the limit is {MOST_LEVELS}. Use coarser ones."
         )
-    return Variable(name, codes, [str(level) for level in levels])
+    return Variable(name, codes, [str(level).removesuffix(".0") for level in levels])

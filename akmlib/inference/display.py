@@ -110,8 +110,14 @@ class Cells:
             lows = self.column(f"{name}_low").where(needs_one)
             ends = zip(lows, self.column(f"{name}_high"), strict=True)
             lines.append(Line(labels[name], [written(value, places) for value in values]))
-            lines.append(Line("", [written(error, places, "({})") for error in errors[name]]))
-            lines.append(Line("", [interval(low, high, places) for low, high in ends]))
+            beneath = [written(error, places, "({})") for error in errors[name]]
+            intervals = [interval(low, high, places) for low, high in ends]
+            lines.append(
+                Line("", [one or other for one, other in zip(beneath, intervals, strict=True)])
+            )
+            lines.append(
+                Line("", [one and other for one, other in zip(beneath, intervals, strict=True)])
+            )
         return Block(title, [line for line in lines if any(line.cells)])
 
     def down(self, title: str, labels: Mapping[Any, str]) -> Block:
@@ -171,7 +177,9 @@ def _comparison(cells: Cells, attrs: dict) -> Layout:
     frame = cells.frame.reset_index()
     less = frame["less"] if "less" in frame else [attrs.get("less")] * len(frame)
     headings = [
-        Heading(str(group), "Level" if pd.isna(first) else f"Less {first}")
+        Heading(str(group), "Level")
+        if pd.isna(first)
+        else Heading(f"{group} less {first}", "Difference")
         for group, first in zip(frame["group"], less, strict=True)
     ]
     note = f"{KSS} Each group has its own effects and leave-out set. {UPPER_BOUND}"

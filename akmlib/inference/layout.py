@@ -50,13 +50,13 @@ class Layout:
         return runs if any(span for span, _ in runs) else []
 
     def pages(self) -> Iterator["Layout"]:
-        """The same, a few columns at a time."""
+        """The same, a few columns at a time, and with no line that is empty in them."""
         for first in range(0, len(self.headings), COLUMNS_ON_A_PAGE):
             own = slice(first, first + COLUMNS_ON_A_PAGE)
-            blocks = [
-                Block(title, [Line(label, cells[own]) for label, cells in lines])
-                for title, lines in self.blocks
-            ]
+            blocks = []
+            for title, lines in self.blocks:
+                if filled := [Line(label, cells[own]) for label, cells in lines if any(cells[own])]:
+                    blocks.append(Block(title, filled))
             yield replace(self, headings=self.headings[own], blocks=blocks)
 
     def to_text(self) -> str:

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
-from scipy.special import chdtrc
 
 from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError
 from akmlib.estimators.leave_out.forms import Form, Group, components
 from akmlib.estimators.leave_out.intervals import NORMAL
 from akmlib.estimators.leave_out.ratios import Slopes, explained_share
-from akmlib.estimators.leave_out.sums import Sums, estimate_sums
+from akmlib.estimators.leave_out.sums import estimate_sums, joint_test
 from akmlib.estimators.requirements import require_leave_out_set
 from akmlib.estimators.workspace import Workspace
 from akmlib.inference.display import displayed, sizes_of
@@ -30,8 +29,8 @@ NOT_POSITIVE = (
     "the constant is zero by construction, and has no error."
 )
 UNTESTED = (
-    "There is no joint test of {terms}: the slopes' estimated covariance is not positive definite. "
-    "Some levels have too few movers, so merge them."
+    "There is no joint test of {terms}, since the slopes' covariance is too poorly measured. "
+    "Merge the levels that have few movers."
 )
 
 
@@ -84,10 +83,13 @@ def project(
     positive = variances > 1e-20 * workspace.outcomes.variance * np.abs(bread.diagonal())
     table = pd.DataFrame({"estimate": found.values, "se": variances.where(positive) ** 0.5})
 
-    tests = {term: _joint_test(found, columns) for term, columns in given.terms.items()}
+    tests = {}
+    for term, columns in given.terms.items():
+        after_constant = [column + 1 for column in columns]
+        tests[term] = joint_test(workspace, weights, found, after_constant)._asdict()
     slopes = Slopes(found, weights, spread)
     explained = explained_share(workspace, slopes, _variance_of(panel, effect, given.used))
-    notices = [*dict.fromkeys(given.notices), *found.notices, *explained.notices]
+    notices = [*explained.notices, *dict.fromkeys(given.notices), *found.notices]
     if not positive.all():
         missing = Notice("no_standard_error", NOT_POSITIVE, terms=np.count_nonzero(~positive))
         notices.insert(0, missing)
@@ -109,18 +111,6 @@ def project(
         "notices": notices,
     }
     return displayed(table)
-
-
-def _joint_test(found: Sums, columns: list[int]) -> dict[str, float]:
-    """Wald's test that these slopes are all zero. Their places count from after the constant."""
-    places = np.array(columns) + 1
-    slopes = found.values[places]
-    covariance = found.covariance[np.ix_(places, places)]
-    try:
-        chi2 = float(np.sum(np.linalg.solve(np.linalg.cholesky(covariance), slopes) ** 2))
-    except np.linalg.LinAlgError:  # a leave-out covariance need not be positive definite
-        chi2 = np.nan
-    return {"chi2": chi2, "df": len(places), "p": float(chdtrc(len(places), chi2))}
 
 
 def _variance_of(panel: Panel, effect: str, rows: Integers) -> Form:

@@ -15,6 +15,7 @@ from dense_algebra import panel_of, random_frame
 import akmlib as akm
 from akmlib.cli import main
 from akmlib.runtime import memory
+from akmlib.simulation import Register
 
 COLUMNS = ["--worker", "worker", "--firm", "firm", "--outcome", "y"]
 FRAME = random_frame(0, workers=150, firms=40)
@@ -80,7 +81,7 @@ def test_project_gives_the_python_table(tmp_path, capsys):
     table = pd.read_csv(io.StringIO(capsys.readouterr().out))
     covariates = pd.DataFrame({"size": np.log(frame["size"]), "region": frame.region.astype(str)})
     expected = akm.project(panel_of(frame).leave_out_set(), covariates)
-    assert list(table) == ["term", "estimate", "se"] and table.term[1] == "np.log(size)"
+    assert list(table)[:3] == ["term", "estimate", "se"] and table.term[1] == "np.log(size)"
     assert table[["estimate", "se"]].to_numpy() == pytest.approx(expected.to_numpy())
 
 
@@ -172,3 +173,42 @@ def test_long_work_shows_progress_and_stops_on_ctrl_c(tmp_path):
         out, err = process.communicate(timeout=60)
     assert (process.returncode, out) == (130, b"")
     assert b"Traceback" not in err
+
+
+@pytest.mark.parametrize("command", ["compare --by sex", "compare --window 2", "gap --by sex"])
+def test_compare_and_gap_give_the_python_table_in_every_format(command, tmp_path, capsys):
+    frame = Register(workers=400, firms=15, years=4).draw().rename(columns={"log_wage": "y"})
+    frame.astype({"sex": "category"}).to_stata(path := tmp_path / "wages.dta", write_index=False)
+    name, *options = command.split()
+
+    def printed(kind):
+        more = ["--time", "year", "--controls", "C(year)", "--format", kind]
+        assert main([name, str(path), *COLUMNS, *options, *more]) == 0
+        out, err = capsys.readouterr()
+        assert err.startswith("Read 1,600 rows.")
+        return out
+
+    panel = panel_of(frame, time="year", controls="C(year)")
+    if name == "gap":
+        result = akm.gap(panel, "sex")
+        expected = result["se"]
+    else:
+        result = (
+            akm.compare(panel, window=2) if "--window" in options else akm.compare(panel, "sex")
+        )
+        expected = pd.concat([result.levels, result.differences])["se_share_firm"]
+    for table in (
+        pd.read_csv(io.StringIO(printed("csv"))),
+        pd.DataFrame(json.loads(printed("json"))),
+    ):
+        np.testing.assert_allclose(table[expected.name], expected)
+        assert table.iloc[:, 0].tolist() == expected.index.tolist()
+    assert printed("latex") == akm.to_latex(result)
+    assert "Sorting" in printed("table")
+
+
+def test_stata_effects_need_a_folder(decompose):
+    assert decompose("--methods ols --effects-format dta")[0] == 2
+    code, out, _ = decompose("--methods ols --effects out --effects-format dta --format latex")
+    assert code == 0 and out.startswith(r"\begin{table}")
+    assert len(pd.read_stata("out/firms.dta")) == FRAME["firm"].nunique()

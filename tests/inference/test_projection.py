@@ -167,3 +167,48 @@ def test_other_bad_input_and_a_variance_that_is_not_positive():
     noiseless = panel_of(frame.assign(y=frame["firm"] + frame["worker"] % 3)).leave_out_set()
     table = akm.project(noiseless, frame["x"])
     assert table["se"].isna().all() and "not positive" in table.attrs["notices"][0]
+
+
+@pytest.mark.parametrize("controls", [None, CONTROLS])
+@pytest.mark.parametrize("lacking", [False, True])
+def test_the_tests_and_the_explained_share_match_dense_algebra(lacking, controls):
+    frame, _ = sample_of(1, workers=200, firms=9)
+    frame["y"] += 0.5 * frame["firm"]
+    frame["size"] = (frame["firm"] ** 2).mask(lacking & (frame["trade"] == 0))
+    panel = panel_of(frame, weights="hours", controls=controls).leave_out_set()
+    table = akm.project(panel, "C(firm % 3) + size")
+
+    dense, rows = Rows(panel, control_columns(frame, panel)), frame.iloc[panel.position]
+    used = rows["size"].notna().to_numpy()
+    Q = np.column_stack([used, rows.firm % 3 == 1, rows.firm % 3 == 2, rows["size"].fillna(0)])
+    Q = Q * used[:, None]
+    a = np.linalg.solve(Q.T * dense.weight @ Q, Q.T * dense.weight @ dense.firm)
+    slopes, covariance = a[1:3] @ dense.raw, a[1:3] @ dense.noise @ a[1:3].T
+    tests = table.attrs["tests"]
+    chi2 = slopes @ np.linalg.solve(covariance, slopes)
+    assert_allclose(tests["C(firm % 3)"]["chi2"], chi2, rtol=1e-5)  # stayers' shocks add a trace
+    assert_allclose(tests["size"]["chi2"], (table["estimate"]["size"] / table["se"]["size"]) ** 2)
+    assert [test["df"] for test in tests.values()] == [2, 1]
+
+    fitted, total = (dense.covariance(part, part, used) for part in (Q @ a, dense.firm))
+    share = dense.corrected(fitted) / dense.corrected(total)
+    assert_allclose(table.attrs["explained"]["estimate"], share)
+    assert table.attrs["sizes"] == {
+        "observations": used.sum(),
+        "workers": rows["worker"][used].nunique(),
+        "firms": 9,
+    }
+    low, high = table.attrs["intervals"]["size"].values()
+    assert_allclose((high - low) / table["se"]["size"], 2 * 1.959964)
+
+
+def test_a_dummy_for_each_firm_explains_everything_and_coarser_ones_their_true_share():
+    frame = market_frame(3000, 60)
+    frame["lot"] = frame["firm"] % 20
+    population = Population.of(frame)
+    panel = population.draw("heavy tails", 0)
+    assert akm.project(panel, "C(firm)").attrs["explained"]["estimate"] == pytest.approx(1)
+    rows = frame.iloc[panel.position]
+    truth = rows.groupby("lot")["firm_effect"].transform("mean").var() / rows["firm_effect"].var()
+    estimate, error = akm.project(panel, "C(lot)").attrs["explained"].values()
+    assert abs(estimate - truth) < 3 * error < 0.2

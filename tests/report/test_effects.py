@@ -178,3 +178,23 @@ def test_effects_merge_back_in_the_sources_own_type(
     )
     expected = akm.ridge(plain, akm.Penalties(1, 1)).firm_effects[rows.groupby(key).ngroup()]
     np.testing.assert_allclose(merged.all_ridge, expected, atol=1e-8)
+
+
+def test_stata_files_hold_the_same_effects_under_ids_that_merge(frame, panel, tmp_path):
+    results = estimate(panel, methods="ols")
+    write_effects(results, tmp_path, stata=True)
+    for side in ("workers", "firms"):
+        stata, parquet = (
+            pd.read_stata(tmp_path / f"{side}.dta"),
+            pd.read_parquet(tmp_path / f"{side}.parquet"),
+        )
+        # These workers' IDs have too many digits for Stata's numbers, so they are text.
+        assert stata.iloc[:, 0].tolist() == [str(each) for each in parquet.iloc[:, 0]]
+        pd.testing.assert_frame_equal(stata.iloc[:, 1:], parquet.iloc[:, 1:], check_dtype=False)
+
+    frame = frame.assign(**{"worker no.": frame["id"] - 2**62 + 10**12})
+    short = akm.Panel.from_frame(frame, worker="worker no.", firm="firm", outcome="y")
+    write_effects(estimate(short, methods="ols"), tmp_path, stata=True)
+    assert set(pd.read_stata(tmp_path / "workers.dta")["worker_no_"]) == set(frame["worker no."])
+    write_effects(results, tmp_path)
+    assert not list(tmp_path.glob("*.dta"))

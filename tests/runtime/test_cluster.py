@@ -150,3 +150,20 @@ def test_an_address_where_nothing_answers_is_an_error(monkeypatch):
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         with pytest.raises(InputError, match="No Dask scheduler"), compute_on(scheduler=address):
             pass
+
+
+def test_groups_are_tasks_for_the_cluster_and_give_the_local_numbers(cluster, monkeypatch):
+    frame = random_frame(0).assign(x=np.arange(2400) % 7)
+    panel = akm.Panel.from_frame(frame, worker="worker", firm="firm", outcome="y", controls="C(x)")
+    sent = []
+    run_on = dispatch.run_on
+
+    def noted(client, task, items):
+        sent.append(list(items))
+        return run_on(client, task, items)
+
+    monkeypatch.setattr(dispatch, "run_on", noted)
+    with compute_on(scheduler=cluster.scheduler_address):
+        remote = akm.compare(panel, "worker % 3", draws=32)
+    assert sent == [[0, 1, 2]]
+    pd.testing.assert_frame_equal(remote.levels, akm.compare(panel, "worker % 3", draws=32).levels)

@@ -6,7 +6,8 @@ Since M = I − XS⁻Xᵀ, one solve for each term serves both of its parts. The
 that no term changes, is shared.
 """
 
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,19 +18,19 @@ from akmlib.estimators.leave_out.term_blocks import Blocks
 
 
 class Products(Protocol):
-    """A product is an array that is linear in the term, so a form's is a sum of its terms'."""
+    """A product is linear in the term, so a form's is a sum of its terms'."""
 
-    def of(self, term: Term | None, blocks: Blocks | None) -> Floats:
+    def of(self, term: Term | None, blocks: Blocks | None) -> Any:
         """Cy for a term with these blocks of B. With no term, only what the blocks take away."""
 
-    def square(self, product: Floats) -> Floats:
+    def square(self, product: Any) -> Floats:
         """(Cy)ᵀΩ̃(Cy), for each column."""
 
-    def on_rows(self, product: Floats) -> Floats:
+    def on_rows(self, product: Any) -> Floats:
         """Cy itself."""
 
 
-def combined(form: Form, of_terms: dict[Term, Floats]) -> Floats:
+def combined(form: Form, of_terms: dict[Term, Any]) -> Any:
     (term, coefficient), *others = form.terms.items()
     if coefficient == 1 and not others:
         return of_terms[term]
@@ -85,51 +86,74 @@ class OnRows:
         return product
 
 
+@dataclass(frozen=True)
+class Collapsed:
+    """Cy = Uᵀ`g` − `diagonal` h + `multiple` v, in the notation of `OnMatches`."""
+
+    g: Floats
+    diagonal: Floats
+    multiple: float = 0.0
+
+    def __rmul__(self, factor: float) -> "Collapsed":
+        return Collapsed(factor * self.g, factor * self.diagonal, factor * self.multiple)
+
+    def __add__(self, other: "Collapsed") -> "Collapsed":
+        multiple = self.multiple + other.multiple
+        return Collapsed(self.g + other.g, self.diagonal + other.diagonal, multiple)
+
+
 class OnMatches:
-    """The same, several times faster, for covariances of the effects with no controls.
+    """The same, several times faster, with no controls and at most one variance of the outcome.
 
-    Then Cy = Uᵀg − B_ii h, where only g and B_ii depend on the term, and both have a value for each
-    match. A product holds g, with B_ii as a last column. For the loadings u, its square is
-
-        Σ  g² uᵀΩ̃u − 2 g B_ii uᵀΩ̃h + B_ii² hᵀΩ̃h
-
-    and the three sums by match, `u_u`, `u_h` and `h_h`, serve every term.
+    For a covariance of the effects, Cy = Uᵀg − B_ii h. Only g and B_ii depend on the term, and both
+    have a value for each match. For the outcome's variance, call it v. With the loadings u, a
+    square then needs only uᵀΩ̃u, uᵀΩ̃h, hᵀΩ̃h and the like for each match, which serve every form.
     """
 
-    def __init__(self, smooth: SmoothNoise, outcome: Floats, tolerance: float) -> None:
+    def __init__(
+        self, smooth: SmoothNoise, outcome: Floats, tolerance: float, total: OutcomeVariance | None
+    ) -> None:
         rows = OnRows(smooth, outcome, tolerance, carried=False)
-        self.two_way = rows.two_way
+        self.two_way = two_way = rows.two_way
         self.tolerance = tolerance
         self.effects = rows.effects
-        self.of_outcome = self.two_way.collapse @ rows.of_outcome
+        self.of_outcome = two_way.collapse @ rows.of_outcome
         self.h = (rows.of_residual + rows.of_outcome) / 2
         del rows
 
         with_noise = smooth.times(self.h)
         self.u_u = smooth.of_matches
-        self.u_h = self.two_way.collapse @ with_noise
-        with_noise *= self.h
-        self.h_h = self.two_way.network.sum_by_match(with_noise)
+        self.u_h = two_way.collapse @ with_noise
+        self.h_h = two_way.network.sum_by_match(with_noise * self.h)
+        if total is not None:
+            self.v = total.times(outcome)
+            self.h_v = two_way.network.sum_by_match(with_noise * self.v)
+            with_noise = smooth.times(self.v)
+            self.u_v = two_way.collapse @ with_noise
+            self.v_v = inner(self.v, with_noise)
 
-    def of(self, term: Term | None, blocks: Blocks | None) -> Floats:
-        assert blocks is not None and not isinstance(term, OutcomeVariance)
+    def of(self, term: Term | None, blocks: Blocks | None) -> Collapsed:
+        if isinstance(term, OutcomeVariance):
+            return Collapsed(np.zeros(self.u_h.shape), np.zeros(len(self.u_h)), 1.0)
+        assert blocks is not None
         design = self.two_way.design
         weights = design.T @ scaled(blocks.diagonal / 2, self.of_outcome)
         if term is not None:
             weights += term.times(self.effects)
-        return np.column_stack(
-            [design @ self.two_way.solve(weights, self.tolerance), blocks.diagonal]
-        )
+        return Collapsed(design @ self.two_way.solve(weights, self.tolerance), blocks.diagonal)
 
-    def square(self, product: Floats) -> Floats:
-        g = product[:, :-1]
-        diagonal = product[:, -1]
-        return (
-            np.einsum("m,mk,mk->k", self.u_u, g, g)
-            - 2 * np.einsum("m,mk,mk->k", diagonal, g, self.u_h)
-            + np.einsum("m,m,mk->k", diagonal, diagonal, self.h_h)
-        )
+    def square(self, product: Collapsed) -> Floats:
+        g = product.g
+        diagonal = product.diagonal
+        square = np.einsum("m,mk,mk->k", self.u_u, g, g)
+        square -= 2 * np.einsum("m,mk,mk->k", diagonal, g, self.u_h)
+        square += np.einsum("m,m,mk->k", diagonal, diagonal, self.h_h)
+        if product.multiple:
+            with_v = inner(g, self.u_v) - np.einsum("m,mk->k", diagonal, self.h_v)
+            square += 2 * product.multiple * with_v + product.multiple**2 * self.v_v
+        return square
 
-    def on_rows(self, product: Floats) -> Floats:
-        diagonal = self.two_way.network.on_rows(product[:, -1])
-        return self.two_way.collapse.expand(product[:, :-1]) - scaled(diagonal, self.h)
+    def on_rows(self, product: Collapsed) -> Floats:
+        diagonal = self.two_way.network.on_rows(product.diagonal)
+        values = self.two_way.collapse.expand(product.g) - scaled(diagonal, self.h)
+        return values + product.multiple * self.v if product.multiple else values

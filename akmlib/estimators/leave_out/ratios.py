@@ -137,7 +137,7 @@ def _variance_of_gap(
 
 
 def _doubts(name: str, workspace: Workspace, denominator: float, of_it: float) -> list[Notice]:
-    notices = [BOTTLENECK] if has_bottleneck(workspace) else []
+    notices = [BOTTLENECK.after(f"For the {name}: ")] if has_bottleneck(workspace) else []
     if denominator < CLEAR_OF_ZERO * sqrt(of_it):
         notices.append(Notice("ratio_imprecise", IMPRECISE, ratio=name))
     return notices

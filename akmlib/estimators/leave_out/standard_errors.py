@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass, field, replace
 from math import nan
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from akmlib.arrays import Floats
-from akmlib.estimators.decomposition import COMPONENTS, Decomposition
+from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
 from akmlib.estimators.leave_out.eigenvalues import WEAK_RATIO, Eigenvalues, component_eigenvalues
-from akmlib.estimators.leave_out.forms import Form, variance
+from akmlib.estimators.leave_out.forms import Form, outcome_variance, variance
 from akmlib.estimators.leave_out.intervals import NORMAL, weak_interval
 from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.noise import Noise
@@ -20,13 +20,13 @@ from akmlib.estimators.leave_out.smoothing import SmoothNoise, smoothed_noise
 from akmlib.estimators.leave_out.variance import FINE, Variance, sampling_variances
 from akmlib.notices import Notice
 
-# What the residual share leaves over: var μ + var φ + 2 cov.
-EXPLAINED = "explained"
+# The component in each share, and how many times it counts.
+PARTS = {"share_worker": ("var_worker", 1), "share_firm": ("var_firm", 1), "share_2cov": ("cov", 2)}
 TITLES = {
     "var_worker": "worker variance",
     "var_firm": "firm variance",
     "cov": "covariance",
-    EXPLAINED: "residual share",
+    "share_residual": "residual share",
 }
 NOTICES = {
     "weak_identification": "One contrast between {contrast} carries much of the noise in {parts} "
@@ -79,11 +79,11 @@ class Interval:
     kind: str = "normal"
     curvature: float = nan
 
-    def row(self, factor: float = 1, shift: float = 0) -> list:
-        """Of `shift` + `factor` times the estimate."""
-        ends = [shift + factor * self.low, shift + factor * self.high]
-        low, high = ends if factor > 0 else ends[::-1]
-        return [shift + factor * self.estimate, abs(factor) * self.se, low, high, self.kind]
+    @classmethod
+    def normal(cls, estimate: float, error: float, is_bounded: bool) -> Self:
+        return cls(
+            estimate, error, estimate - NORMAL * error, estimate + NORMAL * error, is_bounded
+        )
 
 
 class Contrast(NamedTuple):
@@ -109,10 +109,7 @@ def with_standard_errors(
     diagnostics = _diagnostics(left_out, eigenvalues)
     del found, eigenvalues  # each holds a value for every row
 
-    estimates = {name: getattr(split, name) for name in COMPONENTS}
-    estimates[EXPLAINED] = split.var_worker + split.var_firm + 2 * split.cov
-    explained = components["var_worker"] + components["var_firm"] + 2 * components["cov"]
-    forms: dict[str, Form] = components | {EXPLAINED: explained}
+    forms = components | _of_shares(split, components, outcome_variance(regression.panel))
     # A weakly identified component also needs the variance of its form without λ₁ (wᵀy)².
     sums = {}
     for name, contrast in contrasts.items():
@@ -124,14 +121,18 @@ def with_standard_errors(
     )
 
     intervals = {}
-    for name, estimate in estimates.items():
-        error = variances[name].standard_error(split.var_outcome)
-        reach = NORMAL * error
-        is_bounded = variances[name].is_bounded
-        intervals[name] = Interval(estimate, error, estimate - reach, estimate + reach, is_bounded)
+    for name in [*COMPONENTS, *SHARES]:
+        error = variances[name].standard_error(split.var_outcome if name in COMPONENTS else 1.0)
+        intervals[name] = Interval.normal(getattr(split, name), error, variances[name].is_bounded)
     for name, contrast in contrasts.items():
         rest = variances[f"rest of {name}"]
         intervals[name] = _weak(intervals[name], contrast, rest, noise, smooth)
+    # Beside the error from a bottleneck, that of var y is slight.
+    for share, (name, count) in PARTS.items():
+        if name in contrasts:
+            weak = intervals[name]
+            low, high = np.array([weak.low, weak.high]) * count / split.var_outcome
+            intervals[share] = replace(intervals[share], low=low, high=high, kind=weak.kind)
 
     diagnostics["curvature"] = [intervals[name].curvature for name in COMPONENTS]
     notices = _notices(split, diagnostics, intervals, left_out.needs_control_blocks)
@@ -140,9 +141,20 @@ def with_standard_errors(
         se_var_worker=intervals["var_worker"].se,
         se_var_firm=intervals["var_firm"].se,
         se_cov=intervals["cov"].se,
-        intervals=_table(intervals, split.var_outcome),
+        intervals=_table(intervals),
         eigenvalues=diagnostics,
     )
+
+
+def _of_shares(split: Decomposition, components: dict[str, Form], total: Form) -> dict[str, Form]:
+    """To first order, the error of a share s = θ / var y is that of (θ − s var y) / var y."""
+    forms = {}
+    for share, (name, count) in PARTS.items():
+        forms[share] = (
+            count * components[name] - getattr(split, share) * total
+        ) / split.var_outcome
+    forms["share_residual"] = -(forms["share_worker"] + forms["share_firm"] + forms["share_2cov"])
+    return forms
 
 
 def _weak(
@@ -183,15 +195,9 @@ def _diagnostics(left_out: LeftOut, eigenvalues: dict[str, Eigenvalues]) -> pd.D
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
 
-def _table(intervals: dict[str, Interval], var_outcome: float) -> pd.DataFrame:
-    """A share's interval takes var y as known."""
-    rows = {name: intervals[name].row() for name in COMPONENTS}
-    rows["share_worker"] = intervals["var_worker"].row(1 / var_outcome)
-    rows["share_firm"] = intervals["var_firm"].row(1 / var_outcome)
-    rows["share_2cov"] = intervals["cov"].row(2 / var_outcome)
-    rows["share_residual"] = intervals[EXPLAINED].row(-1 / var_outcome, shift=1)
-    columns = ["estimate", "se", "low", "high", "kind"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+def _table(intervals: dict[str, Interval]) -> pd.DataFrame:
+    table = pd.DataFrame(map(vars, intervals.values()), list(intervals))
+    return table[["estimate", "se", "low", "high", "kind"]]
 
 
 def _notices(
@@ -202,7 +208,8 @@ def _notices(
 ) -> list[Notice]:
     concerned: dict[str, list[str]] = {code: [] for code in NOTICES}
     weak = (diagnostics.filter(like="ratio_") >= WEAK_RATIO).sum(axis=1)
-    for name, interval in intervals.items():
+    for name in TITLES:
+        interval = intervals[name]
         applies = {
             "weak_identification": weak.get(name, 0) == 1,
             "several_weak_directions": weak.get(name, 0) > 1,

@@ -3,14 +3,18 @@
 A sum with the weights w is wᵀβ̂ = aᵀy, where a = XS⁻w. Two sums have the covariance a₁ᵀΩa₂.
 """
 
+from math import nan
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import chdtrc, fdtrc
 
 from akmlib.arrays import Floats, Mask, column_blocks, inner, scaled
 from akmlib.errors import InputError
+from akmlib.estimators.leave_out.directions import TASKS
 from akmlib.estimators.leave_out.estimate import LEVELS, ROUNDING, MatchOut, level_shift
+from akmlib.estimators.leave_out.variance import LOOSE
 from akmlib.estimators.workspace import Workspace
 from akmlib.notices import Notice
 from akmlib.runtime.parallel import run_all
@@ -22,6 +26,12 @@ class Sums(NamedTuple):
     values: Floats
     covariance: Floats
     notices: tuple[Notice, ...]
+
+
+class JointTest(NamedTuple):
+    chi2: float
+    df: int
+    p: float
 
 
 def estimate_sums(workspace: Workspace, weights: Any) -> Sums:
@@ -52,6 +62,46 @@ def estimate_sums(workspace: Workspace, weights: Any) -> Sums:
     covariance = np.hstack(run_all(covariances_with, blocks, "Standard errors", threads=True))
     values = weights.T @ regression.fitted.effects
     return Sums(values, (covariance + covariance.T) / 2, shared.noise.notices)
+
+
+def joint_test(workspace: Workspace, weights: Any, found: Sums, places: list[int]) -> JointTest:
+    """Wald's test that the sums at these `places` are all zero.
+
+    The inverse of a noisy covariance is too large, so with many sums a χ² test rejects too often.
+    The statistic is read as Hotelling's T² instead, with the degrees of freedom that match that
+    noise (Tipton and Pustejovsky 2015). One sum alone gets the test of its normal interval.
+    """
+    count = len(places)
+    try:
+        root = np.linalg.cholesky(found.covariance[np.ix_(places, places)])
+    except np.linalg.LinAlgError:  # an unbiased covariance need not be positive definite
+        return JointTest(nan, count, nan)
+    whitening = np.zeros((len(found.values), count))
+    whitening[places] = np.linalg.inv(root).T
+    chi2 = float(np.sum((found.values @ whitening) ** 2))
+    if count == 1:
+        return JointTest(chi2, count, float(chdtrc(1, chi2)))
+
+    shared = workspace.once(MatchOut)
+    network = workspace.network
+
+    def from_each_worker(blocks: list[range]) -> Floats:
+        """What their rows add to the whitened sums' variances."""
+        added = np.zeros(network.matches)
+        for block in blocks:
+            on_rows = shared.regression.adjoint(weights @ whitening[:, block], LOOSE)
+            added += network.sum_by_match(
+                np.einsum("rk,rk->r", on_rows, shared.noise.times(on_rows))
+            )
+        return network.sum_by_worker(added)
+
+    blocks = column_blocks(network.observations, count)
+    parts = [blocks[first::TASKS] for first in range(min(TASKS, len(blocks)))]
+    added = np.sum(run_all(from_each_worker, parts, "Joint test", threads=True), axis=0)
+    hotelling = count * (count + 1) / inner(added, added)
+    freedom = hotelling - count + 1
+    p = fdtrc(count, freedom, chi2 * freedom / (hotelling * count)) if freedom > 0 else nan
+    return JointTest(chi2, count, float(p))
 
 
 def variance_of_mean(workspace: Workspace, rows: Mask) -> float:

@@ -12,7 +12,7 @@ one count away. The trace alone is the variance if all effects were zero, and so
 from collections.abc import Sequence
 from functools import partial
 from math import nan, sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,7 +66,7 @@ def sampling_variances(
     generator = np.random.default_rng([seed, 4])
     prepared = _Forms(smooth, forms, generator)
     first, covariances = prepared.first_terms(sums or {})
-    first += [_from_heavy_tails(smooth, form) for form in forms]
+    first += _from_heavy_tails(smooth, forms)
     least = 2 * _traces(prepared, first, generator)
     return [
         Variance(first[row] - least[row], least[row], covariances.get(row, nan))
@@ -120,11 +120,12 @@ class _Forms:
         return np.transpose([products.square(combined(form, of_terms)) for form in self.forms])
 
     def _products(self, net: Floats, tolerance: float, carried: bool) -> Products:
-        if carried or any(isinstance(term, OutcomeVariance) for term in self.blocks):
+        totals = [term for term in self.blocks if isinstance(term, OutcomeVariance)]
+        if carried or len(totals) > 1:
             return OnRows(self.smooth, net, tolerance, carried)
-        return OnMatches(self.smooth, net, tolerance)
+        return OnMatches(self.smooth, net, tolerance, totals[0] if totals else None)
 
-    def _of_terms(self, products: Products) -> dict[Term, Floats]:
+    def _of_terms(self, products: Products) -> dict[Term, Any]:
         jobs = [partial(products.of, term, blocks) for term, blocks in self.blocks.items()]
         return dict(zip(self.blocks, side_by_side(*jobs), strict=True))
 
@@ -188,24 +189,30 @@ class _WeakModes:
         return self.smooth.times(self.two_way.collapse.expand(collapsed))
 
 
-def _from_heavy_tails(smooth: SmoothNoise, form: Form) -> float:
+def _from_heavy_tails(smooth: SmoothNoise, forms: Sequence[Form]) -> Floats:
     """var y squares each row's noise, so a form that holds it also needs their fourth cumulants."""
+    added = np.zeros(len(forms))
+    cumulants = None
+    for row, form in enumerate(forms):
+        if squared := [term for term in form.terms if isinstance(term, OutcomeVariance)]:
+            cumulants = _fourth_cumulants(smooth) if cumulants is None else cumulants
+            diagonal = np.zeros(len(cumulants))
+            for term in squared:
+                diagonal[term.rows] += form.terms[term] / term.total
+            added[row] = max(np.einsum("r,r,r", diagonal, diagonal, cumulants), 0)
+    return added
+
+
+def _fourth_cumulants(smooth: SmoothNoise) -> Floats:
     left_out = smooth.left_out
     network = left_out.network
-    squared = {term: c for term, c in form.terms.items() if isinstance(term, OutcomeVariance)}
-    if not squared:
-        return 0.0
-    diagonal = np.zeros(network.observations)
-    for term, coefficient in squared.items():
-        diagonal[term.rows] += coefficient / term.total
-
     share = left_out.regression.two_way.loading**2
     of_mean = (1 - left_out.leverage) * smooth.of_matches
     variance = smooth.row * (1 - share) + share * network.on_rows(of_mean)
-    cumulants = left_out.regression.fitted.residual**4 - 3 * variance**2
+    cumulants = (left_out.regression.fitted.residual**2) ** 2 - 3 * variance**2
     # A residual's cumulant is Σ_s M_rs⁴ times the noise's. Since Σ_s M_rs² = M_rr, that is roughly
     # M_rr⁴ + (M_rr − M_rr²)² / n, if the worker's n other rows share the rest equally.
     unexplained = 1 - share * network.on_rows(left_out.leverage)
     others = np.repeat(network.worker_rows - 1, network.worker_rows)
-    reach = unexplained**4 + (unexplained - unexplained**2) ** 2 / others
-    return max(diagonal**2 @ cumulants / reach.mean(), 0)
+    reach = (unexplained**2) ** 2 + (unexplained - unexplained**2) ** 2 / others
+    return cumulants / reach.mean()

@@ -16,6 +16,7 @@ from akmlib.estimators.leave_out import standard_errors, variance
 from akmlib.estimators.leave_out.intervals import critical_value, weak_interval
 from akmlib.inference.table import estimate
 from akmlib.runtime.parallel import compute_on
+from akmlib.simulation import Register
 from akmlib.simulation.coverage import Population, coverage, market_frame, with_careers
 
 KSS_EXAMPLE = Path(__file__).parents[4] / "shared/data/kss_example.csv"
@@ -259,3 +260,13 @@ def test_standard_errors_that_cannot_be_given_are_refused():
         akm.decompose(panel, methods="ols", standard_errors=True)
     with pytest.raises(akm.InputError, match="no standard errors"):
         akm.kss(panel, centring="leave_out_two_way", standard_errors=True)
+
+
+def test_a_shares_error_allows_for_that_of_the_outcomes_variance():
+    """With var y taken as known, the residual share's would be twice too large here."""
+    register = Register(workers=600, firms=20, years=4)
+    roles = {"worker": "worker", "firm": "firm", "outcome": "log_wage"}
+    panels = (akm.Panel.from_frame(register.draw(seed), **roles) for seed in range(120))
+    runs = pd.concat([akm.decompose(p, methods="kss", standard_errors=True) for p in panels])
+    for share in ("share_worker", "share_firm", "share_2cov", "share_residual"):
+        assert 0.8 < runs[f"se_{share}"].mean() / runs[share].std() < 1.25, share
