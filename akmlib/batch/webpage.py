@@ -2,6 +2,7 @@
 
 import html
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 from latex2mathml.converter import convert
@@ -42,6 +43,10 @@ tbody th { font-weight: normal; }
 .output_subarea, math[display=block] { overflow-x: auto; }
 math[display=block] { margin: 0.8rem 0; padding: 0.2rem 0; }
 .prompt { display: none; }
+details { border-top: 1px solid #ccc; }
+summary { padding: 0.4rem 0; font-weight: 600; cursor: pointer; }
+details > div { scroll-margin-top: 3rem; }
+@media print { ::details-content { content-visibility: visible; } }
 """
 
 
@@ -69,7 +74,10 @@ def _mathml(latex: str, display: str) -> str:
 
 
 def to_html(notebook: NotebookNode, title: str, *, show_code: bool = True) -> str:
-    """The whole page, with its figures and formulas inside it."""
+    """The whole page, with its figures and formulas inside it.
+
+    Without the code it is a report: from any cell tagged "evidence" on, each section is folded.
+    """
     markdown = MarkdownWithMath(renderer=_Renderer(escape=False, exclude_anchor_links=True))
     exporter = HTMLExporter(
         template_name="basic",
@@ -77,9 +85,39 @@ def to_html(notebook: NotebookNode, title: str, *, show_code: bool = True) -> st
         filters={"markdown2html": markdown.render},
     )
     exporter.log.disabled = True  # It would warn of every figure without alternative text.
-    body, _ = exporter.from_notebook_node(notebook)
+
+    def rendered(cells: list[NotebookNode]) -> str:
+        return exporter.from_notebook_node(NotebookNode({**notebook, "cells": cells}))[0]
+
+    cells = notebook.cells
+    first = next((k for k, cell in enumerate(cells) if _opens_evidence(cell)), len(cells))
+    if show_code or first == len(cells):
+        body = rendered(cells)
+    else:
+        body = rendered(cells[:first]) + _folded(cells[first:], rendered)
     style = _STYLE + HtmlFormatter().get_style_defs(".highlight")
     return _PAGE.format(title=html.escape(title), style=style, body=body)
+
+
+def _opens_evidence(cell: NotebookNode) -> bool:
+    return "evidence" in cell.metadata.get("tags", [])
+
+
+def _folded(cells: list[NotebookNode], rendered: Callable[[list[NotebookNode]], str]) -> str:
+    """A list of contents, and then each section under a heading that opens it."""
+    sections: dict[str, list[NotebookNode]] = {}
+    for cell in cells:
+        if cell.cell_type == "markdown" and cell.source.startswith("## "):
+            heading, _, text = cell.source.removeprefix("## ").partition("\n")
+            section = sections[html.escape(heading)] = []
+            cell = NotebookNode({**cell, "source": text})
+        section.append(cell)
+    links = [f'<a href="#part-{k}">{heading}</a>' for k, heading in enumerate(sections)]
+    parts = [
+        f'<details><summary>{heading}</summary><div id="part-{k}">{rendered(own)}</div></details>'
+        for k, (heading, own) in enumerate(sections.items())
+    ]
+    return f"<h2>Contents</h2><nav>{' · '.join(links)}</nav><h2>The evidence</h2>{''.join(parts)}"
 
 
 def is_our_page(path: Path, title: str) -> bool:

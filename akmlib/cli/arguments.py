@@ -62,15 +62,14 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
     add = report.add_argument
     add("--out", type=Path, metavar="DIR", required=True)
     add("--by", metavar="COL", help="also compare the groups of this column")
-    add(
-        "--minimum-count", "--min-count", type=int, metavar="N", help="least count in a cell or bin"
-    )
+    _add_minimum_count(report, "default: 10")
 
     def table_command(name: str, summary: str) -> ArgumentParser:
         own = command(name, summary)
         _add_data_options(own)
         _add_accuracy_options(own)
         _add_machine_options(own)
+        _add_minimum_count(own, "default: no check")
         own.add_argument("--format", choices=FORMATS, default="table")
         return own
 
@@ -187,6 +186,11 @@ def _add_accuracy_options(parser: ArgumentParser) -> None:
     add("--exact", action="store_true", default=None, help="no random probes, whatever the size")
     add("--draws", type=int, metavar="N", help="this many random probes, whatever the size")
     add("--seed", type=int, metavar="N", default=0)
+
+
+def _add_minimum_count(parser: ArgumentParser, default: str) -> None:
+    summary = f"check the output: each number must rest on N workers or more; {default}"
+    parser.add_argument("--minimum-count", "--min-count", type=int, metavar="N", help=summary)
 
 
 def _add_machine_options(parser: ArgumentParser, scheduler: bool = True) -> None:

@@ -6,12 +6,16 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from akmlib.errors import InputError
 from akmlib.inference.methods import METHODS
 from akmlib.penalties import Penalties
 from akmlib.runtime.parallel import compute_on
+
+if TYPE_CHECKING:
+    from akmlib.linalg import Accuracy
+    from akmlib.report.rules import Rules
 
 
 def decompose(options: Namespace) -> None:
@@ -30,6 +34,7 @@ def decompose(options: Namespace) -> None:
         check_effects_folder(options.effects)
     with _panel(options) as panel, _abrupt_interruption() if options.exact else nullcontext():
         results = request.run(panel)
+        results.forget()
     if options.effects is not None:
         write_effects(results, options.effects, stata=options.effects_format == "dta")
     print("\n".join(printing.notices(results)), file=sys.stderr)
@@ -39,35 +44,54 @@ def decompose(options: Namespace) -> None:
 def project(options: Namespace) -> None:
     from akmlib.cli import printing
     from akmlib.inference.projection import project
+    from akmlib.report.results import checked_projection
 
     formula = " + ".join(options.on)
+    rules = _rules(options)
+    accuracy = _accuracy(options)
     with _panel(options, also=formula) as panel:
-        sample, accuracy = panel.leave_out_set(), _given(options, "exact", "draws", "seed")
-        table = project(sample, formula, options.effect, **accuracy)
-    said = [*printing.samples(panel, {"leave-out": sample}), *panel.notices]
-    print("\n".join([*said, *sample.control_fit.notices, *table.attrs["notices"]]), file=sys.stderr)
+        sample = panel.leave_out_set()
+        if rules.are_off:
+            table = project(sample, formula, options.effect, **vars(accuracy))
+            said = [*printing.samples(panel, {"leave-out": sample})]
+        else:
+            table = checked_projection(sample, formula, options.effect, rules, accuracy)
+            said = [*printing.rows_read(sample)]
+    _say([*said, *panel.notices, *sample.control_fit.notices, *table.attrs["notices"]], rules)
     print(printing.projection(table, options.format), flush=True)
 
 
 def compare(options: Namespace) -> None:
     from akmlib.cli import printing
-    from akmlib.inference.comparison import compare
+    from akmlib.inference.comparison import compare_in, split_for
+    from akmlib.report.results import checked_comparison, refuse_ids
 
+    rules = _rules(options)
+    accuracy = _accuracy(options)
     with _panel(options, _read_again(options)) as panel:
-        windows = _given(options, "window", "step")
-        result = compare(panel, options.by, **windows, **_given(options, "exact", "draws", "seed"))
-    print("\n".join([*printing.rows_read(panel), *panel.notices, *result.notices]), file=sys.stderr)
+        split = split_for(panel, options.by, options.window, options.step)
+        if rules.are_off:
+            result = compare_in(split, accuracy)
+        else:
+            refuse_ids(panel, options.by)
+            result = checked_comparison(panel, split, rules, accuracy)
+    _say([*printing.rows_read(panel), *panel.notices, *result.notices], rules)
     print(printing.laid_out(result.table, options.format), flush=True)
 
 
 def gap(options: Namespace) -> None:
     from akmlib.cli import printing
     from akmlib.inference.gap import gap
+    from akmlib.report.results import checked_gap
 
+    rules = _rules(options)
+    accuracy = _accuracy(options)
     with _panel(options, _read_again(options)) as panel:
-        table = gap(panel, options.by, **_given(options, "reference", "exact", "draws", "seed"))
-    said = [*printing.rows_read(panel), *panel.notices, *table.attrs["notices"]]
-    print("\n".join(said), file=sys.stderr)
+        if rules.are_off:
+            table = gap(panel, options.by, reference=options.reference, **vars(accuracy))
+        else:
+            table = checked_gap(panel, options.by, options.reference, rules, accuracy)
+    _say([*printing.rows_read(panel), *panel.notices, *table.attrs["notices"]], rules)
     print(printing.laid_out(table, options.format), flush=True)
 
 
@@ -121,6 +145,22 @@ def _panel(options: Namespace, also: str | None = None) -> Iterator[Any]:
         # The panel's notices are printed with the results, and need no logging as well.
         logging.getLogger("akmlib").addHandler(logging.NullHandler())
         yield read_panel(_files(options), also=also, **_reading(options))
+
+
+def _say(notices: list[str], rules: "Rules") -> None:
+    print("\n".join(map(rules.notice, notices)), file=sys.stderr)
+
+
+def _rules(options: Namespace) -> "Rules":
+    from akmlib.report.rules import Rules
+
+    return Rules(1 if options.minimum_count is None else options.minimum_count)
+
+
+def _accuracy(options: Namespace) -> "Accuracy":
+    from akmlib.linalg import Accuracy
+
+    return Accuracy(options.exact, options.draws, options.seed)
 
 
 def _read_again(options: Namespace) -> str | None:

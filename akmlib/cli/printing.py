@@ -11,7 +11,9 @@ from akmlib.estimators.decomposition import SHARES
 from akmlib.exhibits.text import escaped, for_spreadsheet
 from akmlib.inference.display import layout_of
 from akmlib.inference.layout import Heading
+from akmlib.inference.projection import flattened
 from akmlib.inference.table import Results
+from akmlib.notices import Notice
 from akmlib.panel import Panel
 
 # A term with more levels than this is summarised.
@@ -46,30 +48,17 @@ def decomposition(table: pd.DataFrame, kind: str) -> str:
 def projection(table: pd.DataFrame, kind: str) -> str:
     if kind == "latex":
         return laid_out(table, kind)
-    attrs = table.attrs
-    ends = pd.DataFrame.from_dict(attrs["intervals"], orient="index")
-    if kind == "table":
-        layout = layout_of(table)
-        slopes = table.join(ends).to_string(
-            float_format="{:.6g}".format, na_rep="-", index_names=False
-        )
-        headings = [Heading(""), Heading("")]
-        rest = replace(layout, headings=headings, blocks=layout.blocks[1:]).grid()
-        title = f"{layout.title}, with leave-out standard errors and 95% intervals"
-        return f"{title}\n{slopes}\n{rest}"
-
-    # A term keeps the file's codes, which programs rely on. Any value labels come after.
-    flat = table.reset_index()
-    if attrs["names"] != table.index.tolist():
-        flat = flat.assign(term=attrs["names"], label=table.index)
-    flat[["low", "high"]] = ends.to_numpy()
-    for name in ("chi2", "df", "p"):
-        of_terms = {term: test[name] for term, test in attrs["tests"].items()}
-        flat[f"joint_{name}"] = [of_terms.get(term) for term in attrs["terms"]]
-    explained, error = attrs["explained"].values()
-    return _for_programs(
-        flat.assign(explained=explained, se_explained=error, **attrs["sizes"]), kind
-    )
+    if kind != "table":
+        return _for_programs(flattened(table), kind)
+    layout = layout_of(table)
+    slopes = table.join(pd.DataFrame.from_dict(table.attrs["intervals"], orient="index"))
+    lines = [
+        f"{layout.title}, with leave-out standard errors and 95% intervals",
+        slopes.to_string(float_format="{:.6g}".format, na_rep="-", index_names=False),
+        replace(layout, headings=[Heading("")] * 2, blocks=layout.blocks[1:]).grid(),
+        *table.attrs["remarks"],
+    ]
+    return "\n".join(lines)
 
 
 def laid_out(table: pd.DataFrame, kind: str) -> str:
@@ -129,11 +118,11 @@ def notices(results: Results) -> Iterator[str]:
 
 
 def rows_read(panel: Panel) -> Iterator[str]:
-    yield f"Read {panel.observations + sum(panel.dropped.values()):,} rows."
+    yield Notice("read", "Read {rows} rows.", rows=panel.observations + sum(panel.dropped.values()))
     for reason, rows in panel.dropped.items():
-        yield f"Dropped {rows:,}: {reason}."
+        yield Notice("dropped", "Dropped {rows}: {reason}.", rows=rows, reason=reason)
     if panel.repeated_rows:
-        yield f"Kept {panel.repeated_rows:,} repeated worker-period rows."
+        yield Notice("kept", "Kept {rows} repeated worker-period rows.", rows=panel.repeated_rows)
 
 
 def samples(panel: Panel, used: dict[str, Panel]) -> Iterator[str]:

@@ -116,9 +116,11 @@ class Exhibits:
         """Write one of akmlib's results as tables/`name`.csv, and as `to_latex` lays it out."""
         from akmlib.exhibits.latex import frame_of, to_latex
         from akmlib.inference.display import layout_of
+        from akmlib.inference.projection import flattened
 
         frame = frame_of(result)
-        self._write_csv(name, pd.DataFrame(frame))
+        flat = frame.to_frame() if isinstance(frame, pd.Series) else frame
+        self._write_csv(name, flattened(flat) if "intervals" in frame.attrs else flat)
         caption = f"{layout_of(frame).title}. {self.note}".strip()
         to_latex(frame, Path(self.output_dir, "tables", f"{name}.tex"), caption=caption)
 

@@ -18,7 +18,7 @@ from akmlib.estimators.leave_out.components import kss_in
 from akmlib.estimators.leave_out.eigenvalues import WEAK_RATIO
 from akmlib.estimators.leave_out.intervals import NORMAL
 from akmlib.estimators.workspace import Workspace
-from akmlib.inference.display import displayed, layout_of
+from akmlib.inference.display import displayed, layout_of, remarks_on
 from akmlib.inference.splits import Split
 from akmlib.inference.table import table_of
 from akmlib.linalg import Accuracy, Solver
@@ -72,7 +72,7 @@ class Comparison:
         table = table.astype(dict.fromkeys(["observations", "workers", "firms"], "Int64"))
         less = [None] * len(self.levels) + [self.levels.index[0]] * len(self.differences)
         table.insert(1, "less", pd.Series(less, dtype=object))
-        table.attrs = {"result": "comparison", "by": self.by, "notices": self.notices}
+        table.attrs = self.levels.attrs
         return displayed(table)
 
     def plot(self) -> "Figure":
@@ -142,7 +142,10 @@ def compare_in(split: Split, accuracy: Accuracy) -> Comparison:
     if later and (levels["eigenvalue_ratio"] >= WEAK_RATIO).any():
         notices.append(WEAK_DIFFERENCE)
 
-    levels.attrs = {"result": "comparison", "by": split.by, "notices": notices}
+    remarks = remarks_on(split.panel)
+    if skipped:
+        remarks.append(f"There is no result for {', '.join(map(str, skipped))}.")
+    levels.attrs = {"result": "comparison", "by": split.by, "remarks": remarks, "notices": notices}
     differences.attrs = levels.attrs | {"less": str(first)}
     return Comparison(split.by, displayed(levels), displayed(differences), notices, skipped)
 

@@ -9,6 +9,7 @@ import pandas as pd
 from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError, attempt
 from akmlib.inference.display import displayed
+from akmlib.inference.splits import already_narrowed
 from akmlib.inference.table import SAMPLES
 from akmlib.notices import Notice
 from akmlib.panel import Panel, covariates
@@ -64,17 +65,16 @@ def describe_samples(panel: Panel, columns: Iterable[str] | str = ()) -> pd.Data
     variables = [Variable(outcome, panel.raw_outcome)]
     for term in [columns] if isinstance(columns, str) else columns:
         variables += _variables(panel, str(term))
-    place = np.zeros(panel.position.max() + 1, np.int32)
-    place[panel.position] = np.arange(panel.observations)
 
     table = {}
-    notices = []
+    notices = already_narrowed(panel)
     for name, select in SAMPLES.items():
         with attempt() as failure:
             sample = select(panel)
             table[name] = _sizes(sample)
+            rows = panel.places_of(sample)
             for variable in variables:
-                table[name] |= variable.described(place[sample.position], sample.weights)
+                table[name] |= variable.described(rows, sample.weights)
         if failure:
             notices.append(Notice("sample_missing", failure[0].reason))
     result = pd.DataFrame(table, dtype=float)

@@ -4,12 +4,15 @@ All use the outcome net of any controls, and any weights. A cell that holds nobo
 Standard errors take moves, or matches, as independent.
 """
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError
 from akmlib.estimators.least_squares import ols
+from akmlib.estimators.results import Fit
 from akmlib.linalg import FirmSystem
 from akmlib.panel import Panel
 
@@ -25,12 +28,7 @@ def event_study(panel: Panel) -> pd.DataFrame:
     `trend_before` is the change from −2 to −1 and `trend_after` that from 0 to +1, each less the
     mean growth within jobs in the same period. Both are near zero if the model holds.
     """
-    moves = _moves(panel, "The event study", periods=2)
-    cells = ["origin", "destination"]
-    table = pd.DataFrame({time: _mean(moves, cells, time)["mean"] for time in EVENT_TIMES})
-    for side in ("before", "after"):
-        table[[f"trend_{side}", f"se_{side}"]] = _mean(moves, cells, f"trend_{side}")
-    return table.join(moves.groupby(cells).worker.agg(moves="size", workers="nunique"))
+    return Diagnostics(panel).event_study()
 
 
 def symmetry(panel: Panel) -> pd.DataFrame:
@@ -41,23 +39,7 @@ def symmetry(panel: Panel) -> pd.DataFrame:
     unless movers also climb within quartiles. `unexplained` allows for that: it is the asymmetry
     less that of the changes in OLS's firm effects.
     """
-    moves = _moves(panel, "The symmetry check", periods=1)
-    cells = ["origin", "destination"]
-    counts = moves.groupby(cells).worker.agg(moves="size", workers="nunique")
-    changes = _mean(moves, cells, "change").join(counts)
-    changes["fitted"] = _mean(moves, cells, "fitted")["mean"]
-    up = changes.query("origin < destination").rename_axis(["lower", "higher"])
-    down = changes.query("origin > destination").rename_axis(["higher", "lower"]).swaplevel()
-    table = up.add_suffix("_up").join(down.add_suffix("_down"), how="inner").sort_index()
-    if table.empty:
-        raise InputError(
-            "The symmetry check needs moves in both directions between two quartiles of firms, "
-            "and there are none. Add years to see more movers."
-        )
-    table = table.rename(columns={"mean_up": "up", "mean_down": "down"})
-    table["asymmetry"] = table.up + table.down
-    table["unexplained"] = table.asymmetry - table.pop("fitted_up") - table.pop("fitted_down")
-    return table.assign(se=np.hypot(table.se_up, table.se_down))
+    return Diagnostics(panel).symmetry()
 
 
 def residual_cells(panel: Panel) -> pd.DataFrame:
@@ -65,13 +47,7 @@ def residual_cells(panel: Panel) -> pd.DataFrame:
 
     Stayers are left out, because their residuals average zero whatever the truth.
     """
-    sample = panel.largest_component()
-    matches = _fitted_matches(sample).iloc[sample.network.mover_matches]
-    for side in ("worker", "firm"):
-        matches[f"{side}_decile"] = _classes(matches[f"{side}_effect"], matches.weight, 10)
-    cells = ["worker_decile", "firm_decile"]
-    table = _mean(matches, cells, "residual").rename(columns={"mean": "residual"})
-    return table.assign(workers=matches.groupby(cells).worker.nunique())
+    return Diagnostics(panel).residual_cells()
 
 
 def match_model(panel: Panel) -> pd.DataFrame:
@@ -80,69 +56,155 @@ def match_model(panel: Panel) -> pd.DataFrame:
     Both are on the largest component, with the same coefficients for any controls. The gain in
     `adjusted_r2` is about the share of variance that adding the two effects up leaves out.
     """
-    sample = panel.largest_component()
-    network, outcomes, matches = sample.network, sample.by_match, _fitted_matches(sample)
-    rows, controls = sample.observations, len(sample.coefficients)
-    if rows <= network.matches + controls:
-        raise InputError(
-            "The match model fits every row exactly, since too few workers are seen twice at one "
-            "firm. Add years, or use residual_cells, which needs no repeats."
+    return Diagnostics(panel).match_model()
+
+
+class Diagnostics:
+    """The four checks, and the moves and matches behind their cells.
+
+    `fit` is OLS on the panel's largest component, if that is at hand.
+    """
+
+    def __init__(self, panel: Panel, fit: Fit | None = None) -> None:
+        self.panel = panel
+        self._given = fit
+
+    def event_study(self) -> pd.DataFrame:
+        moves = self.long_moves
+        cells = ["origin", "destination"]
+        table = pd.DataFrame({time: _mean(moves, cells, time)["mean"] for time in EVENT_TIMES})
+        for side in ("before", "after"):
+            table[[f"trend_{side}", f"se_{side}"]] = _mean(moves, cells, f"trend_{side}")
+        return table.join(moves.groupby(cells).worker.agg(moves="size", workers="nunique"))
+
+    def symmetry(self) -> pd.DataFrame:
+        moves = self.moves
+        cells = ["origin", "destination"]
+        counts = moves.groupby(cells).worker.agg(moves="size", workers="nunique")
+        changes = _mean(moves, cells, "change").join(counts)
+        changes["fitted"] = _mean(moves, cells, "fitted")["mean"]
+        up = changes.query("origin < destination").rename_axis(["lower", "higher"])
+        down = changes.query("origin > destination").rename_axis(["higher", "lower"]).swaplevel()
+        table = up.add_suffix("_up").join(down.add_suffix("_down"), how="inner").sort_index()
+        if table.empty:
+            raise InputError(
+                "The symmetry check needs moves in both directions between two quartiles of firms, "
+                "and there are none. Add years to see more movers."
+            )
+        table = table.rename(columns={"mean_up": "up", "mean_down": "down"})
+        table["asymmetry"] = table.up + table.down
+        table["unexplained"] = table.asymmetry - table.pop("fitted_up") - table.pop("fitted_down")
+        return table.assign(se=np.hypot(table.se_up, table.se_down))
+
+    def residual_cells(self) -> pd.DataFrame:
+        matches = self.movers_matches
+        cells = ["worker_decile", "firm_decile"]
+        table = _mean(matches, cells, "residual").rename(columns={"mean": "residual"})
+        return table.assign(workers=matches.groupby(cells).worker.nunique())
+
+    def match_model(self) -> pd.DataFrame:
+        sample = self.fit.panel
+        network = sample.network
+        outcomes = sample.by_match
+        matches = self.matches
+        rows = sample.observations
+        controls = len(sample.coefficients)
+        if rows <= network.matches + controls:
+            raise InputError(
+                "The match model fits every row exactly, since too few workers are seen twice at "
+                "one firm. Add years, or use residual_cells, which needs no repeats."
+            )
+        effects = pd.Series(
+            {"additive": network.workers + network.firms - 1, "match": network.matches}
         )
-    effects = pd.Series({"additive": network.workers + network.firms - 1, "match": network.matches})
-    squares = outcomes.within.sum() + np.array([matches.weight @ matches.residual**2, 0])
-    mean_square = squares / (rows - controls - effects)
-    columns = {
-        "observations": rows,
-        "effects": effects,
-        "root_mse": np.sqrt(mean_square),
-        "adjusted_r2": 1 - mean_square / (outcomes.variance * rows / (rows - controls - 1)),
-    }
-    return pd.DataFrame(columns).rename_axis("model")
+        squares = outcomes.within.sum() + np.array([matches.weight @ matches.residual**2, 0])
+        mean_square = squares / (rows - controls - effects)
+        columns = {
+            "observations": rows,
+            "effects": effects,
+            "root_mse": np.sqrt(mean_square),
+            "adjusted_r2": 1 - mean_square / (outcomes.variance * rows / (rows - controls - 1)),
+        }
+        return pd.DataFrame(columns).rename_axis("model")
 
+    @cached_property
+    def fit(self) -> Fit:
+        return self._given or ols(self.panel.largest_component())
 
-def _fitted_matches(panel: Panel) -> pd.DataFrame:
-    fit, network = ols(panel), panel.network
-    worker = fit.worker_effects.to_numpy()[network.worker]
-    firm = fit.firm_effects.to_numpy()[network.firm]
-    columns = {"worker": network.worker, "weight": network.match_weight}
-    columns |= {"worker_effect": worker, "firm_effect": firm}
-    return pd.DataFrame(columns | {"residual": panel.by_match.mean - worker - firm})
+    @cached_property
+    def matches(self) -> pd.DataFrame:
+        """Those of the largest component, with their effects and mean residual."""
+        sample = self.fit.panel
+        network = sample.network
+        worker = self.fit.worker_effects.to_numpy()[network.worker]
+        firm = self.fit.firm_effects.to_numpy()[network.firm]
+        columns = {"worker": network.worker, "firm": network.firm, "weight": network.match_weight}
+        columns |= {"worker_effect": worker, "firm_effect": firm}
+        return pd.DataFrame(columns | {"residual": sample.by_match.mean - worker - firm})
 
+    @cached_property
+    def movers_matches(self) -> pd.DataFrame:
+        matches = self.matches.iloc[self.fit.panel.network.mover_matches].reset_index(drop=True)
+        for side in ("worker", "firm"):
+            matches[f"{side}_decile"] = _classes(matches[f"{side}_effect"], matches.weight, 10)
+        return matches
 
-def _moves(panel: Panel, check: str, periods: int) -> pd.DataFrame:
-    """A row for each move with this many consecutive `periods` at both ends, and co-workers."""
-    if panel.period_labels is None:
-        raise InputError(f"{check} follows workers over time. Name the time column (--time).")
-    if (seen := np.count_nonzero(np.bincount(panel.period))) < 2 * periods:
-        raise InputError(
-            f"{check} needs {2 * periods} periods and the data have {seen}. Add years, or count "
-            "dates by quarter or month (--period)."
-        )
-    match, period, weight, outcome = _main_jobs(panel)
-    worker, quartile = panel.network.worker[match], _coworker_quartile(panel)[match]
-    follows = np.append(False, (np.diff(worker) == 0) & (np.diff(period) == 1))
-    stays = follows & (match == np.roll(match, 1))
-    change = outcome - np.roll(outcome, 1)
-    mass = np.bincount(period, weight * stays)
-    change -= (np.bincount(period, weight * stays * change) / np.where(mass > 0, mass, 1))[period]
+    @cached_property
+    def long_moves(self) -> pd.DataFrame:
+        """The moves with two consecutive periods at each end."""
+        return self._moves("The event study", periods=2)
 
-    arrives = follows & ~stays & (quartile > 0) & (np.roll(quartile, 1) > 0)
-    if periods == 2:
-        arrives &= np.roll(stays, 1) & np.roll(stays, -1)
-    if not (at := np.flatnonzero(arrives)).size:
-        raise InputError(
-            f"{check} needs workers seen in {2 * periods} consecutive periods who change firm "
-            "halfway, with co-workers at both firms, and there are none. Add years, and check "
-            "that the time column counts periods that workers share (--period)."
-        )
-    moves = {"worker": worker[at], "origin": quartile[at - 1], "destination": quartile[at]}
-    # One weight for the whole window, so that the same people stand behind each of its means.
-    moves["weight"] = np.mean([weight[at + k] for k in range(-periods, periods)], axis=0)
-    if periods == 1:
-        firm = _firm_effects(panel)[panel.network.firm[match]]
-        return pd.DataFrame(moves | {"change": change[at], "fitted": firm[at] - firm[at - 1]})
-    moves |= {time: outcome[at + k] for time, k in EVENT_TIMES.items()}
-    return pd.DataFrame(moves | {"trend_before": change[at - 1], "trend_after": change[at + 1]})
+    @cached_property
+    def moves(self) -> pd.DataFrame:
+        """Every move between consecutive periods, with the change in OLS's firm effect."""
+        moves = self._moves("The symmetry check", periods=1)
+        is_connected = self.panel.network.components == 1
+        firm = self.fit.firm_effects.to_numpy() if is_connected else _firm_effects(self.panel)
+        return moves.assign(fitted=firm[moves["firm"]] - firm[moves["old_firm"]])
+
+    @cached_property
+    def _jobs(self) -> tuple[Integers, Integers, Floats, Floats]:
+        return _main_jobs(self.panel)
+
+    def _moves(self, check: str, periods: int) -> pd.DataFrame:
+        """A row for each move with this many consecutive `periods` at both ends, and co-workers."""
+        panel = self.panel
+        if panel.period_labels is None:
+            raise InputError(f"{check} follows workers over time. Name the time column (--time).")
+        if (seen := np.count_nonzero(np.bincount(panel.period))) < 2 * periods:
+            raise InputError(
+                f"{check} needs {2 * periods} periods and the data have {seen}. Add years, or "
+                "count dates by quarter or month (--period)."
+            )
+        match, period, weight, outcome = self._jobs
+        worker, quartile = panel.network.worker[match], _coworker_quartile(panel)[match]
+        follows = np.append(False, (np.diff(worker) == 0) & (np.diff(period) == 1))
+        stays = follows & (match == np.roll(match, 1))
+        change = outcome - np.roll(outcome, 1)
+        mass = np.bincount(period, weight * stays)
+        change -= (np.bincount(period, weight * stays * change) / np.where(mass > 0, mass, 1))[
+            period
+        ]
+
+        arrives = follows & ~stays & (quartile > 0) & (np.roll(quartile, 1) > 0)
+        if periods == 2:
+            arrives &= np.roll(stays, 1) & np.roll(stays, -1)
+        if not (at := np.flatnonzero(arrives)).size:
+            raise InputError(
+                f"{check} needs workers seen in {2 * periods} consecutive periods who change firm "
+                "halfway, with co-workers at both firms, and there are none. Add years, and check "
+                "that the time column counts periods that workers share (--period)."
+            )
+        moves = {"worker": worker[at], "origin": quartile[at - 1], "destination": quartile[at]}
+        # One weight for the whole window, so that the same people stand behind each of its means.
+        moves["weight"] = np.mean([weight[at + k] for k in range(-periods, periods)], axis=0)
+        moves["firm"] = panel.network.firm[match[at]]
+        moves["old_firm"] = panel.network.firm[match[at - 1]]
+        moves["change"] = change[at]
+        if periods == 2:
+            moves |= {time: outcome[at + k] for time, k in EVENT_TIMES.items()}
+            moves |= {"trend_before": change[at - 1], "trend_after": change[at + 1]}
+        return pd.DataFrame(moves, at)
 
 
 def _firm_effects(panel: Panel) -> Floats:

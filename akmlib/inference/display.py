@@ -31,7 +31,6 @@ VARIANCES = {
     "var_firm": "Firm effects",
     "cov": "Covariance",
 }
-OTHERS = {"sd_firm": "S.d. of firm effects", "correlation": "Correlation"}
 BETWEEN = {"segregation": "Segregation", "firm": "Firm effects", "sorting": "Sorting"}
 WITHIN = {"within_worker": "Worker effects", "residual": "Residual"}
 KSS = "KSS is the leave-out correction of Kline, Saggio and Sølvsten (2020)."
@@ -52,6 +51,16 @@ def displayed(result: Result) -> Result:
 
     object.__setattr__(result, "_repr_html_", as_html)
     return result
+
+
+def remarks_on(panel: Panel) -> list[str]:
+    """What the reader of any table must be told of its outcome."""
+    remarks = []
+    if panel.roles.controls is not None:
+        remarks.append("The effects and variances are net of controls.")
+    if panel.weights is not None:
+        remarks.append("The rows are weighted.")
+    return remarks
 
 
 def sizes_of(panel: Panel, rows: Integers | Mask | slice = slice(None)) -> dict[str, int]:
@@ -79,7 +88,10 @@ def layout_of(result: pd.DataFrame | pd.Series, digits: int | None = None) -> La
         ) from None
     skipped = [f"No {key}. {why}" for key, why in result.attrs.get("skipped", {}).items()]
     blocks = [block for block in layout.blocks if block.lines]
-    return replace(layout, blocks=blocks, notices=[*result.attrs.get("notices", []), *skipped])
+    notices = [*result.attrs.get("notices", []), *skipped]
+    note = " ".join([layout.note, *result.attrs.get("remarks", [])]).strip()
+    notices = [notice for notice in notices if notice not in note]
+    return replace(layout, blocks=blocks, note=note, notices=notices)
 
 
 class Cells:
@@ -144,10 +156,13 @@ def _counts(sizes: Mapping[Any, Any], blanks: int = 0) -> list[Line]:
 
 def _decomposition(cells: Cells, title: str, headings: list[Heading], note: str) -> Layout:
     counts = _counts({name: cells.column(name) for name in SIZES if name in cells.frame})
+    # Apart, since only one of them has the outcome's units.
+    spread = cells.across("", {"sd_firm": "S.d. of firm effects"})
+    correlation = cells.across("", {"correlation": "Correlation"})
     blocks = [
         cells.across("Shares of the variance", SHARES),
         cells.across("Variances", VARIANCES),
-        cells.across("Spread and correlation", OTHERS),
+        Block("Spread and correlation", spread.lines + correlation.lines),
         Block("Sample", counts),
     ]
     notes = [note, "Sorting is twice the covariance of worker and firm effects."]
@@ -163,10 +178,11 @@ def _decomposition(cells: Cells, title: str, headings: list[Heading], note: str)
 
 def _methods(cells: Cells, attrs: dict) -> Layout:
     frame = cells.frame.reset_index()
-    headings = [
-        Heading(METHODS[method].label, SAMPLES[sample])
-        for method, sample in zip(frame["method"], frame["sample"], strict=True)
-    ]
+    labels = [METHODS[method].label for method in frame["method"]]
+    spans = [SAMPLES[sample] for sample in frame["sample"]]
+    if "level_0" in frame:  # tables that were stacked under keys
+        spans = [f"{key}: {span}" for key, span in zip(frame["level_0"], spans, strict=True)]
+    headings = list(map(Heading, labels, spans))
     note = ""
     if frame["method"].str.startswith("kss").any():
         note = f"{KSS} {UPPER_BOUND}"
@@ -215,15 +231,18 @@ def _gap(cells: Cells, attrs: dict) -> Layout:
         cells.down(f"At the premiums of {a}, and the jobs of {b}", other_way),
         cells.down(f"Premiums of {a} on those of {b}", {"slope": "Slope"}),
     ]
-    for name, own in sizes.items():
-        share = Line("Share of the group's rows", [written(own["share"], 3)])
-        blocks.append(Block(f"At the shared firms: {name}", [*_counts(own), share]))
+    for name in (a, b):
+        share = Line("Share of the group's rows", [written(sizes[name]["share"], 3)])
+        blocks.append(Block(f"At the shared firms: {name}", [*_counts(sizes[name]), share]))
     note = (
         "After Card, Cardoso and Kline (2016). Each group has its own premiums, and the two are "
         "compared at the firms that are in both leave-out sets. The slope is corrected for noise. "
         f"{ERRORS}"
     )
-    return Layout("Firms and the gap between two groups", [Heading(f"{b} less {a}")], blocks, note)
+    if attrs.get("reference"):
+        note += f" Both groups' premiums are set to average zero where {attrs['reference']}."
+    title = f"Firms and the gap by {attrs['by']}"
+    return Layout(title, [Heading(f"{b} less {a}")], blocks, note)
 
 
 def _projection(cells: Cells, attrs: dict) -> Layout:

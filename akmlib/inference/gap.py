@@ -23,7 +23,7 @@ from akmlib.estimators.leave_out.forms import Group
 from akmlib.estimators.leave_out.ratios import Effects, slope_between
 from akmlib.estimators.leave_out.sums import estimate_sums, variance_of_mean
 from akmlib.estimators.workspace import Workspace
-from akmlib.inference.display import displayed, sizes_of
+from akmlib.inference.display import displayed, remarks_on, sizes_of
 from akmlib.inference.splits import Split
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice, log
@@ -39,6 +39,7 @@ TERMS = {
     "pay_setting_other": ([0, -1], [0, 1]),
 }
 NEED_REFERENCE = ["firm", "pay_setting", "pay_setting_other"]
+MOST_OF_THE_MARKET = 0.5
 NO_REFERENCE = Notice(
     "no_reference",
     "The firms' part and pay-setting are left empty. Each group's premiums are known only up to a "
@@ -83,9 +84,7 @@ class Side:
 
     @classmethod
     def _of(cls, whole: Panel, sample: Panel, shared: Integers) -> Self:
-        of_source = np.zeros(whole.position.max() + 1, np.int32)
-        of_source[whole.position] = np.arange(whole.observations)
-        place = of_source[sample.position]
+        place = whole.places_of(sample)
         weight = np.broadcast_to(1.0, len(place)) if whole.weights is None else whole.weights[place]
         return cls(sample, shared, place, weight)
 
@@ -129,7 +128,9 @@ def gap(
     split = Split.by_group(panel, by)
     sides = Side.both(split)
     is_reference = None if reference is None else covariates.meets(panel, reference)
-    return gap_in(split, sides, is_reference, accuracy)
+    table = gap_in(split, sides, is_reference, accuracy)
+    table.attrs["reference"] = reference
+    return table
 
 
 def gap_in(
@@ -144,7 +145,7 @@ def gap_in(
     if not base.any():
         raise InputError(
             "The reference selects no row at the firms that both groups share. Check its "
-            "spelling, and use codes in place of value labels, or choose a wider one."
+            "values, or choose a wider one."
         )
     contrasts = np.column_stack([_shares(side.by_firm()) - _shares(base) for side in sides])
 
@@ -169,12 +170,14 @@ def gap_in(
     if is_reference is None:
         table.loc[NEED_REFERENCE] = np.nan
         notices.append(NO_REFERENCE)
+    else:
+        notices.append(_of_reference(base, both))
     variance = table.pop("variance")
     table["se"] = variance.where(variance > 0) ** 0.5
     if (variance <= 0).any():
         terms = ", ".join(table.index[variance <= 0])
         notices.append(Notice("no_standard_error", NOT_POSITIVE, terms=terms))
-    log(notices)
+    log(notice for notice in notices if notice.code != "reference")
 
     slope = slope_between(premiums[0], premiums[1], both)
     table.loc["slope"] = [slope.estimate, slope.se]
@@ -184,7 +187,13 @@ def gap_in(
     }
     (first, of_a), (second, of_b) = ((name, own["share"]) for name, own in sizes.items())
     shared = Notice("shared_firms", SHARED, a=first, b=second, of_a=of_a, of_b=of_b)
-    table.attrs = {"result": "gap", "sizes": sizes, "notices": [shared, *notices, *slope.notices]}
+    table.attrs = {
+        "result": "gap",
+        "by": split.by,
+        "sizes": sizes,
+        "remarks": [*remarks_on(split.panel), *slope.notices],
+        "notices": [shared, *notices, *slope.notices],
+    }
     return displayed(table)
 
 
@@ -192,6 +201,18 @@ def _sample_of(split: Split, name: Hashable) -> Panel:
     with attempt() as failure:
         return split.sample(name)
     raise InputError(f"The group {name!r} cannot be used. {failure[0].reason}")
+
+
+def _of_reference(base: Floats, both: Floats) -> Notice:
+    """From the weight at each shared firm of the reference's rows, and of all."""
+    share = float(both[base > 0].sum() / both.sum())
+    template = "The reference has {firms} of the shared firms, which hold {share:.1%} of the rows."
+    if share > MOST_OF_THE_MARKET:
+        template += (
+            " It assumes that those firms pay neither group a premium, so it assumes away most "
+            "pay-setting. Choose a small set of firms that pay little."
+        )
+    return Notice("reference", template, firms=np.count_nonzero(base), share=share)
 
 
 def _shares(totals: Floats) -> Floats:

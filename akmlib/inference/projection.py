@@ -17,7 +17,7 @@ from akmlib.estimators.leave_out.ratios import Slopes, explained_share
 from akmlib.estimators.leave_out.sums import estimate_sums, joint_test
 from akmlib.estimators.requirements import require_leave_out_set
 from akmlib.estimators.workspace import Workspace
-from akmlib.inference.display import displayed, sizes_of
+from akmlib.inference.display import displayed, remarks_on, sizes_of
 from akmlib.inference.regressors import CONSTANT, checked_inverse, covariates_of, with_constant
 from akmlib.network import Network
 from akmlib.notices import Notice, log
@@ -108,9 +108,25 @@ def project(
         "intervals": ends.to_dict("index"),
         "tests": tests,
         "explained": {"estimate": explained.estimate, "se": explained.se},
+        "remarks": remarks_on(panel),
         "notices": notices,
     }
     return displayed(table)
+
+
+def flattened(table: pd.DataFrame) -> pd.DataFrame:
+    """A projection with its attributes as columns. A term keeps the codes that programs rely on."""
+    attrs = table.attrs
+    flat = table.reset_index()
+    if attrs["names"] != table.index.tolist():
+        flat = flat.assign(term=attrs["names"], label=table.index)
+    for end in ("low", "high"):
+        flat[end] = [ends[end] for ends in attrs["intervals"].values()]
+    for name in ("chi2", "df", "p"):
+        of_terms = {term: test[name] for term, test in attrs["tests"].items()}
+        flat[f"joint_{name}"] = [of_terms.get(term) for term in attrs["terms"]]
+    share, error = attrs["explained"].values()
+    return flat.assign(explained=share, se_explained=error, **attrs["sizes"])
 
 
 def _variance_of(panel: Panel, effect: str, rows: Integers) -> Form:

@@ -47,7 +47,11 @@ class Split:
     @classmethod
     def by_group(cls, panel: Panel, labels: Any) -> Self:
         """`labels` names a column of the source, or is an expression of them or a column itself."""
-        given = covariates.groups(panel, labels)
+        return cls.by_labels(panel, covariates.groups(panel, labels))
+
+    @classmethod
+    def by_labels(cls, panel: Panel, given: pd.Series) -> Self:
+        """From a label for each of the panel's own rows."""
         by = "group" if given.name is None else str(given.name)
         code, names = pd.factorize(given, sort=True)
         if not 2 <= len(names) <= MOST_GROUPS:
@@ -82,7 +86,8 @@ class Split:
         if window > len(periods):
             raise InputError(
                 f"A window of {window} periods is longer than the data, which have "
-                f"{len(periods)}. Give a shorter one."
+                f"{len(periods)}. Give a shorter one, or count dates by quarter or month "
+                "(--period)."
             )
         to = " to " if any("-" in period for period in periods) else "-"
         spans: dict[Hashable, range] = {
@@ -97,6 +102,7 @@ class Split:
 
     @classmethod
     def _of(cls, panel: Panel, by: str, code: Integers, spans: dict, notices: list[Notice]) -> Self:
+        notices = [*already_narrowed(panel), *notices]
         variables = None
         if panel.controls is not None:
             table = panel.columns(panel.roles.uses())
@@ -117,6 +123,19 @@ class Split:
         if self.variables is not None:
             own = finishing.with_design(own, self.variables, Intake(own.roles.codes))
         return own.leave_out_set()
+
+
+def already_narrowed(panel: Panel) -> list[Notice]:
+    """A notice if the panel is a connected sample, where the whole data were wanted."""
+    lost = sum(
+        panel.dropped.get(f"outside the {name}", 0)
+        for name in ("largest component", "leave-out set")
+    )
+    template = (
+        "This panel has already lost {rows} rows to its largest component or leave-out set. They "
+        "are in no count or share here: give the whole panel to have them."
+    )
+    return [Notice("already_narrowed", template, rows=lost)] if lost else []
 
 
 def _in_several_groups(panel: Panel, code: Integers) -> int:

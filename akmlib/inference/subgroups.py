@@ -16,7 +16,7 @@ from akmlib.estimators.leave_out.forms import (
 )
 from akmlib.estimators.requirements import require_leave_out_set
 from akmlib.estimators.workspace import Workspace
-from akmlib.inference.display import displayed, sizes_of
+from akmlib.inference.display import displayed, remarks_on, sizes_of
 from akmlib.notices import Notice
 from akmlib.panel import Panel, covariates
 
@@ -48,7 +48,11 @@ def between_within(
 
     The result is a series or, with `standard_errors`, a frame of `estimate` and `se`.
     """
-    workspace = Workspace.of(panel, exact, draws, seed)
+    return between_within_in(Workspace.of(panel, exact, draws, seed), standard_errors)
+
+
+def between_within_in(workspace: Workspace, standard_errors: bool) -> pd.Series | pd.DataFrame:
+    panel = workspace.panel
     network = workspace.network
     worker, firm, cov = components(network).values()
     segregation = between_firms(network) - firm - 2 * cov
@@ -72,6 +76,7 @@ def between_within(
     ]
     result = found[["estimate", "se"]] if standard_errors else found["estimate"].rename("variance")
     result.attrs = {"result": "between_within", "sizes": sizes_of(panel)}
+    result.attrs["remarks"] = remarks_on(panel)
     result.attrs["notices"] = [*negative, *found.attrs["notices"]]
     return displayed(result)
 
@@ -139,7 +144,7 @@ def kss_in_groups(workspace: Workspace, labels: pd.Series, standard_errors: bool
             table[f"se_{name}"] = found["se"].unstack()[name].to_numpy()
 
     negative = dict.fromkeys(notice for split in splits for notice in negative_variances(split))
-    table.attrs["result"] = "subgroups"
+    table.attrs = {"result": "subgroups", "remarks": remarks_on(panel)}
     table.attrs["notices"] = [
         COMMON_EFFECTS,
         *labels.attrs.get("notices", []),

@@ -1,7 +1,7 @@
 """Every method on its sample, gathered in one results table."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import pandas as pd
@@ -12,7 +12,7 @@ from akmlib.estimators.least_squares import check_tuning
 from akmlib.estimators.requirements import require_movers, require_two_firms
 from akmlib.estimators.results import Fit
 from akmlib.estimators.workspace import Workspace
-from akmlib.inference.display import displayed
+from akmlib.inference.display import displayed, remarks_on
 from akmlib.inference.methods import METHODS, Options
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice
@@ -46,6 +46,23 @@ class Results:
     samples: dict[str, Panel]
     fits: dict[tuple[str, str], Fit | Decomposition]
     skipped: dict[tuple[str, str], str]
+    _workspaces: list[Workspace] = field(default_factory=list, init=False, repr=False)
+
+    def workspace_of(self, sample: Panel, accuracy: Accuracy) -> Workspace:
+        """The last one is kept, so that further estimates on its sample share what is solved."""
+        if not any(w.panel is sample and w.accuracy == accuracy for w in self._workspaces):
+            self.forget()
+            self._workspaces.append(Workspace(sample, Solver(sample.network, accuracy)))
+        return self._workspaces[0]
+
+    def add(self, sample: str, method: str, accuracy: Accuracy) -> None:
+        """One more row, on a sample that has some already."""
+        workspace = self.workspace_of(self.samples[sample], accuracy)
+        self.fits[sample, method] = METHODS[method].run(workspace, Options())
+
+    def forget(self) -> None:
+        """Give back the workspace's memory."""
+        self._workspaces.clear()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -53,6 +70,7 @@ class Results:
         table["sample"] = [sample for sample, _ in self.fits]
         table.attrs["skipped"] = {", ".join(key): why for key, why in self.skipped.items()}
         table.attrs["notices"] = self.notices
+        table.attrs["remarks"] = remarks_on(self.samples["all"])
         return displayed(table)
 
     @property
@@ -136,28 +154,28 @@ class Request:
         remedy = "Name fewer --methods, keep fewer years or regions, or use a larger machine."
         require_memory(self._memory(panel), "Beyond the data, this table", remedy)
         options = Options(self.penalties, self.tuning, self.standard_errors)
-        samples = {"all": panel}
+        results = Results({"all": panel}, {}, {})
+        samples = results.samples
         fits = {}
         errors = {}
-        workspace = None
         for name, method in progress(self._order, "Estimating"):
             with attempt() as failure:
                 if name not in samples:
-                    workspace = None  # its memory is free before the next sample is drawn
+                    results.forget()  # so that memory is free before the next sample is drawn
                     samples[name] = SAMPLES[name](panel)
                 sample = samples[name]
                 require_two_firms(sample)
-                if workspace is None or workspace.panel is not sample:
-                    workspace = Workspace(sample, Solver(sample.network, self.accuracy))
-                fits[name, method] = METHODS[method].run(workspace, options)
+                run = METHODS[method].run
+                fits[name, method] = run(results.workspace_of(sample, self.accuracy), options)
             if failure and self.methods is not None:
                 raise failure[0]
             if failure:
                 errors[name, method] = failure[0]
         if not fits:
             raise errors[self.rows[0]]
-        skipped = {row: error.reason for row, error in errors.items()}
-        return Results(samples, {row: fits[row] for row in self.rows if row in fits}, skipped)
+        results.fits.update({row: fits[row] for row in self.rows if row in fits})
+        results.skipped.update({row: error.reason for row, error in errors.items()})
+        return results
 
     @property
     def _order(self) -> list[tuple[str, str]]:
@@ -207,7 +225,9 @@ def decompose(
 
 def estimate(panel: Panel, **options: Any) -> Results:
     """As `decompose`, keeping the samples and the fits."""
-    return Request.of(**options).run(panel)
+    results = Request.of(**options).run(panel)
+    results.forget()
+    return results
 
 
 def table_of(results: Sequence[Fit | Decomposition]) -> pd.DataFrame:

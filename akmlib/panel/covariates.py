@@ -1,5 +1,6 @@
 """Further columns for a panel's rows: covariates and groups, named or passed in."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -48,8 +49,11 @@ def meets(panel: Panel, condition: str) -> Mask:
 def groups(panel: Panel, labels: Any) -> pd.Series:
     """Each row's group, from a column's name, an expression such as "age // 10", or a column.
 
+    Several names, as a list or as "sex,region", give a group for each combination.
     `attrs["notices"]` has any doubts about the reading.
     """
+    if names := _several_names(panel, labels):
+        return _crossed([groups(panel, name) for name in names])
     if isinstance(labels, pd.DataFrame) and labels.shape[1] == 1:
         labels = labels.iloc[:, 0]
     is_name = isinstance(labels, str) or (
@@ -67,11 +71,43 @@ def groups(panel: Panel, labels: Any) -> pd.Series:
         notices = variables.notices
     else:
         factor = parse_expression(labels)
+        if factor.category is not None:
+            return groups(panel, factor.category)
+        if (
+            re.fullmatch(r"(\w+|C\(\w+\)) *[*+] *(\w+|C\(\w+\))", labels)
+            and len(factor.columns) == 2
+        ):
+            raise InputError(
+                f"{labels!r} would do arithmetic on two columns. For a group for each combination, "
+                "put a comma between their names. If you do mean arithmetic, put it inside I()."
+            )
         variables = named(panel, uses_of([factor]))
         values = _as_labels(column_from(factor, variables), {}).rename(labels)
         notices = variables.notices
     log(notices)
     values.attrs["notices"] = list(dict.fromkeys(notices))
+    return values
+
+
+def _several_names(panel: Panel, labels: Any) -> list[str]:
+    """The source's columns that `labels` lists, if that is all it does."""
+    known = set(map(key, panel.source.names))
+    if isinstance(labels, str) and key(labels) not in known:
+        labels = [name.strip() for name in labels.split(",")]
+    if not isinstance(labels, list) or len(labels) > len(known):
+        return []
+    return labels if all(isinstance(x, str) and key(x) in known for x in labels) else []
+
+
+def _crossed(columns: list[pd.Series]) -> pd.Series:
+    """A row that lacks any of the values has no group."""
+    frame = pd.concat(columns, axis="columns", keys=range(len(columns)))
+    grouped = frame.groupby(list(frame), observed=True)
+    codes = grouped.ngroup().fillna(-1).astype(int)
+    levels = [", ".join(map(str, row)) for row in grouped.size().index.to_frame().itertuples(False)]
+    values = pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels)))
+    values.name = " and ".join(str(column.name) for column in columns)
+    values.attrs["notices"] = [notice for column in columns for notice in column.attrs["notices"]]
     return values
 
 

@@ -277,6 +277,18 @@ class Panel:
             period=self.period[rows],
         )
 
+    def places_of(self, sample: "Panel") -> Integers:
+        """Where each row of one of this panel's samples stands in this panel."""
+        of_source = np.zeros(self.position.max() + 1, np.int32)
+        of_source[self.position] = np.arange(self.observations, dtype=np.int32)
+        return of_source[sample.position]
+
+    def rows_of(self, sample: "Panel") -> Mask:
+        """Which of this panel's rows are in one of its samples."""
+        of_source = np.zeros(self.position.max() + 1, bool)
+        of_source[sample.position] = True
+        return of_source[self.position]
+
     def renumbered(self) -> tuple[Self, Integers, Integers]:
         """The net outcome with linked firms, and their workers, side by side in memory.
 

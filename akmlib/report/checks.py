@@ -1,21 +1,22 @@
 """The checks of the additive model, less their thin cells, and a verdict on each."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy.special import chdtrc, ndtri, stdtr
 
+from akmlib.arrays import Floats
 from akmlib.errors import attempt
-from akmlib.inference import diagnostics
-from akmlib.panel import Panel
+from akmlib.estimators.results import Fit
+from akmlib.inference.diagnostics import EVENT_TIMES, Diagnostics
 from akmlib.report.disclosure import releasable_grid
+from akmlib.report.rules import Records, Rules
 from akmlib.report.sections import Report
 
 FALSE_ALARM = 0.01
-CHECKS = ("event_study", "symmetry", "residual_cells", "match_model")
+THIN = "Withheld: none of its cells passes the output check."
 # What should be zero: its check, and the columns of its value, standard error and workers.
 TESTS = {
     "Trend before a move": ("event_study", "trend_before", "se_before", ["workers"]),
@@ -30,48 +31,97 @@ TESTS = {
 }
 
 
+def _event_study(found: Diagnostics, rules: Rules) -> pd.DataFrame:
+    # The level of the net outcome moves with the coefficients, withheld ones too.
+    level = np.average(found.panel.outcome, weights=found.panel.weights)
+    times = list(EVENT_TIMES)
+    table = found.event_study()
+    table[times] -= level
+    moves = found.long_moves
+    values = [moves[time].to_numpy() - level for time in times]
+    ends = _at_both_ends(moves, values)
+    members: dict = moves.groupby(["origin", "destination"]).indices
+    return table[
+        [all(rules.allow(end[members[k]], about_firms=False) for end in ends) for k in table.index]
+    ]
+
+
+def _symmetry(found: Diagnostics, rules: Rules) -> pd.DataFrame:
+    """The event study has some of each cell's moves, and could be subtracted from it."""
+    table = found.symmetry()
+    moves = found.moves
+    is_long = np.zeros(len(moves), bool)
+    with attempt():
+        is_long = moves.index.isin(found.long_moves.index)
+    ends = _at_both_ends(moves, [moves["change"].to_numpy()])
+
+    def passes(origin: int, destination: int) -> bool:
+        own = ((moves["origin"] == origin) & (moves["destination"] == destination)).to_numpy()
+        return all(
+            rules.allow(end[own], about_firms=False) and rules.are_apart(end, own, own & is_long)
+            for end in ends
+        )
+
+    return table[[passes(low, high) and passes(high, low) for low, high in table.index]]
+
+
+def _at_both_ends(moves: pd.DataFrame, values: list[Floats]) -> list[Records]:
+    """The moves as records of the firm that is joined, and of the one that is left."""
+    worker = moves["worker"].to_numpy()
+    weight = moves["weight"].to_numpy()
+    firms = (moves[end].to_numpy() for end in ("firm", "old_firm"))
+    return [Records(worker, firm, weight, values, is_variance=False) for firm in firms]
+
+
+def _residual_cells(found: Diagnostics, rules: Rules) -> pd.DataFrame:
+    matches = found.movers_matches
+    worker, firm, weight = (matches[name].to_numpy() for name in ("worker", "firm", "weight"))
+    records = Records(worker, firm, weight, [matches["residual"].to_numpy()], is_variance=False)
+    kept = releasable_grid(records, matches[["worker_decile", "firm_decile"]], rules)
+    table = found.residual_cells()
+    return table[table.index.isin(kept)]
+
+
+def _match_model(found: Diagnostics, rules: Rules) -> pd.DataFrame:
+    titles = {"root_mse": "Root mean squared error", "adjusted_r2": "Adjusted R²"}
+    models = {"additive": "Worker and firm effects", "match": "One effect a match"}
+    return found.match_model()[list(titles)].rename(index=models, columns=titles).rename_axis(None)
+
+
+CHECKS = {
+    "event_study": _event_study,
+    "symmetry": _symmetry,
+    "residual_cells": _residual_cells,
+    "match_model": _match_model,
+}
+
+
 @dataclass(frozen=True, eq=False)
 class Checks:
     """`tables` has a frame for each check on `sample`. For an empty one, `reasons` says why."""
 
     sample: str
+    rules: Rules
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, report: Report) -> Self:
-        name = next(filter(report.may_describe, ("largest", "leave-out")), "")
-        checks, least = cls(name), report.minimum_count
-        thin = f"Withheld: too few of its cells rest on {least:,} workers."
-        for check in CHECKS:
+        name = next(filter(report.may_describe, ("largest", "leave-out")), None)
+        if name is None:
+            reasons = dict.fromkeys(CHECKS, "Withheld: no connected sample can be shown.")
+            return cls("", report.rules, {check: pd.DataFrame() for check in CHECKS}, reasons)
+        fit = report.released.fits.get((name, "ols"))
+        found = Diagnostics(report.samples[name], fit if isinstance(fit, Fit) else None)
+        checks = cls(name, report.rules)
+        for check, releasable in CHECKS.items():
+            table = pd.DataFrame()
             with attempt() as failure:
-                table = checks._run(check, report.samples[name], least) if name else pd.DataFrame()
-                reason = thin if name else "Withheld: no connected sample can be shown."
-            if failure:
-                table, reason = pd.DataFrame(), report.checked(failure[0].reason)
-            checks.tables[check], checks.reasons[check] = table, reason if table.empty else ""
+                table = releasable(found, report.rules)
+            reason = report.checked(failure[0].reason) if failure else THIN
+            checks.tables[check] = report.rules.rounded(table)
+            checks.reasons[check] = reason if table.empty else ""
         return checks
-
-    def _run(self, check: str, panel: Panel, least: int) -> pd.DataFrame:
-        compute: Callable[[Panel], pd.DataFrame] = getattr(diagnostics, check)
-        table = compute(panel)
-        match check:
-            case "event_study":
-                # The level of the net outcome moves with the coefficients, withheld ones too.
-                level = np.average(panel.outcome, weights=panel.weights)
-                table[list(diagnostics.EVENT_TIMES)] -= level
-                return table[table.workers >= least]
-            case "symmetry":
-                events = self.tables["event_study"]
-                return table[
-                    _apart(table, "up", events, least) & _apart(table, "down", events, least)
-                ]
-            case "residual_cells":
-                return table[releasable_grid(table.workers, least)]
-            case _:
-                titles = {"root_mse": "Root mean squared error", "adjusted_r2": "Adjusted R²"}
-                models = {"additive": "Worker and firm effects", "match": "One effect a match"}
-                return table[list(titles)].rename(index=models, columns=titles).rename_axis(None)
 
     def verdicts(self) -> pd.DataFrame:
         """For each thing that should be zero: its typical size, and whether it exceeds chance."""
@@ -83,14 +133,14 @@ class Checks:
             if len(cells):
                 # Each cell's t statistic is put on the normal scale before its square is summed.
                 ratio, freedom = cells[value].abs() / cells[error], cells[workers].min(axis=1) - 1
-                squares = stats.norm.isf(stats.t.sf(ratio, freedom)) ** 2
+                squares = ndtri(stdtr(freedom, -ratio)) ** 2
                 rows[title] = {
                     "Cells": len(cells),
                     "Typical size": np.sqrt(np.mean(cells[value] ** 2)),
                     "Expected by chance": np.sqrt(np.mean(cells[error] ** 2)),
-                    "Beyond chance": bool(stats.chi2.sf(squares.sum(), len(cells)) < FALSE_ALARM),
+                    "Beyond chance": bool(chdtrc(len(cells), squares.sum()) < FALSE_ALARM),
                 }
-        return pd.DataFrame.from_dict(rows, orient="index")
+        return self.rules.rounded(pd.DataFrame.from_dict(rows, orient="index"))
 
     def faults(self) -> list[str]:
         """Those of the `verdicts` that exceed chance, in words."""
@@ -100,13 +150,3 @@ class Checks:
             for title, row in self.verdicts().iterrows()
             if row["Beyond chance"]
         ]
-
-
-def _apart(pairs: pd.DataFrame, way: str, events: pd.DataFrame, least: int) -> pd.Series:
-    """Whether each mean rests on enough workers, even without the event study's moves."""
-    moves, workers = pairs[f"moves_{way}"], pairs[f"workers_{way}"]
-    if events.empty:
-        return workers >= least
-    cells = events if way == "up" else events.swaplevel()
-    inside = cells[["moves", "workers"]].reindex(pairs.index, fill_value=0)
-    return (moves == inside.moves) | (workers - inside.workers >= least)

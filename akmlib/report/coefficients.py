@@ -18,9 +18,11 @@ from scipy.linalg import solve_triangular
 
 from akmlib.arrays import Floats, Integers
 from akmlib.linalg import FirmSystem
+from akmlib.notices import Notice
 from akmlib.panel import Panel
 from akmlib.panel.cells.columns import key
 from akmlib.panel.controls.formula import parse, parse_expression, uses_of
+from akmlib.report.rules import DOMINANT, Rules
 
 # The check is dense in the columns, and nobody reads more of them in a report.
 MOST_CHECKED = 500
@@ -37,25 +39,43 @@ class Clearance:
     exposed: pd.Index = field(default_factory=lambda: pd.Index([]))
 
     @classmethod
-    def of(cls, panel: Panel, minimum: int) -> Self:
+    def of(cls, panel: Panel, rules: Rules) -> Self:
         """For the sample on which the controls were fitted: under a first step, the whole panel."""
-        controls, fitted = panel.controls, list(panel.coefficients.index)
-        if controls is None or len(fitted) > MOST_CHECKED:
+        controls = panel.controls
+        if controls is None or len(panel.coefficients) > MOST_CHECKED:
             return cls([])
         design = controls.design.rows(panel.position).tocsc()
-        named = [controls.names[k] for k in _nameable(panel, design, minimum)]
-        if not fitted:
-            return cls(named)
-        place = {name: k for k, name in enumerate(controls.names)}
-        cleared = _Cleared(panel, design[:, [place[name] for name in fitted]].tocsr())
-        kept, exposed = [k for k, name in enumerate(fitted) if name in named], []
-        for side, units, limit in _limits(panel, minimum):
-            for rows, unit in cleared.suspects(units, limit):
-                if side == "worker" and np.linalg.norm(rows, 2) ** 2 > limit[unit]:
-                    exposed.append(unit)
-                kept = _within_limit(rows, limit[unit], cleared.coefficients, kept)
-        withheld = set(fitted) - {fitted[k] for k in kept}
-        return cls([name for name in named if name not in withheld], panel.worker_ids[exposed])
+        fitted = [k for k, name in enumerate(controls.names) if name in panel.coefficients]
+        joint = panel.first_step is None
+        kept, exposed = releasable_columns(panel, design, controls.terms, fitted, rules, joint)
+        return cls([controls.names[k] for k in kept], panel.worker_ids[exposed])
+
+
+def releasable_columns(
+    panel: Panel,
+    design: sparse.csc_array,
+    terms: dict[str, list[int]],
+    fitted: list[int],
+    rules: Rules,
+    joint: bool,
+) -> tuple[list[int], list[int]]:
+    """The columns whose coefficients may be shown, and the workers whom the design singles out.
+
+    The `fitted` columns stand beside both sets of effects (`joint`), or beside a constant alone.
+    """
+    named = _nameable(panel, design, terms, rules.minimum)
+    if rules.are_off or not fitted:
+        return named, []
+    cleared = _Cleared(panel, design[:, fitted].tocsr(), joint)
+    kept = [place for place, column in enumerate(fitted) if column in named]
+    exposed = []
+    for side, units, limit in _limits(panel, rules.minimum, joint):
+        for rows, unit in cleared.suspects(units, limit):
+            if side == "worker" and np.linalg.norm(rows, 2) ** 2 > limit[unit]:
+                exposed.append(unit)
+            kept = _within_limit(rows, limit[unit], cleared.coefficients, kept)
+    withheld = set(fitted) - {fitted[place] for place in kept}
+    return [column for column in named if column not in withheld], exposed
 
 
 def variance_parts(panel: Panel, exposed: pd.Index, minimum: int) -> pd.Series:
@@ -96,14 +116,23 @@ def masked_condition(panel: Panel, condition: str) -> str:
     return re.sub(f"{_QUOTED}|{_NUMBER}", "…", condition)
 
 
+def without_values(notice: str) -> str:
+    """A notice that names terms of a formula, less any quoted text in them."""
+    if isinstance(notice, Notice) and isinstance(terms := notice.facts.get("terms"), str):
+        return notice.with_facts(terms=re.sub(_QUOTED, "…", terms))
+    return notice
+
+
 def _reads_id(panel: Panel, term: str) -> bool:
     return not set(map(key, panel.roles.ids)).isdisjoint(map(key, parse(term).uses))
 
 
-def _nameable(panel: Panel, design: sparse.csc_array, minimum: int) -> list[int]:
+def _nameable(
+    panel: Panel, design: sparse.csc_array, terms: dict[str, list[int]], minimum: int
+) -> list[int]:
     """The columns whose very name is harmless. A level of one worker or firm amounts to an ID."""
-    network, terms = panel.network, panel.controls.terms if panel.controls else {}
-    units = [np.repeat(codes, network.count) for codes in (network.worker, network.firm)]
+    network = panel.network
+    units = [network.on_rows(network.worker), network.on_rows(network.firm)]
     needed = [max(minimum, 2), min(max(minimum, 2), panel.firms)]
 
     def covers_enough(k: int) -> bool:
@@ -117,17 +146,21 @@ def _nameable(panel: Panel, design: sparse.csc_array, minimum: int) -> list[int]
     return sorted(filter(covers_enough, free))
 
 
-def _limits(panel: Panel, minimum: int) -> list[tuple[str, Integers, Floats]]:
+def _limits(panel: Panel, minimum: int, joint: bool) -> list[tuple[str, Integers, Floats]]:
     """Each row's worker and firm, and the leverage that each of them may have."""
-    network, most = panel.network, 1 / minimum + 1e-9
-    # A first step has an intercept too, and the sample's mean is no secret.
-    worker = most - network.worker_degree / network.total * (panel.first_step is not None)
+    network = panel.network
+    most = 1 / minimum + 1e-9
+    worker = np.full(network.workers, most)
+    if not joint:  # there is a constant too, and the sample's mean is no secret
+        worker -= network.worker_degree / network.total
     # A large firm weighs as much in any mean, so it may have four times the odds of its size.
     size = network.firm_degree / network.total
     firm = np.maximum(most, 4 * size / (1 + 3 * size))
+    # Set against all other rows, a firm that is half of a level has about this leverage.
+    firm = np.minimum(firm, DOMINANT * (1 - size))
     return [
-        ("worker", np.repeat(network.worker, network.count), worker if minimum > 1 else worker + 1),
-        ("firm", np.repeat(network.firm, network.count), firm),
+        ("worker", network.on_rows(network.worker), worker),
+        ("firm", network.on_rows(network.firm), firm),
     ]
 
 
@@ -137,18 +170,18 @@ class _Cleared:
     Row k of `coefficients` turns Qᵀ√w y into γ_k, up to its scale.
     """
 
-    def __init__(self, panel: Panel, design: sparse.csr_array) -> None:
+    def __init__(self, panel: Panel, design: sparse.csr_array, joint: bool) -> None:
         network, (rows, width) = panel.network, design.shape
         weights = np.ones(rows) if panel.weights is None else panel.weights
         self.design, self.root = design, np.sqrt(weights)[:, None]
         self.worker, self.firm = np.repeat([network.worker, network.firm], network.count, axis=1)
         self.time = network.matrix_of(network.match_weight / network.worker_degree[network.worker])
         self.firm_part = np.zeros((panel.firms, width))
-        if panel.first_step is not None:
+        if not joint:
             self.worker = np.zeros(rows, np.int32)  # one mean for everybody
         share = weights / np.bincount(self.worker, weights)[self.worker]
         self.means = sparse.csr_array((share, (self.worker, np.arange(rows)))) @ design
-        if panel.first_step is None:
+        if joint:
             totals = sparse.csr_array((weights, (self.firm, np.arange(rows)))) @ design
             totals = (totals - network.adjacency.T @ self.means).tocsc()
             system = FirmSystem(network)

@@ -1,65 +1,67 @@
-"""What may leave a secure data centre: samples, counts and cells that rest on enough units."""
+"""Where the `rules` refuse something, what is shown instead: narrower samples, and wider cells."""
 
-from collections.abc import Sequence
 from dataclasses import asdict, replace
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from akmlib.arrays import Floats
-from akmlib.errors import InputError, attempt
+from akmlib.arrays import Floats, Mask
+from akmlib.errors import attempt
 from akmlib.estimators.decomposition import Decomposition
 from akmlib.estimators.least_squares import ridge
 from akmlib.estimators.results import Fit
+from akmlib.inference.methods import METHODS
 from akmlib.inference.subgroups import FEWEST_FIRMS, FEWEST_WORKERS
-from akmlib.inference.table import SAMPLES, Results, estimate
+from akmlib.inference.table import Results, estimate
 from akmlib.linalg import Accuracy
-from akmlib.notices import Notice
 from akmlib.panel import Panel
 from akmlib.panel.cells.columns import key
+from akmlib.report.rules import Records, Rules
 
 OTHERS = "(other groups)"
-CONFIDENTIAL_UNITS = {"spellings", "rows", "workers", "firms", "matches", "components"}
+THIN = "Withheld: it has too few workers, or one of them dominates its variance."
+CLOSE = (
+    "Withheld: beside the sample {other}, it would reveal a few workers or firms. See the method "
+    "on that sample."
+)
 
 
-def check_minimum(count: int) -> None:
-    if not isinstance(count, int) or count < 1:
-        raise InputError(f"The minimum count is {count!r}. Give a whole number, 1 or more.")
+def refusals(samples: dict[str, Panel], fitted: set[str], rules: Rules) -> dict[str, str | None]:
+    """The samples that cannot be shown, each with the one that it is too close to, if any.
 
-
-def are_close(one: Panel, other: Panel, minimum: int) -> bool:
-    """Whether two nested samples differ by so few workers that subtracting would reveal them."""
-    return 0 < abs(one.workers - other.workers) < minimum
-
-
-def kept_apart(results: Results, minimum: int, accuracy: Accuracy) -> Results:
-    """The results on samples that have `minimum` workers, and differ by as many or not at all.
-
-    Of two close samples the wider is withheld, and its methods run on the narrower. Rounding
-    would not do: the better paid the odd worker, the more digits of their wage it would leave.
+    Those with results come first, and of two close samples the narrower is kept.
     """
-    fits: dict[tuple[str, str], Fit | Decomposition] = {}
-    skipped = dict(results.skipped)
-    for name, method in sorted(results.fits, key=lambda key: -list(SAMPLES).index(key[0])):
-        sample, fit = results.samples[name], results.fits[name, method]
-        close = [other for other, _ in fits if are_close(sample, results.samples[other], minimum)]
-        if sample.workers < minimum:
-            skipped[name, method] = "Too few workers to show."
-        elif not close:
-            fits[name, method] = fit
+    whole = samples["all"]
+    records = Records.of(whole)
+    shown: dict[str, Mask] = {}
+    refused: dict[str, str | None] = {}
+    narrowest_first = list(samples)[::-1]
+    for name in sorted(narrowest_first, key=lambda name: name not in fitted):
+        rows = whole.rows_of(samples[name])
+        close = [other for other in shown if not rules.are_apart(records, rows, shown[other])]
+        if close:
+            refused[name] = close[0]
+        elif not rules.hide_workers(records[rows]):
+            refused[name] = None
         else:
-            skipped[name, method] = (
-                f"Withheld: beside the sample {close[0]}, it would reveal the outcomes of fewer "
-                f"than {minimum:,} workers. See the method on that sample."
-            )
-            if (close[0], method) not in fits:
-                with attempt() as failure:
-                    fits[close[0], method] = _again(
-                        method, fit, results.samples[close[0]], accuracy
-                    )
-                if failure:
-                    skipped[close[0], method] = failure[0].reason
+            shown[name] = rows
+    return refused
+
+
+def kept_apart(results: Results, refused: dict[str, str | None], accuracy: Accuracy) -> Results:
+    """The results on the other samples. A refused one's methods run on the sample close to it."""
+    fits = {key: fit for key, fit in results.fits.items() if key[0] not in refused}
+    skipped = dict(results.skipped)
+    for (name, method), fit in results.fits.items():
+        if name not in refused:
+            continue
+        other = refused[name]
+        skipped[name, method] = THIN if other is None else CLOSE.format(other=other)
+        if other is not None and (other, method) not in fits:
+            with attempt() as failure:
+                fits[other, method] = _again(method, fit, results.samples[other], accuracy)
+            if failure:
+                skipped[other, method] = failure[0].reason
     return Results(results.samples, fits, skipped)
 
 
@@ -68,26 +70,8 @@ def _again(
 ) -> Fit | Decomposition:
     if method == "ridge" and isinstance(fit, Fit):
         return replace(ridge(sample, fit.penalties), notices=fit.notices)
-    options = {} if method == "ols" else asdict(accuracy)
+    options = asdict(accuracy) if METHODS[method].uses_probes else {}
     return estimate(sample, methods=method, sample="all", **options).fits["all", method]
-
-
-def shown(count: int, minimum: int) -> int | str:
-    return f"fewer than {minimum:,}" if 0 < count < minimum else count
-
-
-def rounding(counts: Sequence[int], minimum: int) -> int:
-    """The step to round nested samples' counts to, lest subtracting two give a small count."""
-    return minimum if any(0 < abs(a - b) < minimum for a, b in combinations(counts, 2)) else 1
-
-
-def shown_together(counts: Sequence[int], minimum: int) -> list[int | str]:
-    if rounding(counts, minimum) == 1:
-        return [shown(count, minimum) for count in counts]
-    return [
-        shown(count, minimum) if count < minimum else f"about {round(count / minimum) * minimum:,}"
-        for count in counts
-    ]
 
 
 def merged_bins(values: Floats, edges: Floats, minimum: int) -> pd.DataFrame:
@@ -108,18 +92,22 @@ def merged_bins(values: Floats, edges: Floats, minimum: int) -> pd.DataFrame:
     return pd.DataFrame(bins)
 
 
-def releasable_grid(workers: pd.Series, minimum: int) -> pd.Series:
+def releasable_grid(records: Records, cells: pd.DataFrame, rules: Rules) -> list[tuple]:
     """Which cells of a two-way table may be shown, if its rows and columns have known totals.
 
-    What is hidden in a row or a column can be worked out, so that too must rest on enough workers.
+    `cells` has each record's row and column. What is hidden in either can be worked out, so that
+    too must pass.
     """
-    kept = workers >= minimum
-    while True:
-        hidden = [workers.mask(kept, 0).groupby(level=k).transform("sum") for k in (0, 1)]
-        exposing = kept & (hidden[0].between(1, minimum - 1) | hidden[1].between(1, minimum - 1))
-        if not exposing.any():
-            return kept
-        kept.iloc[int(workers.where(exposing).argmin())] = False
+    members: dict = cells.groupby(list(cells)).indices
+    kept = [cell for cell, own in members.items() if rules.allow(records[own], about_firms=False)]
+
+    def exposes(cell: tuple, side: int) -> bool:
+        hidden = [own for k, own in members.items() if k[side] == cell[side] and k not in kept]
+        return bool(hidden) and not rules.allow(records[np.concatenate(hidden)], about_firms=False)
+
+    while exposing := [cell for cell in kept if exposes(cell, 0) or exposes(cell, 1)]:
+        kept.remove(min(exposing, key=lambda cell: len(members[cell])))
+    return kept
 
 
 def is_an_id(panel: Panel, labels: pd.Series) -> bool:
@@ -130,41 +118,41 @@ def is_an_id(panel: Panel, labels: pd.Series) -> bool:
     groups = pd.factorize(labels, use_na_sentinel=False)[0]
     for ids, node in ((panel.worker_ids, network.worker), (panel.firm_ids, network.firm)):
         for level in range(ids.nlevels):
-            part = pd.factorize(ids.get_level_values(level))[0][network.on_rows(node)]
-            if np.array_equal(pd.factorize(part)[0], groups):
+            part, distinct = pd.factorize(ids.get_level_values(level))
+            if len(distinct) != groups.max() + 1:
+                continue
+            if np.array_equal(pd.factorize(part[network.on_rows(node)])[0], groups):
                 return True
     return False
 
 
-def merged_groups(panel: Panel, labels: pd.Series, minimum: int) -> pd.Series:
-    """`labels`, one for each of the panel's rows, as ordered text with the small groups pooled.
+def merged_groups(records: Records, labels: pd.Series, rules: Rules) -> pd.Series:
+    """`labels`, one for each record, as ordered text. The groups that the rules refuse are pooled.
 
     The pool is the sample less the other groups, so it takes in more of them until it passes too.
     """
     group, values = pd.factorize(labels, sort=True, use_na_sentinel=False)
-    network = panel.network
-    units = np.repeat([network.worker, network.firm], network.count, axis=1)
-    rows = pd.DataFrame(units.T, columns=["worker", "firm"])
-    needed = [max(minimum, FEWEST_WORKERS), FEWEST_FIRMS]
-    sizes = rows.groupby(group).nunique()
-    own = list(sizes[(sizes >= needed).all(axis=1)].sort_values("worker", kind="stable").index)
-    while own and len(pool := rows[~np.isin(group, own)]) and (pool.nunique() < needed).any():
-        own.pop(0)
-    names = {k: _spelled(values[k]) for k in sorted(own)}
+
+    def will_do(own: Records) -> bool:
+        """It must also be large enough for KSS, which matters only if the minimum is low."""
+        return (
+            rules.allow(own)
+            and len(pd.unique(own.worker)) >= FEWEST_WORKERS
+            and len(pd.unique(own.firm)) >= FEWEST_FIRMS
+        )
+
+    sizes = np.bincount(group)
+    members = np.split(np.argsort(group, kind="stable"), np.cumsum(sizes)[:-1])
+    kept = [k for k in np.argsort(sizes, kind="stable") if will_do(records[members[k]])]
+    while kept and (pool := ~np.isin(group, kept)).any() and not will_do(records[pool]):
+        kept.pop(0)
+    names = {k: _spelled(values[k]) for k in sorted(kept)}
     order = list(dict.fromkeys([*names.values(), OTHERS]))
     levels = pd.Categorical([names.get(k, OTHERS) for k in range(len(values))], order)
-    return pd.Series(levels.take(group), labels.index)
+    return pd.Series(levels.take(group), labels.index, name=labels.name)
 
 
 def _spelled(label: object) -> str:
     if isinstance(label, float) and label.is_integer():
         return str(int(label))
     return "(missing)" if pd.isna([label])[0] else str(label).removesuffix(" 00:00:00")
-
-
-def without_small_counts(text: str, minimum: int) -> str:
-    """Only a `Notice` holds counts from the data, so any other text is left as it is."""
-    if not isinstance(text, Notice):
-        return text
-    counts = {unit: n for unit, n in text.counts.items() if unit in CONFIDENTIAL_UNITS}
-    return text.with_facts(**{unit: shown(n, minimum) for unit, n in counts.items()})

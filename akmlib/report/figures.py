@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 from akmlib.estimators.decomposition import SHARES
 from akmlib.exhibits.style import STYLES, add_legend, new_figure, styled
 from akmlib.report.answer import percent
-from akmlib.report.sections import TITLES
+from akmlib.report.titles import TITLES
 
 
 @styled
@@ -20,7 +20,7 @@ def plot_answer(table: pd.DataFrame, quoted: tuple[str, str]) -> Figure:
     others = [(sample, "ols"), ("largest", "ols")]
     keys = [quoted, *(key for key in table.index if key[1] in ("kss", "correlated_ridge"))]
     keys = list(dict.fromkeys(keys + [key for key in others if key in table.index][:1]))
-    figure, (axes,) = new_figure(height=3.0)
+    figure, (axes,) = new_figure(height=2.6)
     axes.axvline(0, color="0.6", linewidth=0.6)
     for place, key in enumerate(keys):
         row, style = table.xs(key), STYLES[key[1]]
@@ -35,7 +35,8 @@ def plot_answer(table: pd.DataFrame, quoted: tuple[str, str]) -> Figure:
                 axes.annotate(
                     percent(x), (right, y), (7, 0), textcoords="offset points", va="center"
                 )
-    axes.set(yticks=range(4), yticklabels=TITLES.values(), ylim=(3.5, -0.5))
+    labels = ["Workers", "Firms", "Sorting", "Residual"]
+    axes.set(yticks=range(4), yticklabels=labels, ylim=(3.5, -0.5))
     axes.set_yticks(np.arange(3) + 0.5, minor=True)
     axes.tick_params(axis="y", which="both", length=0)
     axes.grid(axis="y", which="minor", color="0.9")
@@ -69,11 +70,12 @@ def plot_tuning(errors: pd.DataFrame) -> Figure:
     figure, panels = new_figure(1, 2)
     for axes, side in zip(panels, ("worker", "firm"), strict=True):
         curve = errors[errors.side == side]
-        axes.semilogx(curve.penalty, curve.root_mse, **STYLES["ridge"].marked)
+        axes.semilogx(curve.penalty, curve.excess, **STYLES["ridge"].marked)
         for penalty in curve.penalty[curve.used]:
             axes.axvline(penalty, color="0.3", linewidth=0.8, label="Penalty used")
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
         axes.set_xlabel(f"{side.capitalize()} penalty")
-    panels[0].set_ylabel("Held-out root MSE")
+    panels[0].set_ylabel("Held-out root MSE,\nabove its lowest")
     add_legend(figure)
     return figure
 

@@ -12,13 +12,15 @@ from akmlib.batch.webpage import to_html
 from akmlib.errors import InputError
 from akmlib.inference.table import Request
 from akmlib.reading.files import Paths
-from akmlib.report.disclosure import check_minimum
 from akmlib.report.earlier import TITLE, is_of_a_report
+from akmlib.report.rules import Rules
 from akmlib.runtime.parallel import compute_on
 
 COLUMNS = ("worker", "firm", "outcome", "time", "weights", "by")
 ESTIMATION = ("methods", "sample", "penalties", "tuning", "exact", "draws", "seed")
-FIGURES = "answer shares event_study symmetry residual_cells tuning distributions sorting"
+FIGURES = (
+    "answer shares comparison event_study symmetry residual_cells tuning distributions sorting"
+)
 TABLES = f"""{FIGURES} settings dropped network movers left_out variances standard_errors intervals
     between_within subgroups model_check checks match_model control_parts coefficients penalties"""
 FILES = [
@@ -41,11 +43,12 @@ def report(path: Paths, out: str | Path, **options: Any) -> Path:
     parameters: dict[str, Any] = _parameters(options) | {"data_path": files}
     if unknown := parameters.keys() - default_parameters(notebook).keys():
         raise InputError(f"The report has no option {min(unknown)!r}. Leave it out.")
+    without = {"notebook-only"} if parameters["by_column"] else {"notebook-only", "by-group"}
     with (
         compute_on(parameters.get("jobs", -1)),
         Destination(out, FILES, is_of_a_report).staged() as stage,
     ):
-        executed = run_notebook(notebook, parameters | {"output_dir": str(stage)}, "notebook-only")
+        executed = run_notebook(notebook, parameters | {"output_dir": str(stage)}, without)
         page = to_html(executed, TITLE, show_code=False)
         (stage / "report.html").write_text(page, encoding="utf-8", newline="\n")
     return out / "report.html"
@@ -59,7 +62,7 @@ def _parameters(options: dict[str, Any]) -> dict[str, Any]:
     request = Request.of(**{name: given[name] for name in ESTIMATION if name in given})
     if given.get("by") and "kss" not in {method for _, method in request.rows}:
         raise InputError("--by corrects each group as kss does. Add that method, or drop --by.")
-    check_minimum(given.get("minimum_count", 1))
+    Rules(given.get("minimum_count", 1))
     given |= {f"{name}_column": _as_text(given.pop(name, "")) for name in COLUMNS}
     given["missing"] = _as_text(given.get("missing", ""))
     if penalties := given.pop("penalties", None):

@@ -99,6 +99,38 @@ def test_a_group_with_no_leave_out_set_is_named_and_the_others_are_given():
     assert result.notices[1].counts == {"rows": 28}
 
 
+def test_two_columns_are_crossed_and_never_multiplied():
+    frame = FRAME.assign(region=1 + FRAME["worker"] % 2, code=1 + (FRAME["sex"] == "male"))
+    panel = akm.Panel.from_frame(frame, **ROLES)
+    levels = akm.compare(panel, "sex, region").levels
+    assert levels.index.tolist() == ["female, 1", "female, 2", "male, 1", "male, 2"]
+    own = panel.where("sex == 'male' and region == 1").leave_out_set()
+    assert levels["var_firm"]["male, 1"] == pytest.approx(akm.kss(own).var_firm)
+    assert akm.kss_by_group(panel.leave_out_set(), ["sex", "region"]).index.equals(levels.index)
+    with pytest.raises(akm.InputError, match="put a comma"):
+        akm.compare(panel, "code*region")
+
+
+def test_a_panel_that_was_already_narrowed_says_so():
+    once = FRAME[:3].assign(worker=[-1, -2, -3])
+    inner = akm.Panel.from_frame(pd.concat([FRAME, once]), **ROLES).leave_out_set()
+    for notices in (
+        akm.compare(inner, "sex").notices,
+        akm.describe_samples(inner).attrs["notices"],
+    ):
+        assert notices[0].code == "already_narrowed" and notices[0].counts == {"rows": 3}
+
+
+def test_a_table_in_levels_keeps_its_correlation_and_says_how_it_was_made():
+    frame = FRAME.assign(log_wage=1e4 * FRAME["log_wage"])
+    result = akm.compare(
+        akm.Panel.from_frame(frame, **ROLES, weights="age", controls="year"), "sex"
+    )
+    latex = akm.to_latex(result)
+    assert f"{result.levels['correlation'].abs().iloc[0]:.4f}" in latex
+    assert "net of controls" in latex and "weighted" in latex
+
+
 def test_workers_in_two_groups_are_counted():
     result = akm.compare(PANEL, "age >= 40")
     crossing = (FRAME["age"] >= 40).groupby(FRAME["worker"]).nunique() > 1

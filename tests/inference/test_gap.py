@@ -109,6 +109,13 @@ def test_the_parts_add_up_and_sorting_does_not_move_with_the_reference(firm, age
     assert "no_reference" in codes(without.attrs["notices"])
 
 
+def test_the_table_names_its_reference_and_doubts_a_wide_one():
+    narrow, wide = (akm.gap(PANEL, "sex", reference=r) for r in ("sector == 55", "year == 2001"))
+    assert "where sector == 55" in akm.to_latex(narrow)
+    assert "has 3 of the shared firms" in narrow._repr_html_()
+    assert ["assumes away" in table._repr_html_() for table in (narrow, wide)] == [False, True]
+
+
 def test_planted_pay_setting_has_the_right_sign_and_size():
     frame = Register(workers=6000, firms=80).draw()
     table = akm.gap(akm.Panel.from_frame(frame, **ROLES), "sex", reference="sector == 55")

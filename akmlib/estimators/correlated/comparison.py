@@ -32,7 +32,12 @@ def compare_with_kss(
     `expected_difference` is not zero even if the model holds: KSS counts a stayer's match effect
     as part of the worker's.
     """
-    workspace = Workspace.of(panel, exact, draws, seed)
+    return compare_in(Workspace.of(panel, exact, draws, seed))
+
+
+def compare_in(workspace: Workspace) -> pd.DataFrame:
+    panel = workspace.panel
+    seed = workspace.accuracy.seed
     unbiased = kss_in(workspace).to_series()[COMPONENTS]
     selected = select(panel, workspace.accuracy)
     ours = fit_of(panel, selected, seed).decomposition.to_series()[COMPONENTS]

@@ -1,0 +1,142 @@
+"""A comparison, a gap and a projection that have been through the output check."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from akmlib.arrays import Mask
+from akmlib.errors import InputError, attempt
+from akmlib.inference.comparison import Comparison, compare_in
+from akmlib.inference.display import displayed
+from akmlib.inference.gap import Side, gap_in
+from akmlib.inference.projection import project
+from akmlib.inference.regressors import covariates_of
+from akmlib.inference.splits import Split
+from akmlib.linalg import Accuracy
+from akmlib.notices import Notice
+from akmlib.panel import Panel, covariates
+from akmlib.report.coefficients import masked_condition, releasable_columns, without_values
+from akmlib.report.disclosure import is_an_id
+from akmlib.report.rules import Records, Rules
+
+REFUSED = "too few workers or firms, or one that dominates"
+GROUPS_WITHHELD = (
+    f"Some groups are withheld. Each has no leave-out set, or one with {REFUSED}, or one too close "
+    "to that of another."
+)
+SLOPES_WITHHELD = Notice(
+    "slopes_withheld",
+    f"Some slopes are withheld, since they rest on {REFUSED}. So are the constant, the explained "
+    "share and those terms' joint tests, which could give them away.",
+)
+
+
+def groups_that_pass(panel: Panel, split: Split, rules: Rules) -> dict[Any, Mask]:
+    """The rows of each group's leave-out set, where the rules allow it beside the earlier ones."""
+    records = Records.of(panel)
+    kept: dict[Any, Mask] = {}
+    for name in split.spans:
+        with attempt():
+            rows = panel.rows_of(split.panel.select(split.rows(name), "").leave_out_set())
+            overlapping = [kept[other] for other in kept if split.overlap(other, name)]
+            is_apart = all(rules.are_apart(records, rows, other) for other in overlapping)
+            if is_apart and rules.allow(records[rows]):
+                kept[name] = rows
+    return kept
+
+
+def checked_comparison(panel: Panel, split: Split, rules: Rules, accuracy: Accuracy) -> Comparison:
+    """A group that is withheld is not named, since its name may be a person's or a firm's."""
+    kept = {name: split.spans[name] for name in groups_that_pass(panel, split, rules)}
+    if not kept:
+        raise InputError(
+            f"No group can be shown: each has no leave-out set, or one with {REFUSED}."
+        )
+    withheld = [Notice("groups_withheld", GROUPS_WITHHELD)] if len(kept) < len(split.spans) else []
+    found = compare_in(replace(split, spans=kept, notices=[*withheld, *split.notices]), accuracy)
+    levels = _rounded(found.levels, rules)
+    differences = _rounded(found.differences, rules)
+    return replace(found, levels=levels, differences=differences, notices=levels.attrs["notices"])
+
+
+def refuse_ids(panel: Panel, by: str | None) -> None:
+    if by is not None and is_an_id(panel, covariates.groups(panel, by)):
+        raise InputError(f"The groups by {by!r} are IDs, which cannot be shown. Choose others.")
+
+
+def checked_gap(
+    panel: Panel, by: str, reference: str | None, rules: Rules, accuracy: Accuracy
+) -> pd.DataFrame:
+    refuse_ids(panel, by)
+    split = Split.by_group(panel, by)
+    sides = Side.both(split)
+    is_reference = None if reference is None else covariates.meets(panel, reference)
+    records = Records.of(panel)
+    compared = np.zeros(panel.observations, bool)
+    for side in sides:
+        rows = side.place[side.at_shared_firms]
+        compared[rows] = True
+        if not rules.allow(records[rows]):
+            raise InputError(f"The gap is withheld: at the shared firms, a group has {REFUSED}.")
+    base = np.zeros_like(compared) if is_reference is None else is_reference & compared
+    if base.any() and not (rules.allow(records[base]) and rules.are_apart(records, base, compared)):
+        raise InputError(
+            f"The gap is withheld: the reference, or what it leaves out, has {REFUSED}. Choose "
+            "another, or none."
+        )
+    table = _rounded(gap_in(split, sides, is_reference, accuracy), rules)
+    table.attrs["sizes"] = rules.value(table.attrs["sizes"])
+    table.attrs["reference"] = reference and masked_condition(panel, reference)
+    return table
+
+
+def checked_projection(
+    sample: Panel, formula: str, effect: str, rules: Rules, accuracy: Accuracy
+) -> pd.DataFrame:
+    """A slope is judged as a control's coefficient is, by each worker's and firm's leverage."""
+    table = project(sample, formula, effect, **vars(accuracy))
+    given = covariates_of(sample, formula, None)
+    records = Records.of(sample)
+    is_used = np.zeros(sample.observations, bool)
+    is_used[given.used] = True
+    if not rules.allow(records[is_used]):
+        raise InputError(f"The regression is withheld: its rows have {REFUSED}.")
+    everything = list(range(len(given.names)))
+    used = sample.select(is_used, "")
+    allowed, _ = releasable_columns(
+        used, given.columns, given.terms, everything, rules, joint=False
+    )
+
+    # The effects average zero, so the constant tells of whatever the other terms leave out.
+    is_whole = allowed == everything
+    has_constant = is_whole and rules.are_apart(records, is_used, np.ones_like(is_used))
+    shown = [column + 1 for column in allowed]
+    if has_constant:
+        shown.insert(0, 0)
+    if not shown:
+        raise InputError(f"Every slope is withheld: each rests on {REFUSED}. Use coarser terms.")
+    attrs = table.attrs
+    table = _rounded(table.iloc[shown], rules)
+    tested = [term for term, columns in given.terms.items() if set(columns) <= set(allowed)]
+    table.attrs |= {
+        "names": [attrs["names"][k] for k in shown],
+        "terms": [attrs["terms"][k] for k in shown],
+        "sizes": rules.value(attrs["sizes"]),
+        "intervals": {term: rules.value(attrs["intervals"][term]) for term in table.index},
+        "tests": {k: rules.value(attrs["tests"][k]) | {"df": len(given.terms[k])} for k in tested},
+        "explained": rules.value(attrs["explained"])
+        if is_whole
+        else {"estimate": np.nan, "se": np.nan},
+    }
+    if not is_whole:
+        table.attrs["notices"] = [SLOPES_WITHHELD, *table.attrs["notices"]]
+    return table
+
+
+def _rounded(table: pd.DataFrame, rules: Rules) -> pd.DataFrame:
+    table = rules.rounded(table)
+    table.attrs["notices"] = [without_values(rules.notice(each)) for each in table.attrs["notices"]]
+    table.attrs["remarks"] = [*table.attrs["remarks"], rules.note]
+    return displayed(table)

@@ -1,0 +1,31 @@
+"""The words in the report's tables."""
+
+from typing import Any
+
+import pandas as pd
+
+from akmlib.estimators.decomposition import COMPONENTS, SHARES
+from akmlib.inference.methods import METHODS
+
+TITLES = dict(zip(SHARES, ["Worker", "Firm", "2 × covariance", "Residual"], strict=True))
+NAMES = dict(zip(COMPONENTS, ["Worker variance", "Firm variance", "Covariance"], strict=True))
+PARTS = {
+    "segregation": "Between firms: segregation",
+    "firm": "Between firms: firm effects",
+    "sorting": "Between firms: sorting",
+    "within_worker": "Within firms: worker effects",
+    "residual": "Within firms: residual",
+}
+
+
+def filled(table: Any, word: str) -> Any:
+    """With this word in each empty cell."""
+    cells = table.astype(object)
+    cells[table.isna()] = word
+    return cells
+
+
+def labelled(table: pd.DataFrame) -> pd.DataFrame:
+    """For a table with a row for each sample and method."""
+    labels = {name: method.label for name, method in METHODS.items()}
+    return table.rename(labels, level=1).rename_axis(["Sample", "Method"])
