@@ -19,6 +19,7 @@ from nbformat import NotebookNode
 from papermill.translators import PythonTranslator
 
 from akmlib.errors import InputError, NotebookError, TooLargeError
+from akmlib.runtime.memory import MALLOC_OPTIONS
 from akmlib.runtime.progress import TO_LOG, Log, is_watched
 
 # These say where a notebook ran, not what it computed, so the executed copy leaves them out.
@@ -114,6 +115,7 @@ class _OwnKernel(AsyncKernelManager):
         # A stray seaborn.py in the user's folder must not stand in for the library.
         options["extra_arguments"] += ["--ignore-cwd", "--log-level=ERROR"]
         options["env"] = os.environ | {"PYTHONSAFEPATH": "1", TO_LOG: "" if is_watched() else "1"}
+        options["env"] |= {name: str(value) for name, (_, value) in MALLOC_OPTIONS.items()}
         options["env"].pop("MPLBACKEND", None)
         await super().start_kernel(**options)
 

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 
 from akmlib.cli.arguments import parse
 from akmlib.errors import ConvergenceError, InputError, NotebookError
+from akmlib.runtime.memory import reuse_freed_memory
 
 
 def run() -> None:
     """The command's own process, where collecting the libraries' objects would only cost time."""
     gc.set_threshold(1_000_000)
+    reuse_freed_memory()
     code = main()
     gc.freeze()
     sys.exit(code)

@@ -5,7 +5,7 @@ the best pair in a few fits, where a grid would need hundreds.
 """
 
 from dataclasses import astuple, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from math import ceil
 from typing import NamedTuple, Self
@@ -19,6 +19,7 @@ from akmlib.network import MatchOutcomes, Network
 from akmlib.notices import Notice
 from akmlib.panel import Panel
 from akmlib.penalties import Penalties
+from akmlib.runtime.parallel import side_by_side
 from akmlib.runtime.progress import progress
 
 SEARCH_RANGE = np.log(1e-4), np.log(1e8)
@@ -167,8 +168,9 @@ class Validation:
         grid = STARTING_GRID
         if self.train.matches >= SMALL_NETWORK * self.folds:
             grid = [(0.3, 3), (0.3, self.train.observations / self.train.firms)]
-        trials = (self._fit(Penalties(*pair)) for pair in grid)
+        trials = side_by_side(*(partial(self._fit, Penalties(*pair)) for pair in grid))
         best = trial = min(trials, key=lambda trial: trial.error)
+        del trials
 
         for _ in progress(iter(range(MOST_STEPS)), "Tuning"):
             if trial is best or trial.error < best.error:
@@ -208,18 +210,16 @@ class Validation:
         test = self.test
         solve = trial.system.effects
         worker_penalty, firm_penalty = trial.penalties
-        a_worker, a_firm = solve(
-            test.sum_by_worker(trial.misses), test.sum_by_firm(trial.misses), tolerance=1e-7
+        (a_worker, a_firm), *slopes = side_by_side(
+            partial(solve, test.sum_by_worker(trial.misses), test.sum_by_firm(trial.misses), 1e-7),
+            partial(solve, -worker_penalty * trial.worker, np.zeros(test.firms), 1e-4),
+            partial(solve, np.zeros(test.workers), -firm_penalty * trial.firm, 1e-4),
         )
 
         def through_penalties(worker: Floats, firm: Floats) -> Floats:
             """aᵀΛ_k of these effects, for each side k."""
             return trial.penalties * [a_worker @ worker, a_firm @ firm]
 
-        slopes = [
-            solve(-worker_penalty * trial.worker, np.zeros(test.firms), tolerance=1e-4),
-            solve(np.zeros(test.workers), -firm_penalty * trial.firm, tolerance=1e-4),
-        ]
         gradient = through_penalties(trial.worker, trial.firm)
         predictions = np.array([worker[test.worker] + firm[test.firm] for worker, firm in slopes])
         mixed = np.array([through_penalties(*slope) for slope in slopes])

@@ -6,7 +6,6 @@ is that worker's own wage gap, and 1/n in a mean of n like workers, whatever the
 """
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Self
@@ -17,16 +16,15 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from akmlib.arrays import Floats, Integers
-from akmlib.linalg import FirmSystem
 from akmlib.notices import Notice
 from akmlib.panel import Panel
 from akmlib.panel.cells.columns import key
 from akmlib.panel.controls.formula import parse, parse_expression, uses_of
+from akmlib.report.leverages import Leverages
 from akmlib.report.rules import DOMINANT, Rules
 
 # The check is dense in the columns, and nobody reads more of them in a report.
 MOST_CHECKED = 500
-BLOCK = 2_000_000  # values of X held at once
 _QUOTED = r"'[^']*'|\"[^\"]*\""
 _NUMBER = r"(?<![\w`])\d[\d._e]*"
 
@@ -66,7 +64,7 @@ def releasable_columns(
     named = _nameable(panel, design, terms, rules.minimum)
     if rules.are_off or not fitted:
         return named, []
-    cleared = _Cleared(panel, design[:, fitted].tocsr(), joint)
+    cleared = Leverages(panel, design[:, fitted].tocsr(), joint)
     kept = [place for place, column in enumerate(fitted) if column in named]
     exposed = []
     for side, units, limit in _limits(panel, rules.minimum, joint):
@@ -140,7 +138,11 @@ def _nameable(
         rows, values = design.indices[column], design.data[column]
         # A sum contrast is −1 at the last level, which is not the one that it names.
         rows = rows[values > 0 if np.isin(values, (-1, 0, 1)).all() else values != 0]
-        return all(len(pd.unique(unit[rows])) >= n for unit, n in zip(units, needed, strict=True))
+        # Most columns show enough units in a few of their rows.
+        return any(
+            all(len(pd.unique(unit[some])) >= n for unit, n in zip(units, needed, strict=True))
+            for some in (rows[:: 1 + len(rows) // 10_000], rows)
+        )
 
     free = [k for term, columns in terms.items() if not _reads_id(panel, term) for k in columns]
     return sorted(filter(covers_enough, free))
@@ -162,59 +164,6 @@ def _limits(panel: Panel, minimum: int, joint: bool) -> list[tuple[str, Integers
         ("worker", network.on_rows(network.worker), worker),
         ("firm", network.on_rows(network.firm), firm),
     ]
-
-
-class _Cleared:
-    """Q, an orthonormal basis of √w X less all that is fitted beside it, made in blocks of rows.
-
-    Row k of `coefficients` turns Qᵀ√w y into γ_k, up to its scale.
-    """
-
-    def __init__(self, panel: Panel, design: sparse.csr_array, joint: bool) -> None:
-        network, (rows, width) = panel.network, design.shape
-        weights = np.ones(rows) if panel.weights is None else panel.weights
-        self.design, self.root = design, np.sqrt(weights)[:, None]
-        self.worker, self.firm = np.repeat([network.worker, network.firm], network.count, axis=1)
-        self.time = network.matrix_of(network.match_weight / network.worker_degree[network.worker])
-        self.firm_part = np.zeros((panel.firms, width))
-        if not joint:
-            self.worker = np.zeros(rows, np.int32)  # one mean for everybody
-        share = weights / np.bincount(self.worker, weights)[self.worker]
-        self.means = sparse.csr_array((share, (self.worker, np.arange(rows)))) @ design
-        if joint:
-            totals = sparse.csr_array((weights, (self.firm, np.arange(rows)))) @ design
-            totals = (totals - network.adjacency.T @ self.means).tocsc()
-            system = FirmSystem(network)
-            for block in (slice(k, k + 16) for k in range(0, width, 16)):
-                self.firm_part[:, block] = system.solve(totals[:, block].toarray("C"))
-        triangle = self._triangle(np.arange(rows))
-        self.inverse = solve_triangular(triangle, np.eye(width))
-        self.coefficients = self.inverse / np.linalg.norm(self.inverse, axis=1, keepdims=True)
-        blocks = (self._rows(block) @ self.inverse for block in self._blocks(np.arange(rows)))
-        self.leverage = np.concatenate([np.einsum("ik,ik->i", q, q) for q in blocks])
-
-    def suspects(self, units: Integers, limit: Floats) -> Iterator[tuple[Floats, int]]:
-        """Each unit whose rows' leverages add up to over its limit, with a root of their QᵀQ."""
-        totals = np.bincount(units, self.leverage)
-        rows = sparse.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
-        for unit in sorted(np.flatnonzero(totals > limit), key=lambda unit: -totals[unit]):
-            own = rows.indices[rows.indptr[unit] : rows.indptr[unit + 1]]
-            yield self._triangle(own) @ self.inverse, int(unit)
-
-    def _blocks(self, rows: Integers) -> list[Integers]:
-        return np.array_split(rows, 1 + len(rows) * self.design.shape[1] // BLOCK)
-
-    def _rows(self, rows: Integers) -> Floats:
-        worker = self.worker[rows]
-        firms = self.firm_part[self.firm[rows]] - self.time[worker] @ self.firm_part
-        return self.root[rows] * ((self.design[rows] - self.means[worker]).toarray() - firms)
-
-    def _triangle(self, rows: Integers) -> Floats:
-        """R of these rows' QR. Cross-products would lose all that year³ adds to year²."""
-        triangle = np.empty((0, self.design.shape[1]))
-        for block in self._blocks(rows):
-            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, self._rows(block)]), "r"))
-        return triangle
 
 
 def _within_limit(rows: Floats, limit: float, coefficients: Floats, kept: list[int]) -> list[int]:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import akmlib as akm
 from akmlib.inference.table import estimate
 from akmlib.notices import Notice
-from akmlib.report import coefficients, disclosure
+from akmlib.report import coefficients, disclosure, leverages
 from akmlib.report.checks import Checks
 from akmlib.report.coefficients import Clearance
 from akmlib.report.sections import Report
@@ -102,7 +102,7 @@ def test_a_few_firms_are_hidden_under_any_coding():
 @pytest.mark.parametrize("seed", range(4))
 def test_no_combination_of_what_is_shown_leans_on_one_worker(seed, monkeypatch):
     """Against dense algebra, with weights, and with controls that are thin only in combination."""
-    monkeypatch.setattr(coefficients, "BLOCK", 500)
+    monkeypatch.setattr(leverages, "BLOCK", 500)
     frame, random = staff(0, workers=120, firms=12, seed=seed), np.random.default_rng(seed)
     hidden = random.uniform(size=(len(frame), 6))
     hidden[7, 0] = 8

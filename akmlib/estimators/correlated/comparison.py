@@ -5,22 +5,30 @@ both estimators. The variances stay as fitted, which can only overstate the spre
 so the test errs towards silence.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from akmlib.arrays import Floats
 from akmlib.estimators.correlated.fit import fit_of
-from akmlib.estimators.correlated.likelihood import FINE
+from akmlib.estimators.correlated.likelihood import FINE, Block, blocks_of
 from akmlib.estimators.correlated.posterior import Posterior
 from akmlib.estimators.correlated.selection import Selected, select
 from akmlib.estimators.decomposition import COMPONENTS
 from akmlib.estimators.leave_out.components import kss_in
+from akmlib.estimators.leave_out.match_means import KSSOfMeans
 from akmlib.estimators.workspace import Workspace
 from akmlib.panel import Panel
-from akmlib.runtime.progress import progress
+from akmlib.runtime.parallel import run_all
 
 REPLICATIONS = 60
-# About a 1% chance of a false alarm over the three components together.
+# On a large panel each takes a good part of a second.
+FEWER_REPLICATIONS = 24
+MANY_MATCHES = 100_000
+# For each component, which makes about 1% over the three together.
+FALSE_ALARM = 0.004
 CRITICAL_RATIO = 3.0
 
 
@@ -39,29 +47,30 @@ def compare_in(workspace: Workspace) -> pd.DataFrame:
     panel = workspace.panel
     seed = workspace.accuracy.seed
     unbiased = kss_in(workspace).to_series()[COMPONENTS]
+    kss_of = KSSOfMeans(workspace)
     selected = select(panel, workspace.accuracy)
     ours = fit_of(panel, selected, seed).decomposition.to_series()[COMPONENTS]
     # At given variances, the posterior mean exceeds Q(β̂) by the same amount for any outcomes.
-    excess = ours - _plug_in(selected, panel.by_match.mean[:, None])
-    fitted = selected.reml.model.fit(panel.by_match.mean[:, None], FINE)
-    generator = np.random.default_rng([seed, 3])
-    gaps = np.array(
-        [
-            _simulated_gap(selected, fitted, workspace, generator)
-            for _ in progress(range(REPLICATIONS), "Model check")
-        ]
-    )
+    means = panel.by_match.mean[:, None]
+    excess = ours - _plug_in(selected, means)[:, 0]
+
+    matches = panel.network.matches
+    replications = REPLICATIONS if matches < MANY_MATCHES else FEWER_REPLICATIONS
+    task = partial(_simulated_gaps, selected, selected.reml.model.fit(means, FINE), kss_of)
+    blocks = blocks_of(replications, 3 * matches, seed, purpose=3)  # each holds many arrays
+    gaps = np.hstack(run_all(task, blocks, "Model check", threads=True)).T
     table = pd.DataFrame(
         {
             "kss": unbiased,
             "correlated_ridge": ours,
             "difference": ours - unbiased,
             "expected_difference": excess + gaps.mean(axis=0),
-            "standard_error": gaps.std(axis=0, ddof=1) * np.sqrt(1 + 1 / REPLICATIONS),
+            "standard_error": gaps.std(axis=0, ddof=1) * np.sqrt(1 + 1 / replications),
         }
     )
     surprise = (table.difference - table.expected_difference).abs()
-    return table.assign(differs=surprise > CRITICAL_RATIO * table.standard_error)
+    critical = stdtrit(replications - 1, 1 - FALSE_ALARM / 2)
+    return table.assign(differs=surprise > critical * table.standard_error)
 
 
 def movers_are_noisier(panel: Panel) -> bool:
@@ -79,22 +88,16 @@ def movers_are_noisier(panel: Panel) -> bool:
     return bool(movers > stayers * max(1.2, np.exp(CRITICAL_RATIO * np.sqrt(np.sum(2 / freedom)))))
 
 
-def _plug_in(selected: Selected, means: Floats) -> Floats:
-    return Posterior(selected.reml.model, means, selected.hidden, FINE).plug_in[:3, 0]
+def _plug_in(selected: Selected, means: Floats, tolerance: float = FINE) -> Floats:
+    return Posterior(selected.reml.model, means, selected.hidden, tolerance).plug_in[:3]
 
 
-def _simulated_gap(
-    selected: Selected,
-    fitted: Floats,
-    workspace: Workspace,
-    generator: np.random.Generator,
-) -> Floats:
+def _simulated_gaps(selected: Selected, fitted: Floats, kss_of: KSSOfMeans, block: Block) -> Floats:
     """With new means for the matches. The coefficients, and variation within matches, stay."""
-    panel = workspace.panel
-    model, design = selected.reml.model, selected.design
-    unknowns, errors = model.simulate(generator, 1)
-    unknowns[-design.covariates.shape[1] :] = fitted[-design.covariates.shape[1] :]
-    means = design.outcomes(model.to_state @ unknowns) + errors
-    outcome = panel.outcome + np.repeat(means[:, 0] - panel.by_match.mean, panel.network.count)
-    unbiased = kss_in(workspace.with_outcome(outcome))
-    return _plug_in(selected, means) - unbiased.to_series()[COMPONENTS].to_numpy()
+    model = selected.reml.model
+    seed, width = block
+    unknowns, means = model.simulate(np.random.default_rng(seed), width)
+    coefficients = slice(-selected.design.covariates.shape[1], None)
+    unknowns[coefficients] = fitted[coefficients]
+    means += selected.design.outcomes(model.to_state @ unknowns)
+    return _plug_in(selected, means, 10 * FINE) - kss_of(means)

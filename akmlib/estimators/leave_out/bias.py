@@ -37,6 +37,10 @@ from akmlib.runtime.parallel import run_all
 
 # The solver's error at this tolerance is far below the noise of the probes.
 LOOSE = 1e-4
+# Matches times probes of the firms' block. A large network's averages over so many firms that most
+# of its Monte Carlo error comes from the leverages.
+BUDGET = 15_000_000
+FEWEST_PER_GROUP = 2
 # γ̂'s error inflates var y too. Below these shares of var y and of the noise's variance it is left
 # in, so that all methods agree on var y.
 UNSEEN_IN_OUTCOME = 0.001
@@ -182,6 +186,8 @@ def _of_firms(regression: Regression, by_match: list[Floats], terms: list[Covari
     # the probes' error, so they are taken out and summed exactly.
     modes = solver.spectrum.modes
     draws = solver.accuracy.draws_per_group
+    if solver.accuracy.draws is None:
+        draws = int(np.clip(BUDGET // (GROUPS * network.matches), FEWEST_PER_GROUP, draws))
     seeds = np.random.SeedSequence([solver.accuracy.seed, 1]).spawn(GROUPS)
 
     def of_group(group: int) -> Floats:

@@ -75,7 +75,7 @@ def kss(
 
 def ols_debiased_in(workspace: Workspace) -> Decomposition:
     require_connected(workspace.panel)
-    regression = Regression(workspace)
+    regression = workspace.once(Regression)
     noise = homoscedastic_noise(regression)
     return _decomposition("ols_debiased", regression, noise, components(workspace.network))
 
@@ -84,7 +84,7 @@ def kss_in(
     workspace: Workspace, by_match: bool = True, standard_errors: bool = False
 ) -> Decomposition:
     require_leave_out_set(workspace.panel)
-    left_out = LeftOut(Regression(workspace), by_match)
+    left_out = LeftOut(workspace.once(Regression), by_match)
     noise = leave_out_noise(left_out)
     forms = components(workspace.network)
     split = _decomposition(

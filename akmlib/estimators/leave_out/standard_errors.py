@@ -1,6 +1,7 @@
 """Standard errors, 95% intervals and eigenvalue diagnostics for KSS's components and shares."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import nan
 from typing import NamedTuple, Self
 
@@ -19,6 +20,7 @@ from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.leave_out.smoothing import SmoothNoise, smoothed_noise
 from akmlib.estimators.leave_out.variance import FINE, Variance, sampling_variances
 from akmlib.notices import Notice
+from akmlib.runtime.parallel import side_by_side
 
 # The component in each share, and how many times it counts.
 PARTS = {"share_worker": ("var_worker", 1), "share_firm": ("var_firm", 1), "share_2cov": ("cov", 2)}
@@ -99,7 +101,11 @@ def with_standard_errors(
 ) -> KSSDecomposition:
     """`split` is the estimate of the `components` with this `noise`, and is kept as it is."""
     regression = left_out.regression
-    found = component_eigenvalues(left_out, list(components.values()))
+    _ = left_out.needs_control_blocks  # which both jobs ask for
+    found, smooth = side_by_side(
+        partial(component_eigenvalues, left_out, list(components.values())),
+        partial(smoothed_noise, left_out),
+    )
     eigenvalues = dict(zip(COMPONENTS, found, strict=True))
     contrasts = {
         name: _contrast(regression, spectrum)
@@ -115,7 +121,6 @@ def with_standard_errors(
     for name, contrast in contrasts.items():
         forms[f"rest of {name}"] = components[name] - contrast.eigenvalue * contrast.square
         sums[len(forms) - 1] = contrast.weights
-    smooth = smoothed_noise(left_out)
     variances = dict(
         zip(forms, sampling_variances(smooth, list(forms.values()), sums), strict=True)
     )
@@ -183,7 +188,10 @@ def _contrast(regression: Regression, eigenvalues: Eigenvalues) -> Contrast:
     on_effects = regression.two_way.totals(eigenvalues.vector)
     # Two cells, with the values aᵀβ and −aᵀβ, have the variance (aᵀβ)².
     square = variance(sparse.csr_array(np.array([on_effects, -on_effects])), np.ones(2))
-    return Contrast(eigenvalues.values[0], regression.adjoint(on_effects, FINE), square)
+    weights = eigenvalues.vector
+    if regression.directions is not None:  # or else the controls' part in it is negligible
+        weights = regression.adjoint(on_effects, FINE)
+    return Contrast(eigenvalues.values[0], weights, square)
 
 
 def _diagnostics(left_out: LeftOut, eigenvalues: dict[str, Eigenvalues]) -> pd.DataFrame:

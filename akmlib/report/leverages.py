@@ -1,0 +1,107 @@
+"""How much each row weighs in the coefficients of some columns X, in any combination of them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+
+from akmlib.arrays import Floats, Integers
+from akmlib.linalg import FirmSystem
+from akmlib.panel import Panel
+from akmlib.panel.controls.design import indicator
+from akmlib.runtime.parallel import run_all
+
+BLOCK = 400_000  # values of X held at once, which fit in the cache
+SOLVES_AT_ONCE = 16
+TOLERANCE = 1e-8
+
+
+class Leverages:
+    """Q, an orthonormal basis of √w X less all that is fitted beside it, made in blocks of rows.
+
+    That is both sets of effects if `joint`, and else a constant. Row k of `coefficients` turns
+    Qᵀ√w y into γ_k, up to its scale. `of_rows` has the squared length of each row of Q.
+    """
+
+    def __init__(self, panel: Panel, design: sparse.csr_array, joint: bool) -> None:
+        network = panel.network
+        rows, width = design.shape
+        self.design = design
+        self.weights = np.ones(rows) if panel.weights is None else panel.weights
+        self.worker = network.on_rows(network.worker)
+        self.firm = network.on_rows(network.firm)
+        self.first_row = np.append(0, np.cumsum(network.worker_rows))
+        self.mean = self.weights @ design / self.weights.sum()
+        self.firm_part = self._fitted_by_firms(panel) if joint else None
+
+        # The leading R of a QR. Cross-products would lose all that year³ adds to year².
+        blocks = self._blocks(np.arange(network.workers))
+        triangles = run_all(lambda own: _triangle(self._rows(own)), blocks, "Check", threads=True)
+        self.inverse = solve_triangular(_triangle(np.vstack(triangles)), np.eye(width))
+        self.coefficients = self.inverse / np.linalg.norm(self.inverse, axis=1, keepdims=True)
+        self.of_rows = np.concatenate(run_all(self._lengths, blocks, "Check", threads=True))
+
+    def suspects(self, units: Integers, limit: Floats) -> Iterator[tuple[Floats, int]]:
+        """Each unit whose rows' leverages add up to over its limit, with a root of their QᵀQ."""
+        totals = np.bincount(units, self.of_rows)
+        for unit in sorted(np.flatnonzero(totals > limit), key=lambda unit: -totals[unit]):
+            parts = []
+            for workers in self._blocks(np.unique(self.worker[units == unit])):
+                is_own = units[self._rows_of(workers)] == unit
+                parts.append(_triangle(self._rows(workers)[is_own]))
+            yield _triangle(np.vstack(parts)) @ self.inverse, int(unit)
+
+    def _fitted_by_firms(self, panel: Panel) -> Floats:
+        """The firm effects of each column of X. Only movers bear on them."""
+        network = panel.network
+        movers = network.movers
+        rows = np.flatnonzero(network.is_mover[self.worker])
+        of_match = indicator(
+            movers.on_rows(np.arange(movers.matches))[:, None], movers.matches, self.weights[rows]
+        )
+        by_match = of_match.T @ self.design[rows]
+        at_firm = indicator(movers.firm[:, None], movers.firms)
+        career = indicator(movers.worker[:, None], movers.workers) @ movers.matrix_of(
+            movers.time_share
+        )
+        totals = ((at_firm - career).T @ by_match).tocsc()
+        system = FirmSystem(network)
+
+        def solve(first: int) -> Floats:
+            return system.solve(totals[:, first : first + SOLVES_AT_ONCE].toarray("C"), TOLERANCE)
+
+        starts = range(0, totals.shape[1], SOLVES_AT_ONCE)
+        return np.hstack(run_all(solve, starts, "Check", threads=True))
+
+    def _blocks(self, workers: Integers) -> list[Integers]:
+        rows = np.sum(self.first_row[workers + 1] - self.first_row[workers])
+        return np.array_split(workers, min(1 + rows * self.design.shape[1] // BLOCK, len(workers)))
+
+    def _rows_of(self, workers: Integers) -> Integers:
+        counts = self.first_row[workers + 1] - self.first_row[workers]
+        shift = self.first_row[workers] - (np.cumsum(counts) - counts)
+        return np.repeat(shift, counts) + np.arange(counts.sum())
+
+    def _rows(self, workers: Integers) -> Floats:
+        """All the rows of these workers, before they are made orthonormal."""
+        rows = self._rows_of(workers)
+        weights = self.weights[rows]
+        values = self.design[rows].toarray()
+        if self.firm_part is None:
+            values -= self.mean
+        else:
+            values -= self.firm_part.take(self.firm[rows], axis=0)
+            own = np.searchsorted(workers, self.worker[rows])
+            share = weights / np.bincount(own, weights)[own]
+            values -= (indicator(own[:, None], len(workers), share).T @ values).take(own, axis=0)
+        values *= np.sqrt(weights)[:, None]
+        return values
+
+    def _lengths(self, workers: Integers) -> Floats:
+        q = self._rows(workers) @ self.inverse
+        return np.einsum("ik,ik->i", q, q)
+
+
+def _triangle(values: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(values, "r"))
