@@ -7,13 +7,13 @@ from collections.abc import Sequence
 
 from akmlib.cli.arguments import parse
 from akmlib.errors import ConvergenceError, InputError, NotebookError
-from akmlib.runtime.memory import reuse_freed_memory
+from akmlib.runtime import process
 
 
 def run() -> None:
     """The command's own process, where collecting the libraries' objects would only cost time."""
     gc.set_threshold(1_000_000)
-    reuse_freed_memory()
+    process.settle()
     code = main()
     gc.freeze()
     sys.exit(code)

@@ -64,6 +64,7 @@ def ridge_in(workspace: Workspace, penalties: Penalties | None, tuning: str | No
         return ridge_at(penalties)
 
     require_movers(panel)
+    _ = workspace.outcomes  # so that any controls are fitted once, with the workspace's solver
     if tuning == "reml":
         from akmlib.estimators.correlated.ridge_tuning import reml_ridge
 

@@ -21,6 +21,8 @@ from akmlib.penalties import Penalties
 from akmlib.runtime.memory import require_memory
 from akmlib.runtime.progress import progress
 
+Row = tuple[str, str]  # a sample and a method
+
 SAMPLES: dict[str, Callable[[Panel], Panel]] = {
     "all": lambda panel: panel,
     "largest": Panel.largest_component,
@@ -28,6 +30,7 @@ SAMPLES: dict[str, Callable[[Panel], Panel]] = {
 }
 # The memory that a sample's own rows take, as measured on the benchmarks' panels.
 BYTES_PER_ROW = 20
+PLAIN = Options()
 LATER_COLUMNS = [
     *(f"se_{name}" for name in COMPONENTS),
     "eigenvalue_ratio",
@@ -44,25 +47,27 @@ class Results:
     """`fits` and `skipped` (with the reason) are keyed by sample and method."""
 
     samples: dict[str, Panel]
-    fits: dict[tuple[str, str], Fit | Decomposition]
-    skipped: dict[tuple[str, str], str]
+    fits: dict[Row, Fit | Decomposition]
+    skipped: dict[Row, str]
     _workspaces: list[Workspace] = field(default_factory=list, init=False, repr=False)
 
     def workspace_of(self, sample: Panel, accuracy: Accuracy) -> Workspace:
         """The last one is kept, so that further estimates on its sample share what is solved."""
         if not any(w.panel is sample and w.accuracy == accuracy for w in self._workspaces):
-            self.forget()
+            self._workspaces.clear()
             self._workspaces.append(Workspace(sample, Solver(sample.network, accuracy)))
         return self._workspaces[0]
 
-    def add(self, sample: str, method: str, accuracy: Accuracy) -> None:
-        """One more row, on a sample that has some already."""
+    def add(self, sample: str, method: str, accuracy: Accuracy, options: Options = PLAIN) -> None:
+        """One more row, on one of the `samples`."""
         workspace = self.workspace_of(self.samples[sample], accuracy)
-        self.fits[sample, method] = METHODS[method].run(workspace, Options())
+        self.fits[sample, method] = METHODS[method].run(workspace, options)
 
     def forget(self) -> None:
-        """Give back the workspace's memory."""
+        """Give back the memory of the workspace, and of all that the samples can make again."""
         self._workspaces.clear()
+        for sample in self.samples.values():
+            sample.forget()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -133,7 +138,7 @@ class Request:
             )
 
     @property
-    def rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[Row]:
         """The (sample, method) of each row of the table."""
         if self.methods is not None:
             given = self.methods.split(",") if isinstance(self.methods, str) else self.methods
@@ -156,37 +161,37 @@ class Request:
         options = Options(self.penalties, self.tuning, self.standard_errors)
         results = Results({"all": panel}, {}, {})
         samples = results.samples
-        fits = {}
         errors = {}
         for name, method in progress(self._order, "Estimating"):
             with attempt() as failure:
                 if name not in samples:
-                    results.forget()  # so that memory is free before the next sample is drawn
+                    results.forget()
                     samples[name] = SAMPLES[name](panel)
-                sample = samples[name]
-                require_two_firms(sample)
-                run = METHODS[method].run
-                fits[name, method] = run(results.workspace_of(sample, self.accuracy), options)
+                    results.forget()  # what drawing that sample left behind
+                require_two_firms(samples[name])
+                results.add(name, method, self.accuracy, options)
             if failure and self.methods is not None:
                 raise failure[0]
             if failure:
                 errors[name, method] = failure[0]
-        if not fits:
+        if not results.fits:
             raise errors[self.rows[0]]
-        results.fits.update({row: fits[row] for row in self.rows if row in fits})
-        results.skipped.update({row: error.reason for row, error in errors.items()})
+        for row in self.rows:  # into the table's order
+            if row in errors:
+                results.skipped[row] = errors[row].reason
+            else:
+                results.fits[row] = results.fits.pop(row)
         return results
 
     @property
-    def _order(self) -> list[tuple[str, str]]:
+    def _order(self) -> list[Row]:
         """The rows by sample, from the widest, so that each sample's methods share a workspace.
 
-        Correlated ridge needs the most memory, so it goes first, while no result takes up any.
+        The two ridges go first, since they need much memory and nothing that a workspace keeps.
         """
         samples = list(SAMPLES)
-        return sorted(
-            self.rows, key=lambda row: (samples.index(row[0]), row[1] != "correlated_ridge")
-        )
+        turn = {"correlated_ridge": 0, "ridge": 1}
+        return sorted(self.rows, key=lambda row: (samples.index(row[0]), turn.get(row[1], 2)))
 
     def _memory(self, panel: Panel) -> float:
         """Roughly the bytes needed at the peak, on the low side."""

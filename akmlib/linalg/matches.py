@@ -22,13 +22,13 @@ class MatchSums:
 
     def __matmul__(self, values: Floats) -> Floats:
         out = np.empty((len(self.count), *values.shape[1:]))
-        _collapse(self.count, self.loading, _as_block(values), _as_block(out))
+        _collapse(self.count, self.loading, contiguous_block(values), contiguous_block(out))
         return out
 
     def expand(self, values: Floats) -> Floats:
         """The transpose: each row gets its match's value, times its `loading`."""
         out = np.empty((len(self.loading), *values.shape[1:]))
-        _expand(self.count, self.loading, _as_block(values), _as_block(out))
+        _expand(self.count, self.loading, contiguous_block(values), contiguous_block(out))
         return out
 
 
@@ -48,7 +48,12 @@ class UnitProducts:
     def __matmul__(self, values: Floats) -> Floats:
         out = np.empty(values.shape)
         _products(
-            self.count, self.is_whole, self.left, self.right, _as_block(values), _as_block(out)
+            self.count,
+            self.is_whole,
+            self.left,
+            self.right,
+            contiguous_block(values),
+            contiguous_block(out),
         )
         return out
 
@@ -69,11 +74,11 @@ class UnitResiduals:
     def __matmul__(self, values: Floats) -> Floats:
         out = np.empty(values.shape)
         parts = self.count, self.is_whole, self.loading, self.leverage, self.power
-        _residuals(*parts, _as_block(values), _as_block(out))
+        _residuals(*parts, contiguous_block(values), contiguous_block(out))
         return out
 
 
-def _as_block(values: Floats) -> Floats:
+def contiguous_block(values: Floats) -> Floats:
     return np.ascontiguousarray(values, float).reshape(len(values), -1)
 
 

@@ -1,10 +1,52 @@
-"""Cross-products of controls that are stored by cells, as `panel.controls.design` describes."""
+"""Products of controls that are stored by cells, as `panel.controls.design` describes."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers
+from akmlib.linalg.matches import contiguous_block
 from akmlib.runtime.compiled import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class CellRows:
+    """Rows by cells: row r has the entry `root`[r] at each of its `cells`. It is never formed."""
+
+    cells: Integers
+    root: Floats
+    width: int
+
+    def __matmul__(self, of_cells: Floats) -> Floats:
+        out = np.empty((len(self.cells), *of_cells.shape[1:]))
+        _add_cells(self.cells, self.root, contiguous_block(of_cells), contiguous_block(out))
+        return out
+
+    def totals(self, of_rows: Floats) -> Floats:
+        """The transpose's product."""
+        out = np.zeros((self.width, *of_rows.shape[1:]))
+        _add_to_cells(self.cells, self.root, contiguous_block(of_rows), contiguous_block(out))
+        return out
+
+
+@kernel
+def _add_cells(cells: Integers, root: Floats, of_cells: Floats, out: Floats) -> None:
+    for row in range(len(cells)):
+        for k in range(out.shape[1]):
+            total = 0.0
+            for group in range(cells.shape[1]):
+                total += of_cells[cells[row, group], k]
+            out[row, k] = root[row] * total
+
+
+@kernel
+def _add_to_cells(cells: Integers, root: Floats, of_rows: Floats, out: Floats) -> None:
+    for row in range(len(cells)):
+        for k in range(out.shape[1]):
+            value = root[row] * of_rows[row, k]
+            for group in range(cells.shape[1]):
+                out[cells[row, group], k] += value
 
 
 def cross_products(

@@ -221,6 +221,12 @@ class Panel:
         }
         return pd.Series(parts, name="variance")
 
+    def forget(self) -> None:
+        """Drop the large arrays that were derived and kept. They are made again if need be."""
+        for name in ("outcome", "by_match"):
+            vars(self).pop(name, None)
+        self.network.forget()
+
     def require_variation(self) -> None:
         subject = "In this sample, net of any controls, the outcome"
         check_variation(self.outcome, subject, 1e-9 * float(np.ptp(self.raw_outcome)))

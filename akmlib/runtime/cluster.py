@@ -8,6 +8,7 @@ import pickle
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 from akmlib.errors import MachineError
@@ -78,7 +79,12 @@ def _run(item: bytes, task: bytes) -> Any:
 
 def one_blas_thread() -> Any:
     """BLAS rounds differently with each thread count, which would tie results to the machine."""
-    import scipy.linalg  # noqa: F401  (only a library that is already loaded can be limited)
-    from threadpoolctl import threadpool_limits
+    return _libraries().limit(limits=1)
 
-    return threadpool_limits(1)
+
+@cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401  (only a library that is already loaded can be limited)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -11,13 +11,6 @@ from akmlib.errors import TooLargeError
 
 # Anything smaller is not worth the time that the question takes.
 SMALL = 1e8
-# The C library's settings for one heap that all threads share and that keeps what is freed. Each
-# has its name as a variable of the environment, its number in `mallopt`, and its value.
-MALLOC_OPTIONS = {
-    "MALLOC_ARENA_MAX": (-8, 1),
-    "MALLOC_MMAP_MAX_": (-4, 0),
-    "MALLOC_TRIM_THRESHOLD_": (-1, 2**30),
-}
 
 
 def free_memory() -> float:
@@ -49,16 +42,6 @@ def cgroup_limits(root: Path = Path("/")) -> list[int]:
             with suppress(OSError, ValueError):  # it says "max" where there is no limit
                 limits.append(int((root / mount / folder / name).read_text()))
     return limits
-
-
-def reuse_freed_memory() -> None:
-    """For a process of our own. By default Linux's C library hands every large array back to the
-    system, and then pays to have it cleared again, which takes a tenth of a large run's time.
-    """
-    if sys.platform == "linux":
-        with suppress(OSError, AttributeError):  # not every C library has this
-            for option, value in MALLOC_OPTIONS.values():
-                ctypes.CDLL(None).mallopt(option, value)
 
 
 def release_unused() -> None:

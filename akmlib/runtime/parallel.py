@@ -81,7 +81,9 @@ def _on_threads(run: Callable, items: Sequence) -> Generator:
     from multiprocessing.pool import ThreadPool
 
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    with ThreadPool(min(len(items), cores if _jobs.get() == -1 else _jobs.get())) as pool:
+    threads = min(len(items), cores if _jobs.get() == -1 else _jobs.get())
+    # BLAS's own threads would compete with these.
+    with cluster.one_blas_thread(), ThreadPool(threads) as pool:
         yield from pool.imap(run, items)
 
 

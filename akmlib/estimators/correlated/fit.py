@@ -74,7 +74,9 @@ def correlated_ridge(
     if panel.firms < FIRMS_IN_CACHE:
         return fitted(panel)
     rows, workers, firms = panel.renumbered()
-    fit, places = fitted(rows), {"worker": inverse_of(workers), "firm": inverse_of(firms)}
+    panel.forget()
+    fit = fitted(rows)
+    places = {"worker": inverse_of(workers), "firm": inverse_of(firms)}
     in_order = {
         name: getattr(fit, name).iloc[places[side]].set_axis(getattr(panel, f"{side}_ids"))
         for side in places

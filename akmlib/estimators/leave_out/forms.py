@@ -88,8 +88,12 @@ class OutcomeVariance:
         return inner(self._centred(one), self._centred(other)) / self.total
 
     def times(self, outcome: Floats) -> Floats:
+        values = self._centred(outcome)
+        values /= self.total
+        if len(values) == len(outcome) and isinstance(self.rows, slice):
+            return values
         product = np.zeros(outcome.shape)
-        product[self.rows] = self._centred(outcome) / self.total
+        product[self.rows] = values
         return product
 
     @cached_property
@@ -99,7 +103,9 @@ class OutcomeVariance:
     def _centred(self, outcome: Floats) -> Floats:
         values = outcome[self.rows]
         mean = np.einsum("r,r...", self.roots, values) / self.total
-        return values - np.multiply.outer(self.roots, mean)
+        centred = np.multiply.outer(self.roots, -mean)
+        centred += values
+        return centred
 
 
 Term = Covariance | OutcomeVariance

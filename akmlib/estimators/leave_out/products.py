@@ -15,6 +15,7 @@ from akmlib.arrays import Floats, inner, scaled
 from akmlib.estimators.leave_out.forms import Form, OutcomeVariance, Term
 from akmlib.estimators.leave_out.smoothing import SmoothNoise
 from akmlib.estimators.leave_out.term_blocks import Blocks
+from akmlib.linalg.matches import MatchSums
 
 
 class Products(Protocol):
@@ -118,16 +119,26 @@ class OnMatches:
         self.tolerance = tolerance
         self.effects = rows.effects
         self.of_outcome = two_way.collapse @ rows.of_outcome
-        self.h = (rows.of_residual + rows.of_outcome) / 2
+        self.h = rows.of_residual
+        self.h += rows.of_outcome
+        self.h /= 2
         del rows
+
+        def by_match(one: Floats, other: Floats) -> Floats:
+            """The sums of their products, for each column."""
+            pairs = zip(one.T, other.T, strict=True)
+            return np.transpose(
+                [MatchSums(two_way.network.count, np.ascontiguousarray(a)) @ b for a, b in pairs]
+            )
 
         with_noise = smooth.times(self.h)
         self.u_u = smooth.of_matches
         self.u_h = two_way.collapse @ with_noise
-        self.h_h = two_way.network.sum_by_match(with_noise * self.h)
+        self.h_h = by_match(with_noise, self.h)
         if total is not None:
             self.v = total.times(outcome)
-            self.h_v = two_way.network.sum_by_match(with_noise * self.v)
+            self.h_v = by_match(with_noise, self.v)
+            del with_noise
             with_noise = smooth.times(self.v)
             self.u_v = two_way.collapse @ with_noise
             self.v_v = inner(self.v, with_noise)

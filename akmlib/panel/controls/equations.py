@@ -14,8 +14,9 @@ from scipy import sparse
 from akmlib.arrays import Floats, Integers, inner, probe_columns, random_signs, scaled
 from akmlib.linalg import FirmSystem
 from akmlib.linalg.conjugate_gradients import conjugate_gradients
+from akmlib.linalg.products import CellRows
 from akmlib.linalg.two_way import TwoWay
-from akmlib.panel.controls.design import ControlMatrix, indicator
+from akmlib.panel.controls.design import ControlMatrix
 
 TOLERANCE = 1e-10
 # The size of γ̂'s error is needed only roughly: this many probes, solved this loosely.
@@ -52,7 +53,7 @@ class Columns:
 
     def totals(self, outcome: Floats) -> Floats:
         """Zᵀy."""
-        of_cells = self._rows.T @ outcome
+        of_cells = self._rows.totals(outcome)
         level = of_cells.sum(axis=0) / self._cell_weight.sum()
         return self._table.T @ (of_cells - np.multiply.outer(self._cell_weight, level))
 
@@ -69,15 +70,13 @@ class Columns:
         return self.design.table[:, self.kept]
 
     @cached_property
-    def _rows(self) -> sparse.csr_array:
-        root = None if self.weights is None else np.sqrt(self.weights)
-        cells = self.design.cells.take(self.position, 0)
-        return indicator(cells, self.design.table.shape[0], root)
+    def _rows(self) -> CellRows:
+        root = np.ones(len(self.position), bool) if self.weights is None else np.sqrt(self.weights)
+        return CellRows(self.design.cells.take(self.position, 0), root, self.design.table.shape[0])
 
     @cached_property
     def _cell_weight(self) -> Floats:
-        root = np.ones(len(self.position)) if self.weights is None else np.sqrt(self.weights)
-        return self._rows.T @ root
+        return self._rows.totals(self._rows.root)
 
 
 class FewControls:
