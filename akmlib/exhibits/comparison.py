@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import seaborn
 from matplotlib.figure import Figure
 
 from akmlib.exhibits.style import STYLES, new_figure, styled
@@ -28,20 +27,11 @@ def plot_comparison(comparison: "Comparison") -> Figure:
     groups = [for_plot(str(name)) for name in levels.index]
     figure, panels = new_figure(2, 2, height=2.3, sharex=True)
     color = STYLES["kss"].color
+    line = "-" if comparison.by == "period" else "none"
     for axes, (name, title) in zip(panels, TITLES.items(), strict=True):
         axes.vlines(groups, levels[f"{name}_low"], levels[f"{name}_high"], color=color)
-        seaborn.pointplot(
-            x=groups,
-            y=levels[name].to_numpy(),
-            color=color,
-            marker=STYLES["kss"].marker,
-            linestyle="-" if comparison.by == "period" else "none",
-            linewidth=1.2,
-            markersize=5,
-            errorbar=None,
-            ax=axes,
-        )
-        axes.set(title=title, xlabel="")
+        axes.plot(groups, levels[name], **STYLES["kss"].marked | {"linestyle": line})
+        axes.set(title=title, xlim=(-0.5, len(groups) - 0.5))
         axes.grid(axis="y", color="0.92")
         if len("".join(groups)) > LETTERS_ON_AN_AXIS:
             axes.tick_params(axis="x", labelrotation=90)

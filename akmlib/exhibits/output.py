@@ -3,6 +3,8 @@
 import html
 import inspect
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -84,9 +86,11 @@ class Exhibits:
         """Write figures/`name`.png and .pdf, and show the figure."""
         if self.note:
             _add_footnote(figure, self.note)
-        png = _render(figure, "png", 200, Software=None)
+        with _laid_out(figure) as box:
+            png = _render(figure, "png", 200, box, Software=None)
+            pdf = _render(figure, "pdf", 300, box, CreationDate=None)
         self._write(f"figures/{name}.png", png)
-        self._write(f"figures/{name}.pdf", _render(figure, "pdf", 300, CreationDate=None))
+        self._write(f"figures/{name}.pdf", pdf)
         _show_image(figure, png, name.replace("_", " "))
 
     def table(
@@ -159,7 +163,9 @@ def show(exhibit: "Figure | pd.DataFrame | pd.Series", caption: str = "", digits
         return
     if caption:
         _add_footnote(exhibit, caption)
-    _show_image(exhibit, _render(exhibit, "png", 150, Software=None), caption or "figure")
+    with _laid_out(exhibit) as box:
+        png = _render(exhibit, "png", 150, box, Software=None)
+    _show_image(exhibit, png, caption or "figure")
 
 
 def say(text: str) -> None:
@@ -198,11 +204,25 @@ def _add_footnote(figure: "Figure", text: str) -> None:
     styled(figure.text)(0, -0.01, for_plot(text), va="top", size=8, style="italic")
 
 
-def _render(figure: "Figure", kind: str, dpi: int, **metadata: None) -> bytes:
+@contextmanager
+def _laid_out(figure: "Figure") -> Iterator[Any]:
+    """The box round all that is drawn. Each format would otherwise lay the figure out twice."""
+    from akmlib.exhibits.style import styled
+
+    engine = figure.get_layout_engine()
+    styled(figure.draw_without_rendering)()
+    figure.set_layout_engine(None)
+    try:
+        yield styled(figure.get_tightbbox)().padded(0.1)
+    finally:
+        figure.set_layout_engine(engine)
+
+
+def _render(figure: "Figure", kind: str, dpi: int, box: Any, **metadata: None) -> bytes:
     from akmlib.exhibits.style import styled
 
     buffer = io.BytesIO()
-    styled(figure.savefig)(buffer, format=kind, dpi=dpi, metadata=metadata, bbox_inches="tight")
+    styled(figure.savefig)(buffer, format=kind, dpi=dpi, metadata=metadata, bbox_inches=box)
     return buffer.getvalue()
 
 

@@ -1,7 +1,7 @@
 """A panel cut into groups, or into windows of periods, each of which is then a panel of its own."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -43,6 +43,7 @@ class Split:
     notices: list[Notice]
     panel: Panel
     variables: Variables | None
+    logged: set[str] = field(default_factory=set)
 
     @classmethod
     def by_group(cls, panel: Panel, labels: Any) -> Self:
@@ -122,6 +123,8 @@ class Split:
         own = self.panel.select(self.rows(name), "outside the group")
         if self.variables is not None:
             own = finishing.with_design(own, self.variables, Intake(own.roles.codes))
+            assert own.controls is not None
+            own = replace(own, controls=replace(own.controls, logged=self.logged))  # once will do
         return own.leave_out_set()
 
 

@@ -3,21 +3,21 @@
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from akmlib.batch.reproduce import find_notebooks
 from akmlib.batch.runner import default_parameters, run_notebook
 from akmlib.batch.staging import Destination
 from akmlib.batch.webpage import to_html
 from akmlib.errors import InputError
-from akmlib.inference.table import Request
-from akmlib.reading.files import Paths
+from akmlib.penalties import Penalties
 from akmlib.report.earlier import TITLE, is_of_a_report
-from akmlib.report.rules import Rules
 from akmlib.runtime.parallel import compute_on
 
+if TYPE_CHECKING:
+    from akmlib.reading.files import Paths
+
 COLUMNS = ("worker", "firm", "outcome", "time", "weights", "by")
-ESTIMATION = ("methods", "sample", "penalties", "tuning", "exact", "draws", "seed")
 FIGURES = (
     "answer shares comparison event_study symmetry residual_cells tuning distributions sorting"
 )
@@ -30,7 +30,7 @@ FILES = [
 ]
 
 
-def report(path: Paths, out: str | Path, **options: Any) -> Path:
+def report(path: "Paths", out: str | Path, **options: Any) -> Path:
     """Write `out`/report.html with tables/ and figures/ beside it, or nothing; return the page.
 
     The options are the keywords of `read_panel` and `decompose`, `jobs`, `by` (a column of
@@ -55,17 +55,15 @@ def report(path: Paths, out: str | Path, **options: Any) -> Path:
 
 
 def _parameters(options: dict[str, Any]) -> dict[str, Any]:
-    """The options as the notebook's plain values, checked before a large file is read."""
+    """The options as the notebook's plain values. It checks them before it reads any file."""
     given = {name: value for name, value in options.items() if value is not None}
     if missing := [name for name in COLUMNS[:3] if name not in given]:
         raise InputError(f"The report needs the {missing[0]} column. Name it with --{missing[0]}.")
-    request = Request.of(**{name: given[name] for name in ESTIMATION if name in given})
-    if given.get("by") and "kss" not in {method for _, method in request.rows}:
-        raise InputError("--by corrects each group as kss does. Add that method, or drop --by.")
-    Rules(given.get("minimum_count", 1))
     given |= {f"{name}_column": _as_text(given.pop(name, "")) for name in COLUMNS}
     given["missing"] = _as_text(given.get("missing", ""))
     if penalties := given.pop("penalties", None):
+        if not isinstance(penalties, Penalties):
+            raise InputError("Give the penalties as Penalties(worker=…, firm=…).")
         given |= {"lambda_worker": penalties.worker, "lambda_firm": penalties.firm}
     if not isinstance(given.get("methods", ""), str):
         given["methods"] = ",".join(given["methods"])

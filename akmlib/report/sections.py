@@ -16,7 +16,7 @@ from akmlib.estimators.results import Fit
 from akmlib.estimators.workspace import Workspace
 from akmlib.inference.methods import METHODS
 from akmlib.inference.subgroups import between_within_in
-from akmlib.inference.table import SAMPLES, Results
+from akmlib.inference.table import SAMPLES, Request, Results
 from akmlib.linalg import Accuracy
 from akmlib.panel import Panel
 from akmlib.report import bins, disclosure
@@ -33,6 +33,13 @@ from akmlib.report.titles import NAMES, PARTS, TITLES, filled, labelled
 
 # A leave-out set with fewer movers than this seldom shows a fault in correlated ridge's model.
 FEW_MOVERS = 1000
+
+
+def check_request(request: Request, minimum_count: int, by: str) -> None:
+    """Refuse now what `Report` could not do."""
+    Rules(minimum_count)
+    if by and "kss" not in {method for _, method in request.rows}:
+        raise InputError("--by corrects each group as kss does. Add that method, or drop --by.")
 
 
 def rounded(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:

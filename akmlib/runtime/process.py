@@ -28,6 +28,9 @@ def environment() -> dict[str, str]:
 def settle() -> None:
     """For this process, before numpy is loaded."""
     os.environ.update(SHORT_SPIN | os.environ)
+    # jsonschema loads this grammar of web addresses if it can. That takes two seconds, and no
+    # notebook needs it.
+    sys.modules.setdefault("rfc3987_syntax", None)  # type: ignore[arg-type]
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):  # not every C library has this
             for name, (option, value) in MALLOC.items():

@@ -14,6 +14,7 @@ from akmlib.notices import Notice
 from akmlib.report import coefficients, disclosure, leverages
 from akmlib.report.checks import Checks
 from akmlib.report.coefficients import Clearance
+from akmlib.report.rules import Records, Rules
 from akmlib.report.sections import Report
 
 COLUMNS = {"worker": "id", "firm": "firm", "outcome": "y", "time": "year"}
@@ -69,7 +70,7 @@ def test_enough_chief_executives_are_shown(chiefs, is_shown, fit):
     report = summary(staff(chiefs), controls="x + rank", control_fit=fit)
     assert ("rank" in report.coefficients().index) == is_shown
     raw = report.control_parts().iloc[0, 0]
-    assert raw == (pytest.approx(staff(chiefs).y.var(ddof=0)) if is_shown else "withheld")
+    assert raw == (pytest.approx(staff(chiefs).y.var(ddof=0), 5e-3) if is_shown else "withheld")
 
 
 def test_in_a_large_sample_three_digits_of_the_variances_hide_a_chief_executive():
@@ -116,14 +117,15 @@ def test_no_combination_of_what_is_shown_leans_on_one_worker(seed, monkeypatch):
         basis = np.linalg.qr(influence[shown])[0].reshape(120, 4, -1)
         return np.linalg.norm(basis, 2, axis=(1, 2)).max() ** 2
 
-    shown = Clearance.of(panel, 10).names
+    shown = Clearance.of(panel, Rules(10)).names
     assert shown and largest_leverage(shown) <= 0.1 < largest_leverage(names)
-    assert Clearance.of(panel, 1).names == names
+    assert Clearance.of(panel, Rules(1)).names == names
 
 
 def test_a_cubic_in_the_calendar_year_is_shown():
     report = summary(staff(0), controls="year + I(year**2) + I(year**3)")
-    assert report.coefficients().largest.equals(report.samples["all"].coefficients.astype(object))
+    shown = report.coefficients().largest.tolist()
+    assert shown == pytest.approx(report.samples["all"].coefficients.tolist(), 5e-3)
 
 
 def test_no_id_or_name_is_in_the_coefficients_or_the_formula():
@@ -172,16 +174,25 @@ def test_nothing_is_added_on_a_sample_close_to_one_shown():
 def test_the_checks_cells_cannot_be_subtracted():
     frame = staff(0, workers=500)
     frame = frame[(frame.year < 2003) | (frame.id % 40 > 0)]  # these miss only the event study
-    tables = Checks.of(summary(frame)).tables
-    events, pairs = tables["event_study"], tables["symmetry"]
-    assert 0 < len(pairs) < 6
-    for (lower, higher), pair in pairs.iterrows():
+    report = summary(frame)
+    shown = Checks.of(report).tables
+    events = akm.diagnostics.event_study(report.samples["largest"])
+    pairs = akm.diagnostics.symmetry(report.samples["largest"])
+    assert 0 < len(shown["symmetry"]) < 6
+    for (lower, higher), pair in pairs.loc[shown["symmetry"].index].iterrows():
         gaps = (
             pair.moves_up - events.moves[lower, higher],
             pair.moves_down - events.moves[higher, lower],
         )
         assert all(gap == 0 or gap >= 10 for gap in gaps)
-    assert min(events.workers.min(), tables["residual_cells"].workers.min()) >= 10
+    assert min(shown["event_study"].workers.min(), shown["residual_cells"].workers.min()) >= 10
+
+
+def test_a_cell_of_the_checks_is_withheld_if_one_movers_pay_dominates_it():
+    frame = staff(0, workers=500)
+    plain = Checks.of(summary(frame)).tables["event_study"]
+    frame.loc[(frame.id == 1) & (frame.year == 2003), "y"] += 60
+    assert len(Checks.of(summary(frame)).tables["event_study"]) == len(plain) - 1
 
 
 def test_the_event_studys_level_hides_a_withheld_coefficient():
@@ -195,8 +206,13 @@ def test_the_event_studys_level_hides_a_withheld_coefficient():
 @settings(derandomize=True, deadline=None, max_examples=10)
 @given(st.lists(st.integers(1, 40), min_size=16, max_size=16))
 def test_what_a_row_or_column_hides_is_nothing_or_enough(counts):
-    workers = pd.Series(counts, pd.MultiIndex.from_product([range(4)] * 2))
-    kept = disclosure.releasable_grid(workers, 10).to_numpy().reshape(4, 4)
+    cells = pd.MultiIndex.from_product([range(4)] * 2)
+    people, ones = np.arange(sum(counts)), np.ones(sum(counts))
+    records = Records(people, people, ones, [ones], is_variance=False)
+    shown = disclosure.releasable_grid(
+        records, cells.repeat(counts).to_frame(index=False), Rules(10)
+    )
+    kept = cells.isin(shown).reshape(4, 4)
     grid = np.reshape(counts, (4, 4))
     assert (grid[kept] >= 10).all()
     assert kept.all() == (min(counts) >= 10)
@@ -210,9 +226,9 @@ def test_a_small_group_is_pooled_with_another():
     report = summary(frame, "kss")
     labels = pd.cut(frame.id, [-1, 0, 40, 150, 999], labels=["chief", "c", "b", "a"])
     groups = report.subgroups(labels.rename("grade"))
-    assert groups.Workers.to_dict() == {"b": 110, "a": 149, disclosure.OTHERS: 41}
+    assert groups.Workers.to_dict() == {"b": 110, "a": 150, disclosure.OTHERS: 40}
     whole = akm.kss_by_group(report.samples["leave-out"], labels == "a")
-    assert groups.Firm["a"] == pytest.approx(whole.share_firm[True])
+    assert groups.Firm["a"] == pytest.approx(whole.share_firm[True], 5e-3)
     for ids in (frame.id, frame.firm, frame.firm.rename("employer"), frame.id.rename("person")):
         assert report.subgroups(ids).empty
 
@@ -230,10 +246,31 @@ def test_bins_hold_everyone_and_never_too_few(values, minimum):
     assert counts.min() >= minimum
 
 
-def test_small_counts_are_hidden_and_close_ones_cannot_be_subtracted():
-    assert disclosure.shown_together([503, 503, 480], 10) == [503, 503, 480]
-    assert disclosure.shown_together([503, 501, 4], 10) == ["about 500"] * 2 + ["fewer than 10"]
+def test_counts_and_numbers_are_rounded():
+    table = pd.DataFrame(
+        {"workers": [503, 14, 4, 0], "draws": 96, "x": [0.123456, -98765.4, np.nan, 0]}
+    )
+    expected = table.assign(workers=[500, 10, "fewer than 10", 0], x=[0.123, -98800, np.nan, 0])
+    pd.testing.assert_frame_equal(Rules(10).rounded(table), expected)
+    pd.testing.assert_frame_equal(Rules(1).rounded(table), table)
     template = "{spellings} spellings in {rows} rows of {files} files"
     notice = Notice("example", template, spellings=3, rows=1003, files=2)
-    text = disclosure.without_small_counts(notice, 10)
-    assert text == "fewer than 10 spellings in 1,003 rows of 2 files"
+    assert Rules(10).notice(notice) == "fewer than 10 spellings in 1,000 rows of 2 files"
+
+
+@settings(derandomize=True, deadline=None, max_examples=50)
+@given(st.integers(0, 10**6), st.integers(2, 8))
+def test_the_rules_are_what_an_officer_would_work_out(seed, minimum):
+    random = np.random.default_rng(seed)
+    rows = pd.DataFrame({"worker": random.integers(12, size=30), "firm": random.zipf(1.3, 30) % 9})
+    rows["w"], y = random.uniform(1, 3, 30), random.standard_t(2, 30)
+    rows["squares"] = rows.w * (y - np.average(y, weights=rows.w)) ** 2
+    passes = all(
+        rows[side].nunique() >= minimum
+        and (
+            rows.groupby(side)[["w", "squares"]].sum().max() <= rows[["w", "squares"]].sum() / 2
+        ).all()
+        for side in ("worker", "firm")
+    )
+    records = Records(rows.worker.to_numpy(), rows.firm.to_numpy(), rows.w.to_numpy(), [y])
+    assert Rules(minimum).allow(records) == passes

@@ -13,6 +13,8 @@ from akmlib.report.answer import Answer
 from akmlib.report.checks import Checks
 from akmlib.report.page import FILES, report
 from akmlib.report.sections import Report
+from akmlib.simulation import Register
+from akmlib.simulation.worlds import world
 
 COLUMNS = {"worker": "id", "firm": "firm", "outcome": "y"}
 
@@ -56,23 +58,68 @@ def test_undefined_methods_and_small_samples_are_explained():
 
 @pytest.mark.parametrize(
     ("seen_once", "differs", "quoted"),
-    [(20, False, "kss"), (2000, False, "correlated_ridge"), (2000, True, "kss")],
+    [(20, False, "kss"), (7000, False, "correlated_ridge"), (7000, True, "kss")],
 )
-def test_which_estimate_is_quoted(frame, monkeypatch, seen_once, differs, quoted):
+def test_which_estimate_is_quoted(monkeypatch, seen_once, differs, quoted):
     gaps = pd.DataFrame({"differs": [False, differs, False]}, ["var_worker", "var_firm", "cov"])
-    monkeypatch.setattr("akmlib.report.sections.compare_with_kss", lambda *_, **__: gaps)
-    once = frame.sample(seen_once, replace=True, random_state=0)
-    rows = pd.concat([frame, once.assign(id=[f"once {k}" for k in range(seen_once)])])
-    panel = akm.Panel.from_frame(rows, **COLUMNS)
+    monkeypatch.setattr("akmlib.report.sections.compare_in", lambda _: gaps)
+    frame = (
+        Register(workers=1200, firms=40, years=5)
+        .draw()
+        .rename(columns={"worker": "id", "log_wage": "y"})
+    )
+    once = frame.sample(seen_once, replace=True, random_state=0).assign(
+        id=-1 - np.arange(seen_once)
+    )
+    panel = akm.Panel.from_frame(pd.concat([frame, once]), **COLUMNS)
     results = estimate(panel, methods="kss,correlated_ridge", standard_errors=True)
     answer = Answer(summary := Report(results, 10))
     assert answer.quoted[1] == quoted
     low, high = results.fits[answer.quoted].intervals.loc["share_firm", ["low", "high"]]
-    assert f"({low:.1%} to {high:.1%})" in answer.sentences("y")
-    assert answer.sentences("y").count(". ") == 2
+    sentences = answer.sentences("y")
+    assert f"({low:.1%} to {high:.1%})" in sentences
+    model = summary.table.xs(("all", "correlated_ridge"))
+    between = f"between {model.share_worker_low:.1%} and {model.share_worker_high:.1%}"
+    assert ("upper bound" in sentences) == (between in sentences) == (quoted == "kss")
     warnings = answer.warnings(Checks.of(summary))
     assert bool(re.search("Warning.* in the firm variance\\.", warnings)) == differs
     assert ("under half the rows" in warnings) == differs
+
+
+def test_an_uninformative_kss_estimate_does_not_overrule_the_model(monkeypatch):
+    gaps = pd.DataFrame({"differs": [True] * 3}, ["var_worker", "var_firm", "cov"])
+    monkeypatch.setattr("akmlib.report.sections.compare_in", lambda _: gaps)
+    sample = world("six years", "none", 1500, seed=0)
+    results = estimate(sample.panel, methods="kss,correlated_ridge", standard_errors=True)
+    answer = Answer(Report(results, 10))
+    assert answer.quoted == ("all", "correlated_ridge")
+    assert "far less precise" in answer.sentences("y")
+    assert "prefer KSS" not in answer.warnings(Checks.of(answer.report))
+    assert answer.shares().Share["Firm"] == pytest.approx(sample.truth.share_firm, abs=0.04)
+
+
+def test_an_interval_that_misses_its_own_estimate_is_explained(frame):
+    results = estimate(akm.Panel.from_frame(frame, **COLUMNS), methods="kss", standard_errors=True)
+
+    def warnings():
+        return Answer(summary := Report(results, 10)).warnings(Checks.of(summary))
+
+    assert "does not hold its own estimate" not in warnings()
+    intervals = results.fits["leave-out", "kss"].intervals
+    intervals.loc["share_2cov", "high"] = intervals.estimate["share_2cov"] - 0.01
+    assert "does not hold its own estimate" in warnings()
+
+
+def test_a_leave_out_set_with_many_movers_is_not_called_weak():
+    frame = (
+        Register(workers=2500, firms=40, years=5)
+        .draw()
+        .rename(columns={"worker": "id", "log_wage": "y"})
+    )
+    summary = Report(
+        estimate(akm.Panel.from_frame(frame, **COLUMNS), methods="correlated_ridge"), 10
+    )
+    assert summary.model_check()[1] == "**Correlated ridge and KSS differ by no more than chance.**"
 
 
 @pytest.mark.parametrize(
@@ -121,8 +168,16 @@ def test_the_report_answers_first_and_passes_an_output_check(frame, tmp_path):
     assert "<script" not in page and "<b>" not in page
     assert "&lt;script&gt;" in page
     assert not re.search(r"\b(nan|NaN|None)\b(?! of)", re.sub(r'src="data:[^"]*"', "", page))
-    assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
-    order = ["The estimate to quote", "<img", "Warnings", "C(year) + C(firm)", "Raw outcome"]
+    assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:", "#part"}
+    order = [
+        "panel {1}.csv",
+        "2000 to 2003: 1,608 rows",
+        "The estimate to quote",
+        "<img",
+        "Warnings",
+    ]
+    order += ["Contents", "<details>", "C(year) + C(firm)", "Raw outcome"]
+    assert page.count("<table") == page.split("<details>", 1)[1].count("<table") > 10
     assert sorted(order, key=page.index) == order
     assert set(files_in(out)) - set(FILES) == {RECORD, "tables/your_data_notes.csv"}
     for file in out.rglob("*.*"):
@@ -130,16 +185,23 @@ def test_the_report_answers_first_and_passes_an_output_check(frame, tmp_path):
         assert tmp_path.name.encode() not in file.read_bytes()
     tables = {file.stem[10:]: pd.read_csv(file) for file in out.glob("tables/*.csv")}
     assert tables["dropped"].Rows[0] == "fewer than 12"
-    assert tables["network"]["all"][1].startswith("about")
+    assert tables["network"]["all"][1] == "408"
     assert tables["distributions"]["count"].min() >= 12
     assert tables["sorting"][["firms", "workers"]].min(axis=None) >= 12
     assert min(tables["movers"].Firms.min(), tables["event_study"].workers.min()) >= 12
     assert tables["shares"].Method.nunique() == 6
     assert tables["subgroups"].Group.tolist() == ["$outh$", "<b>north"]
     expected = akm.kss(akm.read_panel(paths, **options).leave_out_set(), standard_errors=True)
-    assert tables["answer"].Share[1] == pytest.approx(expected.share_firm)
-    assert tables["standard_errors"]["S.e."][1] == pytest.approx(expected.se_var_firm)
-    assert tables["between_within"].Variance.sum() == pytest.approx(expected.var_outcome)
+    assert tables["answer"].Share[1] == pytest.approx(expected.share_firm, 5e-3)
+    assert tables["standard_errors"]["S.e."][1] == pytest.approx(expected.se_var_firm, 5e-3)
+    assert tables["between_within"].Variance.sum() == pytest.approx(expected.var_outcome, 5e-3)
+    by_region = akm.compare(akm.read_panel(paths, **options), "region").table
+    assert tables["comparison"].share_firm.tolist() == pytest.approx(
+        by_region.share_firm.tolist(), 5e-3
+    )
+    for name, table in tables.items():
+        for value in table.select_dtypes(float).to_numpy().flat:
+            assert np.isnan(value) or value == float(f"{value:.3g}") or value % 12 == 0, name
 
     before = {file: file.read_bytes() for file in out.rglob("*.*")}
     with pytest.raises(akm.InputError, match="Did you mean 'firm'"):

@@ -1,0 +1,161 @@
+"""Four ways to work out one person's or one firm's value. Each works unchecked, and fails checked."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import akmlib as akm
+from akmlib.cli import main
+from akmlib.inference.table import estimate
+from akmlib.report.sections import Report
+
+ROLES = {"worker": "id", "firm": "firm", "outcome": "y", "time": "year"}
+
+
+def market(workers=600, firms=40, noise=0.02):
+    """Four years, with a move halfway for most."""
+    random = np.random.default_rng(0)
+    worker, year = np.divmod(np.arange(4 * workers), 4)
+    firm = random.integers(0, firms, (workers, 2)).repeat(2)
+    y = random.normal(0, 0.3, workers)[worker] + random.normal(0, 0.1, firms)[firm]
+    y += random.normal(0, noise, len(y))
+    return pd.DataFrame({"id": worker, "firm": firm, "year": 2000 + year, "y": y})
+
+
+def report_of(frame, minimum, methods="ols,kss", **model):
+    return Report(estimate(akm.Panel.from_frame(frame, **ROLES, **model), methods=methods), minimum)
+
+
+def with_stayers(frame, firm, count, pay):
+    """Further workers at one firm, for all four years."""
+    ids = frame["id"].max() + 1 + np.arange(count).repeat(4)
+    years = np.tile(np.arange(2000, 2004), count)
+    own = np.random.default_rng(1).normal(0, 0.1, count).repeat(4) + 0.01 * np.sin(ids + years)
+    return pd.concat(
+        [frame, pd.DataFrame({"id": ids, "firm": firm, "year": years, "y": pay + own})]
+    )
+
+
+@pytest.fixture
+def command(tmp_path, capsys):
+    def run(name, frame, options):
+        frame.to_csv(tmp_path / "a.csv", index=False)
+        roles = [f"--{role}={column}" for role, column in ROLES.items()]
+        code = main([name, str(tmp_path / "a.csv"), *roles, *options, "--format", "csv"])
+        out, err = capsys.readouterr()
+        return (pd.read_csv(io.StringIO(out)) if code == 0 else None), err
+
+    return run
+
+
+def test_one_persons_raise_from_two_samples_coefficients():
+    """31 stayers are promoted. One is at a firm that hangs on a single mover."""
+    frame = with_stayers(market(), firm=0, count=30, pay=0)
+    first = frame["id"].max() - 29
+    for firm in range(100, 112):  # enough of them that both samples can be shown
+        link = pd.DataFrame(
+            {"id": frame["id"].max() + 1, "firm": [1, firm], "year": [2000, 2001], "y": 0.1}
+        )
+        frame = with_stayers(
+            pd.concat([frame, link.assign(firm=[firm - 99, firm])]), firm, 3, pay=0
+        )
+    person = frame["id"].max()
+    frame.loc[frame["id"].between(first, first + 29), "firm"] = frame["id"] % 30
+    is_promoted = frame["id"].between(first, first + 29) | (frame["id"] == person)
+    frame["promoted"] = (is_promoted & (frame["year"] >= 2002)) * 1
+    frame["y"] += frame["promoted"] * np.where(frame["id"] == person, 0.37, 0.1)
+    own = frame[frame["id"] == person].groupby("promoted")["y"].mean().diff().iloc[1]
+
+    report = report_of(frame, 10, controls="promoted")
+    wide, narrow = (report.samples[name].coefficients.iloc[0] for name in ("largest", "leave-out"))
+    assert 31 * wide - 30 * narrow == pytest.approx(own)
+    assert set(report.table.index.unique("sample")) == {"largest", "leave-out"}
+    assert report.coefficients().to_dict() == {"leave-out": {"promoted": float(f"{narrow:.3g}")}}
+    assert list(report.control_parts()) == ["leave-out"]
+
+
+@pytest.mark.parametrize("seen_once", [0, 400])
+def test_one_firms_effect_from_two_samples_variances(seen_once):
+    """It hangs on one mover. Workers seen once would hide it from a count of workers alone."""
+    frame = market()
+    link = frame[:4].assign(id=9000, firm=[0, 0, 99, 99], y=[0, 0, 0.8, 0.8])
+    once = frame.sample(seen_once, random_state=0).assign(id=-1 - np.arange(seen_once))
+    frame = with_stayers(pd.concat([frame, link, once]), firm=99, count=40, pay=0.8)
+
+    unchecked = estimate(akm.Panel.from_frame(frame, **ROLES))
+    wide, narrow = (unchecked.fits[name, "ols"] for name in ("largest", "leave-out"))
+    share = 162 / wide.panel.observations
+    added = wide.decomposition.var_firm - (1 - share) * narrow.decomposition.var_firm
+    effect = np.sqrt(added / (share * (1 - share))) * (1 - share)
+    assert effect == pytest.approx(wide.firm_effects[99], 0.02)
+
+    report = Report(unchecked, 10)
+    assert set(report.table.index.unique("sample")) == {"leave-out"}
+    assert len(report.table) == 5
+
+
+def test_one_persons_pay_from_a_small_groups_variance(command):
+    frame = market().assign(grade=lambda rows: np.where(rows["id"] < 12, "board", rows["id"] % 3))
+    frame.loc[frame["id"] < 12, "y"] *= 0.1
+    frame.loc[frame["id"] == 0, "y"] += 3
+
+    variance = report_of(frame, 1).subgroups("grade")["Outcome variance"]["board"]
+    assert np.sqrt(variance * 12**2 / 11) == pytest.approx(3, 0.02)
+    groups = report_of(frame, 10).groups("grade")
+    assert groups.with_common_effects()["Workers"].min() > 190
+    assert "board" not in repr(groups.compared()) + str(groups.with_common_effects())
+    table, err = command("compare", frame, ["--by", "grade", "--minimum-count", "10"])
+    assert table["workers"].min() >= 190 and "board" not in err and "withheld" in err
+
+
+@pytest.mark.parametrize("staff", [2000, 500])
+def test_one_firms_premium_from_a_sector_that_it_fills(command, staff):
+    """Ten small firms and one that has nearly all the rows."""
+    frame = market(firms=200)
+    frame = with_stayers(frame, firm=0, count=staff, pay=0)
+    frame.loc[frame["firm"] == 0, "y"] += 0.5
+    frame["sector"] = np.select([frame["firm"] < 11, frame["firm"] < 100], ["rail", "b"], "a")
+    if staff == 2000:
+        frame = pd.concat([frame, market(2000, 189).eval("id = id + 10000\nfirm = firm + 11")])
+        frame["sector"] = np.select([frame["firm"] < 11, frame["firm"] < 100], ["rail", "b"], "a")
+
+    inner = akm.Panel.from_frame(frame, **ROLES).leave_out_set()
+    slopes = akm.project(inner, "C(sector)")["estimate"]
+    premium = akm.ols(inner).firm_effects[0]
+    assert slopes["constant"] + slopes["C(sector)[T.rail]"] == pytest.approx(premium, 0.15)
+
+    table, err = command("project", frame, ["--on", "C(sector)", "--minimum-count", "10"])
+    assert "withheld" in err
+    assert table is None or (
+        table["term"].tolist() == ["C(sector)[T.b]"] and table["explained"].isna().all()
+    )
+    assert "rail" not in report_of(frame, 10).subgroups("sector").index
+    first_step = report_of(frame, 10, controls="C(sector)", control_fit="first-step")
+    assert "C(sector)[T.rail]" not in first_step.coefficients().index
+    options = ["--by", "id % 2", "--reference", "sector == 'rail'", "--minimum-count", "10"]
+    assert command("gap", frame, options)[0] is None
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "compare --by half",
+        "compare --window 3 --step 1",
+        "gap --by half --reference firm<20",
+        "project --on C(kind)",
+    ],
+)
+def test_what_passes_is_the_same_table_rounded(command, line):
+    name, *options = line.split()
+    frame = market(workers=901, noise=0.1).assign(
+        half=lambda rows: rows["id"] % 2, kind=lambda rows: rows["firm"] // 14
+    )
+    plain, _ = command(name, frame, options)
+    checked, err = command(name, frame, [*options, "--minimum-count", "10"])
+    assert "withheld" not in err and "3,604" not in err
+    for column, values in checked.select_dtypes("number").items():
+        assert values.to_numpy() == pytest.approx(plain[column].to_numpy(), 0.012, nan_ok=True)
+        for value in values.dropna():
+            assert value == float(f"{value:.3g}") or value % 10 == 0
