@@ -1,4 +1,4 @@
-"""Four ways to work out one person's or one firm's value. Each works unchecked, and fails checked."""
+"""Four ways to work out a person's or a firm's value. Each works unchecked, and fails checked."""
 
 import io
 
@@ -52,18 +52,14 @@ def command(tmp_path, capsys):
 
 def test_one_persons_raise_from_two_samples_coefficients():
     """31 stayers are promoted. One is at a firm that hangs on a single mover."""
-    frame = with_stayers(market(), firm=0, count=30, pay=0)
-    first = frame["id"].max() - 29
+    frame = market()
+    for firm in range(30):
+        frame = with_stayers(frame, firm, count=1, pay=0)
     for firm in range(100, 112):  # enough of them that both samples can be shown
-        link = pd.DataFrame(
-            {"id": frame["id"].max() + 1, "firm": [1, firm], "year": [2000, 2001], "y": 0.1}
-        )
-        frame = with_stayers(
-            pd.concat([frame, link.assign(firm=[firm - 99, firm])]), firm, 3, pay=0
-        )
+        link = frame[:2].assign(id=-firm, firm=[firm - 99, firm], y=0.1)
+        frame = with_stayers(pd.concat([frame, link]), firm, count=3, pay=0)
     person = frame["id"].max()
-    frame.loc[frame["id"].between(first, first + 29), "firm"] = frame["id"] % 30
-    is_promoted = frame["id"].between(first, first + 29) | (frame["id"] == person)
+    is_promoted = frame["id"].between(600, 629) | (frame["id"] == person)
     frame["promoted"] = (is_promoted & (frame["year"] >= 2002)) * 1
     frame["y"] += frame["promoted"] * np.where(frame["id"] == person, 0.37, 0.1)
     own = frame[frame["id"] == person].groupby("promoted")["y"].mean().diff().iloc[1]
@@ -110,16 +106,12 @@ def test_one_persons_pay_from_a_small_groups_variance(command):
     assert table["workers"].min() >= 190 and "board" not in err and "withheld" in err
 
 
-@pytest.mark.parametrize("staff", [2000, 500])
-def test_one_firms_premium_from_a_sector_that_it_fills(command, staff):
-    """Ten small firms and one that has nearly all the rows."""
-    frame = market(firms=200)
-    frame = with_stayers(frame, firm=0, count=staff, pay=0)
+@pytest.mark.parametrize("others", [600, 2500])
+def test_one_firms_premium_from_a_sector_that_it_fills(command, others):
+    """Ten small firms, and one that has nearly all the rows: half the market's, or a quarter."""
+    frame = with_stayers(market(others, firms=others // 3), firm=0, count=700, pay=0)
     frame.loc[frame["firm"] == 0, "y"] += 0.5
     frame["sector"] = np.select([frame["firm"] < 11, frame["firm"] < 100], ["rail", "b"], "a")
-    if staff == 2000:
-        frame = pd.concat([frame, market(2000, 189).eval("id = id + 10000\nfirm = firm + 11")])
-        frame["sector"] = np.select([frame["firm"] < 11, frame["firm"] < 100], ["rail", "b"], "a")
 
     inner = akm.Panel.from_frame(frame, **ROLES).leave_out_set()
     slopes = akm.project(inner, "C(sector)")["estimate"]
