@@ -51,7 +51,11 @@ def measure(command, repeats=3, environment=None, patience=3600):
         if status:
             sys.exit(f"Failed: {' '.join(process.args)}")
         runs.append(
-            Run(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, json.loads(output))
+            Run(
+                time.perf_counter() - start,
+                usage.ru_maxrss * 1024 / 1e9,
+                json.loads(output or "[{}]"),
+            )
         )
     return median(runs)
 
@@ -70,7 +74,9 @@ def median(runs):
 
 def akmlib(path, options, python=sys.executable, command="decompose", **how):
     # -P keeps the checkout in the working folder from standing in for another Python's akmlib.
-    start = [python, "-P", "-m", "akmlib", command, path, *COLUMNS, "--format", "json"]
+    start = [python, "-P", "-m", "akmlib", command, path, *COLUMNS]
+    if command != "report":
+        start += ["--format", "json"]
     return measure(start + options.split(), **how)
 
 

@@ -21,6 +21,7 @@ from akmlib.exhibits.text import (
     latex_caption,
     latex_stand_ins,
 )
+from akmlib.inference.layout import within_digits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,10 +78,14 @@ class Table:
 
 @dataclass(frozen=True)
 class Exhibits:
-    """Writes under `output_dir`. A `note`, such as "Synthetic data", goes on every exhibit."""
+    """Writes under `output_dir`. A `note`, such as "Synthetic data", goes on every exhibit.
+
+    If the numbers are rounded to so many `significant` digits, no further zeros are shown.
+    """
 
     output_dir: str | Path
     note: str = ""
+    significant: int | None = None
 
     def figure(self, name: str, figure: "Figure") -> None:
         """Write figures/`name`.png and .pdf, and show the figure."""
@@ -108,13 +113,15 @@ class Exhibits:
         returned for the notebook to display, or in its place `shown`, a part or summary of it.
         """
         frame = pd.DataFrame(frame)
-        table = Table(_cells(frame, digits, fixed), f"{caption} {self.note}".strip())
+        table = Table(
+            _cells(frame, digits, fixed, self.significant), f"{caption} {self.note}".strip()
+        )
         self._write_csv(name, frame)
         self._write(f"tables/{name}.tex", table.to_latex().encode("utf-8"))
         if shown is None:
             return table
         caption = f"{table.caption} The whole table is in tables/{name}.csv."
-        return Table(_cells(shown, digits, fixed), caption.strip())
+        return Table(_cells(shown, digits, fixed, self.significant), caption.strip())
 
     def result(self, name: str, result: Any) -> None:
         """Write one of akmlib's results as tables/`name`.csv, and as `to_latex` lays it out."""
@@ -193,8 +200,14 @@ def format_cell(value: Any, digits: int = 4, fixed: bool = False) -> str:
     return text.replace("-", "−")
 
 
-def _cells(frame: pd.DataFrame | pd.Series, digits: int, fixed: bool) -> pd.DataFrame:
-    cells = pd.DataFrame(frame).astype(object).map(lambda value: format_cell(value, digits, fixed))
+def _cells(
+    frame: pd.DataFrame | pd.Series, digits: int, fixed: bool, significant: int | None = None
+) -> pd.DataFrame:
+    def written(value: Any) -> str:
+        places = within_digits(digits, value, significant) if isinstance(value, float) else digits
+        return format_cell(value, places, fixed)
+
+    cells = pd.DataFrame(frame).astype(object).map(written)
     return cells.rename(index=_short if _has_labels(cells) else None, columns=_short)
 
 

@@ -11,7 +11,7 @@ from akmlib.arrays import Integers, Mask
 from akmlib.errors import InputError
 from akmlib.estimators.leave_out.eigenvalues import WEAK_RATIO
 from akmlib.estimators.leave_out.intervals import NORMAL
-from akmlib.inference.layout import Block, Heading, Layout, Line, decimals, interval, written
+from akmlib.inference.layout import Block, Heading, Layout, Line, decimals, within_digits, written
 from akmlib.inference.methods import METHODS
 from akmlib.panel import Panel
 
@@ -100,6 +100,15 @@ class Cells:
     def __init__(self, frame: pd.DataFrame, digits: int | None) -> None:
         self.frame = frame
         self.digits = digits
+        self.significant = frame.attrs.get("significant")
+
+    def written(self, value: float, places: int, around: str = "{}") -> str:
+        return written(value, within_digits(places, value, self.significant), around)
+
+    def interval(self, low: float, high: float, places: int) -> str:
+        return (
+            "" if pd.isna(low) else f"[{self.written(low, places)}, {self.written(high, places)}]"
+        )
 
     def column(self, name: str) -> pd.Series:
         """Empty if the frame has no such column."""
@@ -121,9 +130,9 @@ class Cells:
             needs_one = errors[name].isna() | (self.column("eigenvalue_ratio") >= WEAK_RATIO)
             lows = self.column(f"{name}_low").where(needs_one)
             ends = zip(lows, self.column(f"{name}_high"), strict=True)
-            lines.append(Line(labels[name], [written(value, places) for value in values]))
-            beneath = [written(error, places, "({})") for error in errors[name]]
-            intervals = [interval(low, high, places) for low, high in ends]
+            lines.append(Line(labels[name], [self.written(value, places) for value in values]))
+            beneath = [self.written(error, places, "({})") for error in errors[name]]
+            intervals = [self.interval(low, high, places) for low, high in ends]
             lines.append(
                 Line("", [one or other for one, other in zip(beneath, intervals, strict=True)])
             )
@@ -140,8 +149,8 @@ class Cells:
         places = self.places(estimates, list(errors.values()))
         lines = []
         for name, value in estimates.items():
-            lines.append(Line(labels[name], [written(value, places)]))
-            lines.append(Line("", [written(errors[name], places, "({})")]))
+            lines.append(Line(labels[name], [self.written(value, places)]))
+            lines.append(Line("", [self.written(errors[name], places, "({})")]))
         return Block(title, [line for line in lines if any(line.cells)])
 
 
@@ -251,19 +260,19 @@ def _projection(cells: Cells, attrs: dict) -> Layout:
     for term, estimate in cells.frame["estimate"].items():
         error = errors[term]
         places = cells.places(estimate, error)
-        ends = interval(estimate - NORMAL * error, estimate + NORMAL * error, places)
-        slopes.append(Line(str(term), [written(estimate, places), ends]))
-        slopes.append(Line("", [written(error, places, "({})"), ""]))
+        ends = cells.interval(estimate - NORMAL * error, estimate + NORMAL * error, places)
+        slopes.append(Line(str(term), [cells.written(estimate, places), ends]))
+        slopes.append(Line("", [cells.written(error, places, "({})"), ""]))
     tests = [
-        Line(f"{term}, {test['df']} d.f.", [written(test["chi2"], 1), _p_value(test["p"])])
+        Line(f"{term}, {test['df']} d.f.", [cells.written(test["chi2"], 1), _p_value(test["p"])])
         for term, test in attrs["tests"].items()
     ]
     share, error = attrs["explained"].values()
     places = cells.places(share, error)
-    ends = interval(share - NORMAL * error, share + NORMAL * error, places)
+    ends = cells.interval(share - NORMAL * error, share + NORMAL * error, places)
     explained = [
-        Line("Corrected share", [written(share, places), ends]),
-        Line("", [written(error, places, "({})"), ""]),
+        Line("Corrected share", [cells.written(share, places), ends]),
+        Line("", [cells.written(error, places, "({})"), ""]),
     ]
     blocks = [
         Block("Slopes", slopes),

@@ -80,12 +80,13 @@ class Layout:
 
     def to_html(self) -> str:
         left = ' style="text-align: left"'
-        spans = [_tag("th", span, f' colspan="{count}"') for span, count in self.spans]
+        centre = ' style="text-align: center"'
+        spans = [_tag("th", span, f' colspan="{count}"{centre}') for span, count in self.spans]
         headings = [_tag("th", heading.text) for heading in self.headings]
         head = "".join(f"<tr><th></th>{''.join(row)}</tr>" for row in (spans, headings) if row)
         rows = []
         for title, lines in self.blocks:
-            rows.append(_tag("th", title, f' colspan="{len(headings) + 1}"{left}'))
+            rows.append(f'<th colspan="{len(headings) + 1}"{left}>{_tag("em", title)}</th>')
             for label, cells in lines:
                 rows.append(_tag("td", label, left) + "".join(_tag("td", cell) for cell in cells))
         body = "".join(f"<tr>{row}</tr>" for row in rows)
@@ -112,10 +113,13 @@ def decimals(estimates: Iterable[float], errors: Iterable[float] = ()) -> int:
     return min(max(needed), MOST_DECIMALS)
 
 
+def within_digits(places: int, value: float, significant: int | None) -> int:
+    """No more decimals than a number has, if it was rounded to so many `significant` digits."""
+    if significant is None or value == 0 or not isfinite(value):
+        return places
+    return max(min(places, significant - 1 - floor(log10(abs(value)))), 0)
+
+
 def written(value: float, places: int, around: str = "{}") -> str:
     """With no exponent, and blank if it is missing."""
     return "" if pd.isna(value) else around.format(f"{value:z,.{places}f}")
-
-
-def interval(low: float, high: float, places: int) -> str:
-    return "" if pd.isna(low) else f"[{written(low, places)}, {written(high, places)}]"

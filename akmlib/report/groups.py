@@ -20,6 +20,11 @@ from akmlib.report.titles import TITLES, filled
 if TYPE_CHECKING:
     from akmlib.report.sections import Report
 
+TOO_CLOSE = (
+    "A group's variance is withheld if its own leave-out set lacks just a few of its workers or "
+    "firms, since the two could be subtracted."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Groups:
@@ -58,11 +63,14 @@ class Groups:
             return pd.DataFrame()
         found = kss_in_groups(report.workspace, self.labels, standard_errors=False)
         table = filled(found[["workers", "firms", "var_outcome", *SHARES]], "undefined")
-        table.loc[self._too_close(self.labels), "var_outcome"] = "withheld"
+        too_close = self._too_close(self.labels)
+        table.loc[too_close, "var_outcome"] = "withheld"
         titles = {"workers": "Workers", "firms": "Firms", "var_outcome": "Outcome variance"}
         table = report.rules.rounded(table.rename(columns=TITLES | titles))
         table.index = pd.Index(found.index.astype(str), name="Group")
         table.attrs = {"notices": list(map(report.checked, found.attrs["notices"]))}
+        if too_close:
+            table.attrs["notices"].append(TOO_CLOSE)
         return table
 
     def _too_close(self, labels: pd.Series) -> list[str]:

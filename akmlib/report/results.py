@@ -139,4 +139,5 @@ def _rounded(table: pd.DataFrame, rules: Rules) -> pd.DataFrame:
     table = rules.rounded(table)
     table.attrs["notices"] = [without_values(rules.notice(each)) for each in table.attrs["notices"]]
     table.attrs["remarks"] = [*table.attrs["remarks"], rules.note]
+    table.attrs["significant"] = rules.significant
     return displayed(table)

@@ -82,6 +82,10 @@ class Rules:
     def are_off(self) -> bool:
         return self.minimum == 1
 
+    @property
+    def significant(self) -> int | None:
+        return None if self.are_off else DIGITS
+
     def allow(self, records: Records, about_firms: bool = True) -> bool:
         """Rules 1 and 2."""
         fewest_firms = self.minimum if about_firms else 1

@@ -57,7 +57,7 @@ def test_one_persons_raise_from_two_samples_coefficients():
         frame = with_stayers(frame, firm, count=1, pay=0)
     for firm in range(100, 112):  # enough of them that both samples can be shown
         link = frame[:2].assign(id=-firm, firm=[firm - 99, firm], y=0.1)
-        frame = with_stayers(pd.concat([frame, link]), firm, count=3, pay=0)
+        frame = with_stayers(pd.concat([frame, link]), firm, count=3, pay=firm % 3 / 4)
     person = frame["id"].max()
     is_promoted = frame["id"].between(600, 629) | (frame["id"] == person)
     frame["promoted"] = (is_promoted & (frame["year"] >= 2002)) * 1
