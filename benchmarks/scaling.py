@@ -76,6 +76,28 @@ def comparisons(options):
         }
 
 
+def report(options):
+    """Beside the default table with standard errors, and the release's."""
+    table = TABLE + WITH_CONTROLS + " --standard-errors"
+    page = f"{TABLE}{WITH_CONTROLS} --by worker%2 --out {options.data}/report"
+    for size in ((450_000, 3_400, "mixed"), (5_000_000, 80_000, "local")):
+        run = partial(akmlib, panel_file(options.data, *size), repeats=1)
+        before, now, whole = in_turn(
+            [
+                partial(run, table, options.release),
+                partial(run, table),
+                partial(run, page, command="report"),
+            ],
+            rounds=3,
+        )
+        yield {
+            "Rows": f"{size[0]:,}",
+            "The table, in 1.1.0": before,
+            "The table": now.beside(before),
+            "`report --by`": whole.beside(before),
+        }
+
+
 def register(options):
     run = akmlib(panel_file(options.data, 52_000_000, 1_500_000, "local"), TABLE + WITH_CONTROLS)
     yield {"Job": f"The default table of {len(run.rows)} rows, 45 controls", "Time, memory": run}
@@ -86,6 +108,7 @@ if __name__ == "__main__":
         "growth": growth,
         "release": release,
         "comparisons": comparisons,
+        "report": report,
         "register": register,
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -94,7 +117,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", default="build/benchmarks", help="where the panels are kept")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     options = parser.parse_args()
-    if options.table == "release" and not options.release:
+    if options.table in ("release", "report") and not options.release:
         parser.error("that table needs --release")
     pythons = filter(None, [sys.executable, options.release])
     compile_first(panel_file(options.data, 20_000, 300, "local"), *pythons)

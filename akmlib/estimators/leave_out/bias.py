@@ -40,7 +40,7 @@ LOOSE = 1e-4
 # Matches times probes of the firms' block. A large network's averages over so many firms that most
 # of its Monte Carlo error comes from the leverages.
 BUDGET = 15_000_000
-FEWEST_PER_GROUP = 2
+FEWEST_PER_GROUP = 4
 # γ̂'s error inflates var y too. Below these shares of var y and of the noise's variance it is left
 # in, so that all methods agree on var y.
 UNSEEN_IN_OUTCOME = 0.001
