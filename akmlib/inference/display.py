@@ -260,7 +260,8 @@ def _projection(cells: Cells, attrs: dict) -> Layout:
     for term, estimate in cells.frame["estimate"].items():
         error = errors[term]
         places = cells.places(estimate, error)
-        ends = cells.interval(estimate - NORMAL * error, estimate + NORMAL * error, places)
+        low, high = attrs["intervals"][term].values()
+        ends = cells.interval(low, high, places)
         slopes.append(Line(str(term), [cells.written(estimate, places), ends]))
         slopes.append(Line("", [cells.written(error, places, "({})"), ""]))
     tests = [

@@ -13,7 +13,7 @@ from akmlib.inference.methods import METHODS
 from akmlib.report.checks import Checks
 from akmlib.report.choice import UNINFORMATIVE, Choice, choose, reach
 from akmlib.report.sections import Report
-from akmlib.report.titles import TITLES
+from akmlib.report.titles import TITLES, rough
 
 Key = tuple[str, str]
 
@@ -157,7 +157,7 @@ class Answer:
             lines.append(
                 "**The data depart from the additive model by more than chance:** "
                 f"{'; '.join(faults)}. Judge these sizes against the outcome's standard deviation, "
-                f"{self._row(self.quoted).var_outcome ** 0.5:.2g}."
+                f"{rough(self._row(self.quoted).var_outcome ** 0.5)}."
             )
         is_unchecked = method == "correlated_ridge" and report.comparison().empty
         if is_unchecked or self._methods_differ():

@@ -14,6 +14,7 @@ from akmlib.inference.diagnostics import EVENT_TIMES, Diagnostics
 from akmlib.report.disclosure import releasable_grid
 from akmlib.report.rules import Records, Rules
 from akmlib.report.sections import Report
+from akmlib.report.titles import rough
 
 FALSE_ALARM = 0.01
 THIN = "Withheld: none of its cells passes the output check."
@@ -145,8 +146,8 @@ class Checks:
     def faults(self) -> list[str]:
         """Those of the `verdicts` that exceed chance, in words."""
         return [
-            f"{str(title).lower()} (typically {row['Typical size']:.2g}, where chance gives "
-            f"{row['Expected by chance']:.2g})"
+            f"{str(title).lower()} (typically {rough(row['Typical size'])}, where chance gives "
+            f"{rough(row['Expected by chance'])})"
             for title, row in self.verdicts().iterrows()
             if row["Beyond chance"]
         ]

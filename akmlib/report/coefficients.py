@@ -133,19 +133,41 @@ def _nameable(
     units = [network.on_rows(network.worker), network.on_rows(network.firm)]
     needed = [max(minimum, 2), min(max(minimum, 2), panel.firms)]
 
-    def covers_enough(k: int) -> bool:
-        column = slice(*design.indptr[k : k + 2])
-        rows, values = design.indices[column], design.data[column]
-        # A sum contrast is −1 at the last level, which is not the one that it names.
-        rows = rows[values > 0 if np.isin(values, (-1, 0, 1)).all() else values != 0]
+    def has_enough(rows: Integers) -> bool:
         # Most columns show enough units in a few of their rows.
         return any(
             all(len(pd.unique(unit[some])) >= n for unit, n in zip(units, needed, strict=True))
             for some in (rows[:: 1 + len(rows) // 10_000], rows)
         )
 
-    free = [k for term, columns in terms.items() if not _reads_id(panel, term) for k in columns]
-    return sorted(filter(covers_enough, free))
+    named = []
+    for term, columns in terms.items():
+        if _reads_id(panel, term):
+            continue
+        levels = {column: _rows_named(design, column) for column in columns}
+        is_base = np.ones(panel.observations, bool)
+        for rows, _ in levels.values():
+            is_base[rows] = False
+        # Every level is measured against the base, so that must be large enough too.
+        has_base = is_base.any() and all(is_dummy for _, is_dummy in levels.values())
+        if not has_base or has_enough(np.flatnonzero(is_base)):
+            named += [column for column, (rows, _) in levels.items() if has_enough(rows)]
+    return sorted(named)
+
+
+def _rows_named(design: sparse.csc_array, column: int) -> tuple[Integers, bool]:
+    """The rows that a column is about, and whether it is a dummy, in whatever coding."""
+    entries = slice(*design.indptr[column : column + 2])
+    rows = design.indices[entries]
+    values = design.data[entries]
+    if not len(values):
+        return rows, True
+    highest = values == values.max()
+    if np.isin(values, (-1, 0, 1)).all():  # a sum contrast is −1 at a level that it does not name
+        return rows[values > 0], True
+    if highest.all() or (len(rows) == design.shape[0] and np.ptp(values[~highest]) == 0):
+        return rows[highest], True
+    return rows[values != 0], False
 
 
 def _limits(panel: Panel, minimum: int, joint: bool) -> list[tuple[str, Integers, Floats]]:

@@ -71,6 +71,10 @@ def checked_gap(
 ) -> pd.DataFrame:
     refuse_ids(panel, by)
     split = Split.by_group(panel, by)
+    if len(split.spans) == 2 and len(groups_that_pass(panel, split, rules)) < 2:
+        raise InputError(
+            f"The gap is withheld: a group has no leave-out set, or one with {REFUSED}."
+        )
     sides = Side.both(split)
     is_reference = None if reference is None else covariates.meets(panel, reference)
     records = Records.of(panel)
@@ -116,7 +120,10 @@ def checked_projection(
     if has_constant:
         shown.insert(0, 0)
     if not shown:
-        raise InputError(f"Every slope is withheld: each rests on {REFUSED}. Use coarser terms.")
+        raise InputError(
+            f"Every slope is withheld: each rests on {REFUSED}. Merge small levels, and cap "
+            "extreme values or take their logarithm."
+        )
     attrs = table.attrs
     table = _rounded(table.iloc[shown], rules)
     tested = [term for term, columns in given.terms.items() if set(columns) <= set(allowed)]

@@ -151,7 +151,11 @@ class Rules:
         if not isinstance(text, Notice):
             return text
         counts = {unit: n for unit, n in text.counts.items() if unit in CONFIDENTIAL}
-        return text.with_facts(**self.value(counts))
+        facts = self.value(counts)
+        for unit, count in facts.items():
+            if isinstance(count, str) and text.template.startswith(f"{{{unit}}}"):
+                facts[unit] = count.capitalize()
+        return text.with_facts(**facts)
 
     @property
     def note(self) -> str:

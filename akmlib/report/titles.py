@@ -18,6 +18,11 @@ PARTS = {
 }
 
 
+def rough(size: float) -> str:
+    """To two significant digits, for a sentence."""
+    return f"{float(f'{size:.2g}'):,.10g}"
+
+
 def filled(table: Any, word: str) -> Any:
     """With this word in each empty cell."""
     cells = table.astype(object)

@@ -151,3 +151,20 @@ def test_what_passes_is_the_same_table_rounded(command, line):
         assert values.to_numpy() == pytest.approx(plain[column].to_numpy(), 0.012, nan_ok=True)
         for value in values.dropna():
             assert value == float(f"{value:.3g}") or value % 10 == 0
+
+
+@pytest.mark.parametrize(
+    "coding", ["C(owner)", "I(plant < 2)", "I(plant >= 2)", "I(1 + (plant >= 2))"]
+)
+def test_two_large_firms_are_hidden_whichever_level_is_the_base(command, coding):
+    frame = with_stayers(with_stayers(market(), 0, 220, pay=0), 1, 220, pay=0)
+    frame["owner"] = np.where(frame["firm"] < 2, "a state", "private")
+    frame["plant"] = frame["firm"]  # so that the term reads no ID
+    table, err = command("project", frame, ["--on", coding, "--minimum-count", "10"])
+    assert table is None and "Every slope is withheld" in err
+
+
+def test_a_gap_does_not_name_a_group_of_one(command):
+    frame = market().assign(grade=lambda rows: np.where(rows["id"] == 0, "chief", "staff"))
+    table, err = command("gap", frame, ["--by", "grade", "--minimum-count", "10"])
+    assert table is None and "withheld" in err and "chief" not in err

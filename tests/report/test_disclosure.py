@@ -255,7 +255,7 @@ def test_counts_and_numbers_are_rounded():
     pd.testing.assert_frame_equal(Rules(1).rounded(table), table)
     template = "{spellings} spellings in {rows} rows of {files} files"
     notice = Notice("example", template, spellings=3, rows=1003, files=2)
-    assert Rules(10).notice(notice) == "fewer than 10 spellings in 1,000 rows of 2 files"
+    assert Rules(10).notice(notice) == "Fewer than 10 spellings in 1,000 rows of 2 files"
 
 
 @settings(derandomize=True, deadline=None, max_examples=50)
