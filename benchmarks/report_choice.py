@@ -34,7 +34,10 @@ def trial(network, departure, seed):
     """Each method's errors against the true shares of all the rows, which is what a user asks."""
     logging.disable(logging.WARNING)
     sample = sample_of(network, departure, seed)
-    table = akm.decompose(sample.panel, methods="kss,correlated_ridge", standard_errors=True)
+    try:
+        table = akm.decompose(sample.panel, methods="kss,correlated_ridge", standard_errors=True)
+    except akm.InputError:  # with no leave-out set there is nothing to choose
+        return pd.DataFrame([{"network": network}])
     kss, model = (row for _, row in table.iterrows())
     choice = choose(
         kss, model, lambda: compare_with_kss(sample.panel.leave_out_set()).differs.any()
@@ -47,11 +50,12 @@ def trial(network, departure, seed):
 
 def summary(runs):
     for network, own in [*runs.groupby("network", sort=False), ("all", runs)]:
-        errors = own[["KSS", "Correlated ridge", "The rule"]].mean() ** 0.5
+        with_kss = own.dropna()
+        errors = with_kss[["KSS", "Correlated ridge", "The rule"]].mean() ** 0.5
         yield {
             "Network": network,
-            "Draws": len(own),
-            "The rule quotes KSS": f"{own.quotes_kss.mean():.0%}",
+            "Draws with a leave-out set": f"{len(with_kss)} of {len(own)}",
+            "The rule quotes KSS": f"{with_kss.quotes_kss.mean():.0%}",
             **{name: f"{error:.4f}" for name, error in errors.items()},
         }
 

@@ -58,6 +58,8 @@ def project(options: Namespace) -> None:
             table = checked_projection(sample, formula, options.effect, rules, accuracy)
             said = [*printing.rows_read(sample)]
     _say([*said, *panel.notices, *sample.control_fit.notices, *table.attrs["notices"]], rules)
+    if options.format == "csv":
+        print(printing.beyond_slopes(table), file=sys.stderr)
     print(printing.projection(table, options.format), flush=True)
 
 

@@ -48,17 +48,24 @@ def decomposition(table: pd.DataFrame, kind: str) -> str:
 def projection(table: pd.DataFrame, kind: str) -> str:
     if kind == "latex":
         return laid_out(table, kind)
-    if kind != "table":
+    if kind == "json":
         return _for_programs(flattened(table), kind)
-    layout = layout_of(table)
+    if kind == "csv":  # whose columns released programs take by position
+        return _for_programs(flattened(table).filter(["term", "estimate", "se", "label"]), kind)
     slopes = table.join(pd.DataFrame.from_dict(table.attrs["intervals"], orient="index"))
     lines = [
-        f"{layout.title}, with leave-out standard errors and 95% intervals",
+        f"{layout_of(table).title}, with leave-out standard errors and 95% intervals",
         slopes.to_string(float_format="{:.6g}".format, na_rep="-", index_names=False),
-        replace(layout, headings=[Heading("")] * 2, blocks=layout.blocks[1:]).grid(),
-        *table.attrs["remarks"],
+        beyond_slopes(table),
     ]
     return "\n".join(lines)
+
+
+def beyond_slopes(table: pd.DataFrame) -> str:
+    """A projection's explained share, tests and sizes."""
+    layout = layout_of(table)
+    rest = replace(layout, headings=[Heading("")] * 2, blocks=layout.blocks[1:])
+    return "\n".join([rest.grid(), *table.attrs["remarks"]])
 
 
 def laid_out(table: pd.DataFrame, kind: str) -> str:

@@ -107,7 +107,7 @@ def _effects(side: str, samples: dict[str, Panel], fits: dict[tuple[str, str], F
                 column[rows[name]] = values
                 columns[_name(name, method) + suffix] = pa.array(column, from_pandas=True)
     parts = [ids.get_level_values(level) for level in range(ids.nlevels)]
-    keys = {str(part.name) + "_id" * (part.name in columns): _typed(part) for part in parts}
+    keys = {f"{p.name}_id" if p.name in columns else str(p.name): _typed(p) for p in parts}
     return pa.table(keys | columns)
 
 

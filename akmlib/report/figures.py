@@ -26,7 +26,9 @@ def plot_answer(table: pd.DataFrame, quoted: tuple[str, str]) -> Figure:
         row, style = table.xs(key), STYLES[key[1]]
         value, low, high = ([row[s + end] for s in SHARES] for end in ("", "_low", "_high"))
         height = np.arange(4) + 0.22 * (place - (len(keys) - 1) / 2)
-        label = f"{style.label}: {key[0]}" + " (quote this)" * (key == quoted)
+        label = f"{style.label}: {key[0]}"
+        if key == quoted:
+            label += " (quote this)"
         look = {"label": label, "markersize": 7 if key == quoted else 5}
         axes.hlines(height, low, high, color=style.color, linewidth=2.2 if key == quoted else 1.2)
         axes.plot(value, height, **style.points | look)
@@ -100,7 +102,9 @@ def plot_distributions(bins: pd.DataFrame) -> Figure:
             linewidth=0.3,
         )
         axes.set_title(f"{style.label}: {side}s")
-        axes.set(xlabel=f"{side.capitalize()} effect" * (method == methods[-1]), ylabel="Density")
+        axes.set_ylabel("Density")
+        if method == methods[-1]:
+            axes.set_xlabel(f"{side.capitalize()} effect")
     return figure
 
 

@@ -126,6 +126,7 @@ def checked_projection(
         )
     attrs = table.attrs
     table = _rounded(table.iloc[shown], rules)
+    explained = attrs["explained"] if is_whole else dict.fromkeys(attrs["explained"], np.nan)
     tested = [term for term, columns in given.terms.items() if set(columns) <= set(allowed)]
     table.attrs |= {
         "names": [attrs["names"][k] for k in shown],
@@ -133,9 +134,7 @@ def checked_projection(
         "sizes": rules.value(attrs["sizes"]),
         "intervals": {term: rules.value(attrs["intervals"][term]) for term in table.index},
         "tests": {k: rules.value(attrs["tests"][k]) | {"df": len(given.terms[k])} for k in tested},
-        "explained": rules.value(attrs["explained"])
-        if is_whole
-        else {"estimate": np.nan, "se": np.nan},
+        "explained": rules.value(explained),
     }
     if not is_whole:
         table.attrs["notices"] = [SLOPES_WITHHELD, *table.attrs["notices"]]

@@ -81,7 +81,7 @@ def test_project_gives_the_python_table(tmp_path, capsys):
     table = pd.read_csv(io.StringIO(capsys.readouterr().out))
     covariates = pd.DataFrame({"size": np.log(frame["size"]), "region": frame.region.astype(str)})
     expected = akm.project(panel_of(frame).leave_out_set(), covariates)
-    assert list(table)[:3] == ["term", "estimate", "se"] and table.term[1] == "np.log(size)"
+    assert list(table) == ["term", "estimate", "se"] and table.term[1] == "np.log(size)"
     assert table[["estimate", "se"]].to_numpy() == pytest.approx(expected.to_numpy())
 
 

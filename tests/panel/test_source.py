@@ -237,9 +237,11 @@ def test_a_passed_column_is_refused_where_they_may_not(built_from, passed):
 
 def test_a_column_that_only_its_index_vouches_for_gets_a_notice():
     panel, resorted = panel_of(FRAME), logs(FRAME).sort_values("x", ignore_index=True)
-    assert codes(akm.project(panel, resorted[["log"]]).attrs["notices"]) == {"order_unproved"}
+    usual = codes(akm.project(panel, "np.log(size)").attrs["notices"])
+    doubted = codes(akm.project(panel, resorted[["log"]]).attrs["notices"])
+    assert doubted - usual == {"order_unproved"}
     assert "order_unproved" in codes(akm.kss_by_group(panel, resorted.age // 20).attrs["notices"])
-    assert not akm.project(panel, logs(FRAME)[["log"]]).attrs["notices"]
+    assert codes(akm.project(panel, logs(FRAME)[["log"]]).attrs["notices"]) == usual
 
 
 def test_columns_named_by_tuples():

@@ -1,6 +1,6 @@
 """Four ways to work out a person's or a firm's value. Each works unchecked, and fails checked."""
 
-import io
+import json
 
 import numpy as np
 import pandas as pd
@@ -43,9 +43,9 @@ def command(tmp_path, capsys):
     def run(name, frame, options):
         frame.to_csv(tmp_path / "a.csv", index=False)
         roles = [f"--{role}={column}" for role, column in ROLES.items()]
-        code = main([name, str(tmp_path / "a.csv"), *roles, *options, "--format", "csv"])
+        code = main([name, str(tmp_path / "a.csv"), *roles, *options, "--format", "json"])
         out, err = capsys.readouterr()
-        return (pd.read_csv(io.StringIO(out)) if code == 0 else None), err
+        return (pd.DataFrame(json.loads(out)) if code == 0 else None), err
 
     return run
 
