@@ -3,6 +3,7 @@
 import ast
 import asyncio
 import logging
+import os
 import re
 import sys
 from collections.abc import Collection, Mapping
@@ -18,12 +19,12 @@ from nbformat import NotebookNode
 from papermill.translators import PythonTranslator
 
 from akmlib.errors import InputError, NotebookError, TooLargeError
-from akmlib.runtime import process
 from akmlib.runtime.progress import TO_LOG, Log, is_watched
 
 # These say where a notebook ran, not what it computed, so the executed copy leaves them out.
 LOCAL_PARAMETERS = ("output_dir", "jobs", "scheduler")
 INJECTED = "injected-parameters"
+SETTLE = "__import__('importlib').import_module('akmlib.runtime.process').settle()"
 
 # Papermill's log repeats what the exceptions below say.
 logging.getLogger("papermill").addHandler(logging.NullHandler())
@@ -113,8 +114,8 @@ class _OwnKernel(AsyncKernelManager):
         self.kernel_spec_manager = KernelSpecManager(kernel_dirs=[])
         # A stray seaborn.py in the user's folder must not stand in for the library.
         options["extra_arguments"] += ["--ignore-cwd", "--log-level=ERROR"]
-        options["env"] = process.environment()
-        options["env"] |= {"PYTHONSAFEPATH": "1", TO_LOG: "" if is_watched() else "1"}
+        options["extra_arguments"].append(f"--IPKernelApp.exec_lines={SETTLE}")
+        options["env"] = os.environ | {"PYTHONSAFEPATH": "1", TO_LOG: "" if is_watched() else "1"}
         options["env"].pop("MPLBACKEND", None)
         await super().start_kernel(**options)
 

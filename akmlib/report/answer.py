@@ -167,7 +167,9 @@ class Answer:
                 f"The sample `{sample}` holds under half the rows, and lacks the firms with fewest "
                 "movers. Its shares need not be those of the whole data."
             )
-        if report.has_exposed_firms():
+        if report.rules.are_off:
+            lines.append("The minimum count is 1, so **there was no output check**.")
+        elif report.has_exposed_firms():
             lines.append(
                 f"**For the output check:** a sample has fewer than {report.minimum_count:,} "
                 "firms, or one that dominates it. Its firm variance and covariance rest on those "

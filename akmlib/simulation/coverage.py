@@ -9,7 +9,7 @@ import pandas as pd
 
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
-from akmlib.estimators.decomposition import COMPONENTS, Decomposition
+from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
 from akmlib.estimators.leave_out.components import kss
 from akmlib.estimators.leave_out.intervals import NORMAL
 from akmlib.estimators.leave_out.standard_errors import KSSDecomposition
@@ -135,7 +135,12 @@ class Population:
         for seed in seeds:
             result = kss(self.draw(noise, seed), leave_out=leave_out, standard_errors=True)
             assert isinstance(result, KSSDecomposition)
-            tables[seed] = result.intervals[:3].assign(var_outcome=result.var_outcome)
+            of_shares = result.intervals.loc[SHARES[:3], ["low", "high"]].to_numpy()
+            tables[seed] = result.intervals[:3].assign(
+                var_outcome=result.var_outcome,
+                share_low=of_shares[:, 0],
+                share_high=of_shares[:, 1],
+            )
         runs = pd.concat(tables, names=["seed", "component"]).reset_index()
         return runs.assign(truth=runs["component"].map(self.truth(noise)))
 
@@ -159,14 +164,15 @@ def study(cases: Mapping[str, tuple[Population, str, str]], draws: int, seed: in
 def coverage(runs: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """How often the interval given, and the normal one, hold the truth. An empty one is a miss.
 
-    A share's true value divides by the mean var y of all draws, and its interval by the draw's own.
+    A share's true value divides by the mean var y of all draws.
     """
     error = runs["estimate"] - runs["truth"]
-    relative = runs["var_outcome"] / runs.groupby(by)["var_outcome"].transform("mean")
+    part = runs["truth"] * np.where(runs["component"] == "cov", 2, 1)
+    true_share = part / runs.groupby(by)["var_outcome"].transform("mean")
     groups = runs.assign(
         error=error,
         given=runs["truth"].between(runs["low"], runs["high"]),
-        share=(relative * runs["truth"]).between(runs["low"], runs["high"]),
+        share=true_share.between(runs["share_low"], runs["share_high"]),
         normal=error.abs() <= NORMAL * runs["se"],
     ).groupby(by, sort=False)
     spread = groups["error"].std()

@@ -19,6 +19,7 @@ def test_coverage_is_a_count_in_which_an_empty_interval_misses():
             "high": [1.2, 1.7, 3.2, np.nan],
         }
     ).assign(truth=1.0, var_outcome=5.0, kind="normal", component="cov")
+    runs = runs.assign(share_low=2 * runs["low"] / 5, share_high=2 * runs["high"] / 5)
     row = coverage(runs, ["component"]).loc["cov"]
     assert row[["coverage", "normal coverage", "share's coverage"]].tolist() == [0.5, 0.25, 0.5]
 

@@ -69,7 +69,7 @@ def joint_test(workspace: Workspace, weights: Any, found: Sums, places: list[int
 
     The inverse of a noisy covariance is too large, so with many sums a χ² test rejects too often.
     The statistic is read as Hotelling's T² instead, with the degrees of freedom that match that
-    noise (Tipton and Pustejovsky 2015). One sum alone gets the test of its normal interval.
+    noise. One sum alone gets the test of its normal interval.
     """
     count = len(places)
     try:
