@@ -116,6 +116,7 @@ class _OwnKernel(AsyncKernelManager):
         options["extra_arguments"] += ["--ignore-cwd", "--log-level=ERROR"]
         options["extra_arguments"].append(f"--IPKernelApp.exec_lines={SETTLE}")
         options["env"] = os.environ | {"PYTHONSAFEPATH": "1", TO_LOG: "" if is_watched() else "1"}
+        options["env"].setdefault("MALLOC_ARENA_MAX", "1")  # too late once it has its threads
         options["env"].pop("MPLBACKEND", None)
         await super().start_kernel(**options)
 
