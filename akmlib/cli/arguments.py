@@ -89,9 +89,13 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
     )
     add("--reference", metavar="CONDITION", help='rows with no premium, such as "sector == 55"')
 
-    add = table_command("project", "Regress firm or worker effects on covariates.").add_argument
+    project = table_command("project", "Regress firm or worker effects on covariates.")
+    add = project.add_argument
     add("--on", action="append", metavar="FORMULA", required=True, help='such as "np.log(size)"')
     add("--effect", choices=["firm", "worker"], default="firm")
+    for each in (gap, project):
+        summary = "standard errors for the noise alone, with these workers and firms held fixed"
+        each.add_argument("--no-population", action="store_true", help=summary)
 
     reproduce = command("reproduce", "Run the notebooks and write their figures and tables.")
     _add_machine_options(reproduce)
@@ -130,7 +134,8 @@ def _add_data_options(parser: ArgumentParser) -> None:
     add("--worker", metavar="COL", required=True, help="COL,COL for an ID in several columns")
     add("--firm", metavar="COL", required=True, help="likewise")
     add("--outcome", metavar="COL", required=True)
-    add("--time", metavar="COL", help="years or dates; ridge is then tuned on the last period")
+    add("--time", metavar="COL", help="years or dates; each period's mean is then removed")
+    add("--no-period-effects", action="store_true", help="leave the periods' means in the outcome")
     add(
         "--period",
         choices=["year", "quarter", "month", "day"],
@@ -142,8 +147,15 @@ def _add_data_options(parser: ArgumentParser) -> None:
         "--missing",
         action="append",
         metavar="CODE,CODE",
-        help="codes that stand for none; write --missing=-9",
+        help="codes for none: --missing=-9 in the IDs and the outcome, --missing hours=99 in a "
+        "column, and --missing firm= if it has none",
     )
+    add(
+        "--second-jobs",
+        choices=["drop", "keep"],
+        help="drop keeps each worker's best-paid row in each period",
+    )
+    add("--top-coded", metavar="keep", help="use pay that is capped at a ceiling as it is")
     add(
         "--where",
         action="append",

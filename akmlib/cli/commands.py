@@ -49,13 +49,16 @@ def project(options: Namespace) -> None:
     formula = " + ".join(options.on)
     rules = _rules(options)
     accuracy = _accuracy(options)
+    population = not options.no_population
     with _panel(options, also=formula) as panel:
         sample = panel.leave_out_set()
         if rules.are_off:
-            table = project(sample, formula, options.effect, **vars(accuracy))
+            table = project(
+                sample, formula, options.effect, population=population, **vars(accuracy)
+            )
             said = [*printing.samples(panel, {"leave-out": sample})]
         else:
-            table = checked_projection(sample, formula, options.effect, rules, accuracy)
+            table = checked_projection(sample, formula, options.effect, rules, accuracy, population)
             said = [*printing.rows_read(sample)]
     _say([*said, *panel.notices, *sample.control_fit.notices, *table.attrs["notices"]], rules)
     if options.format == "csv":
@@ -90,11 +93,18 @@ def gap(options: Namespace) -> None:
 
     rules = _rules(options)
     accuracy = _accuracy(options)
+    population = not options.no_population
     with _panel(options, _read_again(options)) as panel:
         if rules.are_off:
-            table = gap(panel, options.by, reference=options.reference, **vars(accuracy))
+            table = gap(
+                panel,
+                options.by,
+                reference=options.reference,
+                population=population,
+                **vars(accuracy),
+            )
         else:
-            table = checked_gap(panel, options.by, options.reference, rules, accuracy)
+            table = checked_gap(panel, options.by, options.reference, rules, accuracy, population)
     _say([*printing.rows_read(panel), *panel.notices, *table.attrs["notices"]], rules)
     print(printing.laid_out(table, options.format), flush=True)
 
@@ -203,14 +213,15 @@ def _reading(options: Namespace) -> dict[str, Any]:
     if options.control_fit and not options.controls:
         raise InputError("--control-fit has no effect without --controls. Add them, or drop it.")
     roles = "worker", "firm", "outcome", "time", "weights"
-    given = _given(options, *roles, "log", "period", "control_fit") | _file_format(options)
+    given = _given(options, *roles, "log", "period", "control_fit", "second_jobs", "top_coded")
+    given |= {"period_effects": not options.no_period_effects} | _file_format(options)
     if options.controls and any(options.controls):
         given["controls"] = " + ".join(filter(None, options.controls))
     if conditions := options.where:
         several = " and ".join(f"({each})" for each in conditions)
         given["where"] = several if len(conditions) > 1 else conditions[0]
     if options.missing:
-        given["missing"] = ",".join(options.missing).split(",")
+        given["missing"] = [each or "=" for each in options.missing]
     return given
 
 

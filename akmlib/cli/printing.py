@@ -9,7 +9,7 @@ import pandas as pd
 
 from akmlib.estimators.decomposition import SHARES
 from akmlib.exhibits.text import escaped, for_spreadsheet
-from akmlib.inference.display import layout_of
+from akmlib.inference.display import POPULATION, layout_of
 from akmlib.inference.layout import Heading
 from akmlib.inference.projection import flattened
 from akmlib.inference.table import Results
@@ -65,7 +65,8 @@ def beyond_slopes(table: pd.DataFrame) -> str:
     """A projection's explained share, tests and sizes."""
     layout = layout_of(table)
     rest = replace(layout, headings=[Heading("")] * 2, blocks=layout.blocks[1:])
-    return "\n".join([rest.grid(), *table.attrs["remarks"]])
+    errors = POPULATION[table.attrs["population"]].replace("They", "The slopes' standard errors")
+    return "\n".join([rest.grid(), errors, *table.attrs["remarks"]])
 
 
 def laid_out(table: pd.DataFrame, kind: str) -> str:
@@ -143,8 +144,10 @@ def samples(panel: Panel, used: dict[str, Panel]) -> Iterator[str]:
         yield from (f"Sample {name}: {text}." for text in _dropped(dropped))
     if panel.controls is not None:
         yield from _coefficients(panel.controls.terms, labels, used)
+    if panel.net_of:
         parts = pd.DataFrame({name: sample.variance_parts for name, sample in used.items()})
-        yield f"The shares are of the net variance, the last line here:\n{_shown(parts, 6)}"
+        yield f"The shares are of the variance net of {panel.net_of}, the last line here:"
+        yield _shown(parts, 6)
 
 
 def _dropped(reasons: dict[str, str]) -> list[str]:

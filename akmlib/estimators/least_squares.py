@@ -14,6 +14,7 @@ from akmlib.errors import InputError
 from akmlib.estimators.decomposition import Decomposition, components
 from akmlib.estimators.requirements import require_connected, require_movers
 from akmlib.estimators.results import Fit, labelled
+from akmlib.estimators.shrinkage import with_shrunk_controls
 from akmlib.estimators.tuning import Validation
 from akmlib.estimators.workspace import Workspace
 from akmlib.linalg import FirmSystem
@@ -96,8 +97,7 @@ def ridge(
     tuning : {"holdout", "reml"}, optional
         How to tune, if no penalties are given. "holdout", the default, predicts the last period
         from the others, or each tenth of the rows in turn if there are no periods. "reml" sets each
-        λ to the noise's variance over that effect's, by restricted maximum likelihood. Prefer it if
-        the outcome trends.
+        λ to the noise's variance over that effect's, by restricted maximum likelihood.
     exact, draws : optional
         As for `kss`. Only REML uses them.
     seed : int, default 0
@@ -131,16 +131,18 @@ def ols_in(workspace: Workspace) -> Fit:
 
 
 def ridge_in(workspace: Workspace, penalties: Penalties | None, tuning: str | None) -> Fit:
-    panel = workspace.panel
-    ridge_at = partial(_fit, "ridge", workspace)
     check_tuning(penalties, tuning)
+    _ = workspace.outcomes  # so that any controls are fitted once, with the workspace's solver
+    panel = workspace.panel
     if penalties == NO_PENALTIES:
         require_connected(panel)
+    else:
+        panel = with_shrunk_controls(panel).panel
+    ridge_at = partial(_fit, "ridge", Workspace(panel, workspace.solver))
     if penalties is not None:
         return ridge_at(penalties)
 
     require_movers(panel)
-    _ = workspace.outcomes  # so that any controls are fitted once, with the workspace's solver
     if tuning == "reml":
         from akmlib.estimators.correlated.ridge_tuning import reml_ridge
 

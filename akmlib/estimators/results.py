@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
@@ -16,6 +15,7 @@ from akmlib.panel import Panel
 from akmlib.panel.cells.columns import Table
 from akmlib.panel.cells.labels import look_up
 from akmlib.panel.covariates import groups as groups_of
+from akmlib.panel.periods import period_part
 from akmlib.penalties import Penalties
 
 # Released notebooks import the first three from here.
@@ -32,7 +32,7 @@ class Fit:
 
         intercept + Xγ + μ_i + φ_j
 
-    where Xγ is the part of any controls, μ_i the worker's effect and φ_j the firm's.
+    where Xγ is the part of the period and any controls, μ_i the worker's effect and φ_j the firm's.
 
     Attributes
     ----------
@@ -79,7 +79,8 @@ class Fit:
 
         A worker or firm never seen has effect zero, and a warning says if almost all are such. A
         row has no prediction if a control is missing there, or has a category that the fit never
-        saw.
+        saw. If periods' means were removed, a row gets that of its period or the latest before it,
+        and with no time column that of the average period.
 
         Parameters
         ----------
@@ -102,7 +103,7 @@ class Fit:
         controls = self.panel.controls
         ids = [name for effects in sides.values() for name in effects.index.names]
         table = Table.of(frame, [*ids, *(controls.types if controls else [])])
-        prediction = np.full(len(table.index), self.intercept)
+        prediction = np.full(len(table.index), self.intercept) + period_part(self.panel, frame)
         for side, effects in sides.items():
             found = look_up(effects, [table.columns[name] for name in effects.index.names])
             if (known := np.count_nonzero(~np.isnan(found))) < 0.05 * len(found):
@@ -118,14 +119,14 @@ class Fit:
             _report_unpredicted(int(np.isnan(prediction).sum()), len(prediction))
         return pd.Series(prediction, table.index, name="prediction")
 
-    def by_group(self, groups: str | ArrayLike) -> pd.DataFrame:
+    def by_group(self, groups: str) -> pd.DataFrame:
         """The decomposition of these effects within each group of rows.
 
         The effects' own noise is left in: `akm.kss_by_group` takes it out.
 
         Parameters
         ----------
-        groups : str or array-like
+        groups : str
             A column of the source, such as "region", or any other `labels` of `kss_by_group`.
 
         Returns

@@ -39,12 +39,12 @@ FEW_ROWS = 500
 THIN = 0.1
 NEVER_THIN = 10_000
 FEW_HELD = (
-    "In hold-out tuning, only {rows} rows decide the penalties. Ridge's shares may depend on "
-    "their luck: use --tuning reml (tuning='reml')."
+    "The penalties are those that best predict only {rows} rows. --tuning reml (tuning='reml') "
+    "uses every row."
 )
 THIN_END = (
     "The last period has far fewer rows than the others, so hold-out tuning predicts the last "
-    "{periods} periods. If those rows are strays, leave them out with --where."
+    "{periods} periods."
 )
 
 
@@ -157,7 +157,7 @@ class Validation:
             return self.doubts
         template = (
             "In hold-out tuning, {faults}. "
-            "Ridge's shares may depend on this: use --tuning reml (tuning='reml')."
+            "The shares are ridge's at these penalties. --tuning reml (tuning='reml') fits others."
         )
         return *self.doubts, Notice("tuning_unsettled", template, faults=" and ".join(faults))
 

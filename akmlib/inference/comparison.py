@@ -1,24 +1,28 @@
 """The decomposition in each of several groups or periods, and how it differs between them.
 
 Each group has its own effects, controls and leave-out set. Groups share no noise, so the variance
-of a difference is the sum of the two variances.
+of a difference is the sum of the two variances. The sets hold different firms, so each difference
+is also taken over the rows at the firms that are in both.
 """
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from akmlib.arrays import Mask
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
 from akmlib.estimators.leave_out.components import kss_in
-from akmlib.estimators.leave_out.eigenvalues import WEAK_RATIO
+from akmlib.estimators.leave_out.estimate import estimate_forms
+from akmlib.estimators.leave_out.forms import Group, outcome_variance
 from akmlib.estimators.leave_out.intervals import NORMAL
+from akmlib.estimators.leave_out.standard_errors import share_forms
 from akmlib.estimators.workspace import Workspace
-from akmlib.inference.display import displayed, layout_of, remarks_on
+from akmlib.inference.display import SAME_FIRMS, displayed, layout_of
 from akmlib.inference.splits import Split
 from akmlib.inference.table import table_of
 from akmlib.linalg import Accuracy, Solver
@@ -31,21 +35,11 @@ if TYPE_CHECKING:
 
 WITH_ERRORS = [*COMPONENTS, *SHARES, "sd_firm"]
 ESTIMATES = ["var_outcome", *COMPONENTS, *SHARES, "correlation", "sd_firm"]
-OWN_SAMPLES = Notice(
-    "samples_differ",
-    "Each group has its own leave-out set, so the groups' firms differ too. A difference mixes "
-    "other premiums with other firms: look at the samples' sizes.",
-)
+FEWEST_SHARED = 2
 OVERLAP = Notice(
     "windows_overlap",
     "Windows that overlap share their noise, so a difference between them has no standard error.",
 )
-WEAK_DIFFERENCE = Notice(
-    "bottleneck",
-    "A group's network has a bottleneck (an eigenvalue ratio of 0.1 or more). Its differences are "
-    "not normal, so ± 1.96 standard errors may cover less than 95%.",
-)
-ALONE = Notice("nothing_to_compare", "Only one group has a result, so there is no difference.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +55,9 @@ class Comparison:
         deviation of firm effects.
     differences : pandas.DataFrame
         A row for each later group, less the first, with standard errors and 95% intervals.
+    same_firms : pandas.DataFrame
+        The same over each group's rows at the `firms` that are in both its leave-out set and the
+        first's. A group that shares under two has no row.
     notices : list of Notice
         What to know before quoting a number.
     skipped : dict
@@ -79,15 +76,20 @@ class Comparison:
     by: str
     levels: pd.DataFrame
     differences: pd.DataFrame
+    same_firms: pd.DataFrame
     notices: list[Notice]
     skipped: dict[Hashable, str]
 
     @property
     def table(self) -> pd.DataFrame:
-        """Levels and differences in one frame. `less` names the group subtracted, if any was."""
+        """Levels and differences in one frame. `less` names the group subtracted, if any was.
+
+        A difference's row also has the columns of `same_firms`, as in `same_firms_var_firm`.
+        """
         table = self.levels.reset_index()
         if len(self.differences):
-            table = pd.concat([table, self.differences.reset_index()], ignore_index=True)
+            both = self.differences.join(self.same_firms.add_prefix(SAME_FIRMS))
+            table = pd.concat([table, both.reset_index()], ignore_index=True)
         table = table.astype(dict.fromkeys(["observations", "workers", "firms"], "Int64"))
         less = [None] * len(self.levels) + [self.levels.index[0]] * len(self.differences)
         table.insert(1, "less", pd.Series(less, dtype=object))
@@ -131,8 +133,8 @@ def compare(
     """KSS for each group or window of periods, and how it differs between them.
 
     Each group gets its own effects, controls and leave-out set, as if its rows were the whole data.
-    The sets hold different firms, so a difference is partly one of samples. Inside
-    `compute_on(scheduler=…)`, each group is a task for the Dask cluster.
+    The sets hold different firms, so each difference is also given at the firms that both share.
+    Inside `compute_on(scheduler=…)`, each group is a task for the Dask cluster.
 
     Parameters
     ----------
@@ -152,8 +154,8 @@ def compare(
     Returns
     -------
     Comparison
-        The `levels` and `differences`. A group that has no leave-out set is named in a notice, and
-        the others are still given.
+        The `levels`, the `differences`, and those at the `same_firms`. A group that has no
+        leave-out set is named in a notice, and the others are still given.
 
     See Also
     --------
@@ -187,60 +189,138 @@ def split_for(panel: Panel, by: Any, window: int | None, step: int | None) -> Sp
 
 
 def compare_in(split: Split, accuracy: Accuracy) -> Comparison:
-    names = list(split.spans)
-    found = in_turn(partial(_estimate, split, accuracy), names, "Groups")
-    fits = {name: fit for name, fit in zip(names, found, strict=True) if not isinstance(fit, str)}
-    skipped = {name: why for name, why in zip(names, found, strict=True) if isinstance(why, str)}
-    if not fits:
-        raise InputError(f"No group has a result. For {names[0]!r}: {skipped[names[0]]}")
+    found, skipped = _estimates(split, accuracy)
+    if not found:
+        name, why = next(iter(skipped.items()))
+        raise InputError(f"No group has a result. For {name!r}: {why}")
 
+    fits = {name: own.whole for name, own in found.items()}
     levels = _levels(fits)
     first, *later = fits
     overlapping = [name for name in later if split.overlap(first, name)]
-    differences = _differences(levels, overlapping)
+    differences = _differences(levels.iloc[1:], levels.iloc[[0] * len(later)], overlapping)
+
+    sharing = [name for name in later if first in found[name].at_firms_of]
+    own = _shared_levels([found[name].at_firms_of[first] for name in sharing], sharing)
+    of_first = _shared_levels([found[first].at_firms_of[name] for name in sharing], sharing)
+    same_firms = _differences(own, of_first, overlapping).assign(firms=own["firms"].astype(int))
 
     template = "There is no result for {group}. {why}"
     notices = [Notice("group_skipped", template, group=str(k), why=v) for k, v in skipped.items()]
     log([*notices, *split.notices])
-    notices += [*split.notices, *_of_groups(fits), OWN_SAMPLES if later else ALONE]
+    notices += [*split.notices, *_of_groups(fits)]
     if overlapping:
         notices.append(OVERLAP)
-    if later and (levels["eigenvalue_ratio"] >= WEAK_RATIO).any():
-        notices.append(WEAK_DIFFERENCE)
 
-    remarks = remarks_on(split.panel)
+    remarks = list(split.remarks)
     if skipped:
         remarks.append(f"There is no result for {', '.join(map(str, skipped))}.")
     levels.attrs = {"result": "comparison", "by": split.by, "remarks": remarks, "notices": notices}
     differences.attrs = levels.attrs | {"less": str(first)}
-    return Comparison(split.by, displayed(levels), displayed(differences), notices, skipped)
+    same_firms.attrs = differences.attrs | {"same_firms": True}
+    return Comparison(
+        split.by, displayed(levels), displayed(differences), displayed(same_firms), notices, skipped
+    )
 
 
-def _estimate(split: Split, accuracy: Accuracy, name: Hashable) -> Decomposition | str:
-    """The group's decomposition, or the reason why it has none."""
+class Estimate(NamedTuple):
+    """A group's KSS, and its numbers at the firms that it shares with each of some others."""
+
+    whole: Decomposition
+    at_firms_of: dict[Hashable, pd.Series]
+
+
+def _estimates(
+    split: Split, accuracy: Accuracy
+) -> tuple[dict[Hashable, Estimate], dict[Hashable, str]]:
+    """Of the groups that have one, and the reason for each of the others."""
+    names = list(split.spans)
+    outcomes: dict[Hashable, Any] = dict(
+        zip(names, in_turn(partial(_firms, split), names, "Samples"), strict=True)
+    )
+    firms = {name: ids for name, ids in outcomes.items() if not isinstance(ids, str)}
+    while firms:
+        first, *later = firms
+        tasks = [(first, {name: firms[name] for name in later})]
+        tasks += [(name, {first: firms[first]}) for name in later]
+        found = in_turn(partial(_estimate, split, accuracy), tasks, "Groups")
+        outcomes |= dict(zip(firms, found, strict=True))
+        if isinstance(outcomes[first], Estimate):
+            break
+        del firms[first]  # the next group is then the first
+    estimates = {name: own for name, own in outcomes.items() if isinstance(own, Estimate)}
+    return estimates, {name: why for name, why in outcomes.items() if name not in estimates}
+
+
+def _firms(split: Split, name: Hashable) -> pd.Index | str:
     with attempt() as failure:
-        sample = split.sample(name)
-        found = kss_in(Workspace(sample, Solver(sample.network, accuracy)), standard_errors=True)
-        return replace(found, notices=(*sample.control_fit.notices, *found.notices))
+        return split.sample(name).firm_ids
     return failure[0].reason
 
 
+def _estimate(
+    split: Split, accuracy: Accuracy, task: tuple[Hashable, dict[Hashable, pd.Index]]
+) -> Estimate | str:
+    """From the group's name, and the firms of those that it is compared with."""
+    name, others = task
+    with attempt() as failure:
+        sample = split.sample(name)
+        workspace = Workspace(sample, Solver(sample.network, accuracy))
+        whole = kss_in(workspace, standard_errors=True)
+        shared = {other: sample.firm_ids.isin(ids) for other, ids in others.items()}
+        at_firms_of = {
+            other: _at_firms(workspace, whole, firms)
+            for other, firms in shared.items()
+            if firms.sum() >= FEWEST_SHARED
+        }
+        notices = *sample.control_fit.notices, *whole.notices
+        return Estimate(replace(whole, notices=notices), at_firms_of)
+    return failure[0].reason
+
+
+def _at_firms(workspace: Workspace, whole: Decomposition, firms: Mask) -> pd.Series:
+    """The components and shares over the rows at these firms, with their standard errors."""
+    if firms.all():
+        return table_of([whole]).iloc[0]
+    rows = workspace.network.on_rows(firms[workspace.network.firm])
+    forms = Group.of_rows(workspace.panel, rows).components()
+    total = outcome_variance(workspace.panel, rows)
+    found = estimate_forms(workspace, forms | {"var_outcome": total})["estimate"]
+    split = Decomposition.from_components(found["var_outcome"], found[COMPONENTS].to_numpy())
+    errors = estimate_forms(workspace, forms | share_forms(split, forms, total), True)["se"]
+    return pd.concat(
+        [split.to_series(), errors.add_prefix("se_"), pd.Series({"firms": firms.sum()})]
+    )
+
+
+def _shared_levels(rows: list[pd.Series], names: list[Hashable]) -> pd.DataFrame:
+    columns = [*ESTIMATES[:-1], *(f"se_{name}" for name in WITH_ERRORS[:-1]), "firms"]
+    values = [row[columns].tolist() for row in rows]
+    index = pd.Index(names, name="group", tupleize_cols=False)
+    return _with_sd(pd.DataFrame(values, index, columns, dtype=float))
+
+
 def _levels(fits: dict[Hashable, Decomposition]) -> pd.DataFrame:
-    table = table_of(list(fits.values()))
+    table = _with_sd(table_of(list(fits.values())))
     table.index = pd.Index(list(fits), name="group", tupleize_cols=False)
-    table["sd_firm"] = np.sqrt(table["var_firm"].where(table["var_firm"] > 0))
-    table["se_sd_firm"] = table["se_var_firm"] / (2 * table["sd_firm"])
     for end in ("low", "high"):
         of_variance = table[f"share_firm_{end}"] * table["var_outcome"]
         table[f"sd_firm_{end}"] = np.sqrt(of_variance.clip(lower=0))
     return table
 
 
-def _differences(levels: pd.DataFrame, overlapping: list[Hashable]) -> pd.DataFrame:
-    table = (levels[ESTIMATES] - levels[ESTIMATES].iloc[0]).iloc[1:].copy()
+def _with_sd(table: pd.DataFrame) -> pd.DataFrame:
+    sd = np.sqrt(table["var_firm"].where(table["var_firm"] > 0))
+    return table.assign(sd_firm=sd, se_sd_firm=table["se_var_firm"] / (2 * sd))
+
+
+def _differences(
+    later: pd.DataFrame, first: pd.DataFrame, overlapping: list[Hashable]
+) -> pd.DataFrame:
+    """`first` has a row to subtract from each of the `later` groups'."""
+    table = later[ESTIMATES] - first[ESTIMATES].to_numpy()
     for name in WITH_ERRORS:
-        errors = levels[f"se_{name}"]
-        errors = np.hypot(errors.iloc[1:], errors.iloc[0])
+        errors = (later[f"se_{name}"] ** 2 + first[f"se_{name}"].to_numpy() ** 2) ** 0.5
         table[f"se_{name}"] = errors.mask(table.index.isin(overlapping))
     for name in [*SHARES, "sd_firm"]:
         table[f"{name}_low"] = table[name] - NORMAL * table[f"se_{name}"]

@@ -192,7 +192,7 @@ class Diagnostics:
         outcomes = sample.by_match
         matches = self.matches
         rows = sample.observations
-        controls = len(sample.coefficients)
+        controls = sample.control_fit.rank
         if rows <= network.matches + controls:
             raise InputError(
                 "The match model fits every row exactly, since too few workers are seen twice at "

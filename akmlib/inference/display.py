@@ -25,6 +25,8 @@ SHARES = {
     "share_2cov": "Sorting",
     "share_residual": "Residual",
 }
+BOUNDED = ["share_worker", "share_residual"]  # KSS's estimates of these are bounds
+SAME_FIRMS = "same_firms_"  # opens the names of those columns in a comparison's table
 VARIANCES = {
     "var_outcome": "Outcome",
     "var_worker": "Worker effects",
@@ -51,7 +53,12 @@ GAPS = {
 GAP_LABELS = {name: f"{upper[1:]}th less {lower[1:]}th" for name, (upper, lower) in GAPS.items()}
 KSS = "KSS is the leave-out correction of Kline, Saggio and Sølvsten (2020)."
 UPPER_BOUND = "KSS's worker share is an upper bound."
+LASTING = "The intervals of its worker and residual shares allow for noise that lasts in a job."
 ERRORS = "Standard errors are in parentheses."
+POPULATION = {
+    True: "They allow for the noise, and for which workers and firms were drawn.",
+    False: "They allow for the noise alone, with the workers and firms held fixed.",
+}
 
 
 def displayed(result: Result) -> Result:
@@ -72,8 +79,10 @@ def displayed(result: Result) -> Result:
 def remarks_on(panel: Panel) -> list[str]:
     """What the reader of any table must be told of its outcome."""
     remarks = []
-    if panel.roles.controls is not None:
-        remarks.append("The effects and variances are net of controls.")
+    if panel.net_of:
+        remarks.append(f"The effects and variances are net of {panel.net_of}.")
+    if panel.roles.top_coded == "keep":
+        remarks.append("Any top-coded pay is left at its cap.")
     if panel.weights is not None:
         remarks.append("The rows are weighted.")
     return remarks
@@ -144,6 +153,7 @@ class Cells:
         for name, values in estimates.items():
             # An interval is shown where a standard error is lacking, or would mislead.
             needs_one = errors[name].isna() | (self.column("eigenvalue_ratio") >= WEAK_RATIO)
+            needs_one |= (name in BOUNDED) & self.column("observations").notna()
             lows = self.column(f"{name}_low").where(needs_one)
             ends = zip(lows, self.column(f"{name}_high"), strict=True)
             lines.append(Line(labels[name], [self.written(value, places) for value in values]))
@@ -197,7 +207,7 @@ def _decomposition(cells: Cells, title: str, headings: list[Heading], note: str)
     if "[" in beneath:
         notes.append("Square brackets hold 95% intervals.")
     if (cells.column("eigenvalue_ratio") >= WEAK_RATIO).any():
-        notes.append("Where there are both, the network has a bottleneck: rely on the interval.")
+        notes.append("The network has a bottleneck: where there are both, rely on the interval.")
     return Layout(title, headings, blocks, " ".join(notes).strip())
 
 
@@ -211,26 +221,40 @@ def _methods(cells: Cells, attrs: dict) -> Layout:
     note = ""
     if frame["method"].str.startswith("kss").any():
         note = f"{KSS} {UPPER_BOUND}"
+        if cells.column("se_share_worker").notna().any():
+            note += f" {LASTING}"
     return _decomposition(cells, "Decomposition of the variance of the outcome", headings, note)
 
 
 def _comparison(cells: Cells, attrs: dict) -> Layout:
     frame = cells.frame.reset_index()
     less = frame["less"] if "less" in frame else [attrs.get("less")] * len(frame)
+    span = "Difference at the same firms" if attrs.get("same_firms") else "Difference"
     headings = [
-        Heading(str(group), "Level")
-        if pd.isna(first)
-        else Heading(f"{group} less {first}", "Difference")
+        Heading(str(group), "Level") if pd.isna(first) else Heading(f"{group} less {first}", span)
         for group, first in zip(frame["group"], less, strict=True)
     ]
     note = f"{KSS} Each group has its own effects and leave-out set. {UPPER_BOUND}"
+    same = frame.filter(regex=f"^{SAME_FIRMS}").dropna(how="all")
+    if len(same):
+        headings += [Heading(headings[row].text, "At the same firms") for row in same.index]
+        same.columns = same.columns.str.removeprefix(SAME_FIRMS)
+        cells.frame = pd.concat([frame, same])
+        note += (
+            " The sets hold different firms, and a smaller group keeps fewer small ones. So the "
+            "difference is also given over the rows at the firms that are in both."
+        )
     return _decomposition(cells, f"KSS decomposition by {attrs['by']}", headings, note)
 
 
 def _subgroups(cells: Cells, attrs: dict) -> Layout:
     headings = [Heading("Missing" if pd.isna(k) else str(k)) for k in cells.frame.index]
-    note = f"{KSS} The effects are fitted once, on the leave-out set, and are common to all groups."
-    return _decomposition(cells, "KSS decomposition within groups", headings, note)
+    note = (
+        f"{KSS} The effects are fitted once, on the leave-out set, so this shows who works where."
+    )
+    return _decomposition(
+        cells, "KSS decomposition within groups, with effects common to all", headings, note
+    )
 
 
 def _between_within(cells: Cells, attrs: dict) -> Layout:
@@ -262,7 +286,7 @@ def _gap(cells: Cells, attrs: dict) -> Layout:
     note = (
         "After Card, Cardoso and Kline (2016). Each group has its own premiums, and the two are "
         "compared at the firms that are in both leave-out sets. The slope is corrected for noise. "
-        f"{ERRORS}"
+        f"{ERRORS} {POPULATION[attrs['population']]}"
     )
     if attrs.get("reference"):
         note += f" Both groups' premiums are set to average zero where {attrs['reference']}."
@@ -298,8 +322,9 @@ def _projection(cells: Cells, attrs: dict) -> Layout:
         Block("Rows used, of the leave-out set", _counts(attrs["sizes"], blanks=1)),
     ]
     note = (
-        "OLS effects, with the leave-out standard errors of Kline, Saggio and Sølvsten (2020) in "
-        "parentheses. A joint test asks whether all the slopes of a term are zero."
+        "OLS effects, with leave-out standard errors in parentheses, after Kline, Saggio and "
+        f"Sølvsten (2020). {POPULATION[attrs['population']]} A joint test asks whether all the "
+        "slopes of a term are zero. The share explained is that in this sample."
     )
     title = f"The {attrs['effect']} effects regressed on covariates"
     return Layout(title, [Heading("Estimate"), Heading("95% interval")], blocks, note)

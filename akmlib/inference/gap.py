@@ -11,14 +11,17 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from akmlib.arrays import Floats, Integers, Mask
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.leave_out.forms import Group
+from akmlib.estimators.leave_out.population import for_pure_noise, inflation, is_bunched, two_way
 from akmlib.estimators.leave_out.ratios import Effects, slope_between
+from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.leave_out.sums import estimate_sums, variance_of_mean
 from akmlib.estimators.workspace import Workspace
-from akmlib.inference.display import displayed, remarks_on, sizes_of
+from akmlib.inference.display import displayed, sizes_of
 from akmlib.inference.splits import Split
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice, log
@@ -88,10 +91,13 @@ class Side:
         network = self.sample.network
         return network.on_rows(np.isin(network.firm, self.shared))
 
+    def by_match(self, values: Floats | Mask | float = 1.0) -> Floats:
+        """The weighted total of a value for each row."""
+        return self.sample.network.sum_by_match(self.weight * values)
+
     def by_firm(self, values: Floats | Mask | float = 1.0) -> Floats:
-        """The weighted total of a value for each row, at each shared firm."""
-        network = self.sample.network
-        return network.sum_by_firm(network.sum_by_match(self.weight * values))[self.shared]
+        """The same at each shared firm."""
+        return self.sample.network.sum_by_firm(self.by_match(values))[self.shared]
 
 
 def gap(
@@ -99,6 +105,7 @@ def gap(
     by: Any,
     *,
     reference: str | None = None,
+    population: bool = True,
     exact: bool | None = None,
     draws: int | None = None,
     seed: int = 0,
@@ -124,6 +131,9 @@ def gap(
         A condition such as `"sector == 55"`, for the rows at firms that you take to pay neither
         group a premium. Each group's premiums are known only up to a constant, which this fixes.
         Without it, `firm` and the pay-setting terms are empty.
+    population : bool, default True
+        Whether the standard errors allow for which workers and firms were drawn. False gives KSS's,
+        which hold them and their true effects fixed.
     exact, draws, seed : optional
         As for `kss`.
 
@@ -132,7 +142,7 @@ def gap(
     pandas.DataFrame
         The `estimate` and `se` of these terms, for b less a:
 
-        - `outcome`: the gap in the mean outcome, before any controls.
+        - `outcome`: the gap in the mean outcome, less its period's mean but before any controls.
         - `firm`: the part due to premiums, which is the sum of either pair below.
         - `sorting`: b's rows are at other firms than a's, valued at b's premiums.
         - `pay_setting`: the same firms pay b more than a, averaged over a's rows.
@@ -168,13 +178,17 @@ def gap(
     split = Split.by_group(panel, by)
     sides = Side.both(split)
     is_reference = None if reference is None else covariates.meets(panel, reference)
-    table = gap_in(split, sides, is_reference, accuracy)
+    table = gap_in(split, sides, is_reference, accuracy, population)
     table.attrs["reference"] = reference
     return table
 
 
 def gap_in(
-    split: Split, sides: tuple[Side, Side], is_reference: Mask | None, accuracy: Accuracy
+    split: Split,
+    sides: tuple[Side, Side],
+    is_reference: Mask | None,
+    accuracy: Accuracy,
+    population: bool,
 ) -> pd.DataFrame:
     """As `gap`. `is_reference` has a value for each of the whole panel's rows."""
     a, b = sides
@@ -192,6 +206,7 @@ def gap_in(
     table = pd.DataFrame(0.0, ["outcome", *TERMS], ["estimate", "variance"])
     notices = list(split.notices)
     premiums = []
+    outcome = split.panel.deflated
     for number, (name, side) in enumerate(zip(split.spans, sides, strict=True)):
         workspace = Workspace(side.sample, Solver(side.sample.network, accuracy))
         part = Group.whole(workspace.network).firm[side.shared]
@@ -201,12 +216,14 @@ def gap_in(
             own = np.array(signs[number])
             table.loc[term] += [own @ found.values, own @ found.covariance @ own]
 
-        mean = side.by_firm(side.sample.raw_outcome).sum() / side.by_firm().sum()
-        of_mean = variance_of_mean(workspace, side.at_shared_firms)
+        mean = side.by_firm(outcome[side.place]).sum() / side.by_firm().sum()
+        of_mean = 0.0 if population else variance_of_mean(workspace, side.at_shared_firms)
         table.loc["outcome"] += [mean if side is b else -mean, of_mean]
         own_notices = [*side.sample.control_fit.notices, *found.notices]
         notices += [notice.after(f"For {name}: ") for notice in own_notices]
 
+    if population:
+        table["variance"] += _from_who_was_drawn(split.panel, sides, premiums, is_reference)
     if is_reference is None:
         table.loc[NEED_REFERENCE] = np.nan
         notices.append(NO_REFERENCE)
@@ -219,7 +236,7 @@ def gap_in(
         notices.append(Notice("no_standard_error", NOT_POSITIVE, terms=terms))
     log(notice for notice in notices if notice.code != "reference")
 
-    slope = slope_between(premiums[0], premiums[1], both)
+    slope = slope_between(premiums[0], premiums[1], both, population)
     table.loc["slope"] = [slope.estimate, slope.se]
     table.index.name = "term"
     sizes = {
@@ -230,11 +247,87 @@ def gap_in(
     table.attrs = {
         "result": "gap",
         "by": split.by,
+        "population": population,
         "sizes": sizes,
-        "remarks": [*remarks_on(split.panel), *slope.notices],
+        "remarks": [*split.remarks, *slope.notices],
         "notices": [shared, *notices, *slope.notices],
     }
     return displayed(table)
+
+
+def _from_who_was_drawn(
+    whole: Panel, sides: tuple[Side, Side], premiums: list[Effects], is_reference: Mask | None
+) -> pd.Series:
+    """Each term's variance by `leave_out.population`. That of `outcome` includes its noise.
+
+    A term is made of means over the rows of a, of b and of the reference. Workers are the clusters,
+    and firms too where the reference enters, or the two groups tend to work apart.
+    """
+    matches = pd.concat([_matches(whole, side, is_reference) for side in sides], keys=["a", "b"])
+    worker, firm = matches["worker"].to_numpy(), matches["firm"].to_numpy()
+    is_b = np.arange(len(matches)) >= len(matches.loc["a"])
+    weight = matches["weight"].to_numpy()
+    shares = [_shares(each) for each in (weight * ~is_b, weight * is_b, matches["base"].to_numpy())]
+    clusterings = two_way(worker, firm)
+    of_firms = sparse.csr_array(clusterings[0].sums.T)
+
+    # For each clustering and mean: from a value for each match to each cluster's score.
+    scoring = []
+    for clusters in clusterings:
+        parts = [sparse.csr_array((clusters.sums @ share)[:, None]) for share in shares]
+        roots = [np.sqrt(inflation(part, np.ones((1, 1)))) for part in parts]
+        scoring.append(
+            [
+                clusters.sums @ sparse.diags_array(s) * r[:, None]
+                for s, r in zip(shares, roots, strict=True)
+            ]
+        )
+    by_firm = [[sparse.csr_array(each @ of_firms) for each in own] for own in scoring]
+    firm_shares = [share @ of_firms for share in shares]
+    # How each term counts φᵃ and φᵇ in each of the three means.
+    signs = np.array([[*np.transpose(own), -np.sum(own, axis=1)] for own in TERMS.values()])
+    signs = signs.reshape(len(TERMS), -1)
+
+    def clustered(*effects: Floats) -> Floats:
+        """A row for each clustering, and a column for each term."""
+        values = np.column_stack(
+            [each.part @ own for each, own in zip(premiums, effects, strict=True)]
+        )
+        found = []
+        for own in by_firm:
+            scores = np.hstack(
+                [each @ (values - s @ values) for each, s in zip(own, firm_shares, strict=True)]
+            )
+            found.append(np.sum(signs @ (scores.T @ scores) * signs, axis=1))
+        return np.array(found)
+
+    workspaces = [each.workspace for each in premiums]
+    fitted = [each.once(Regression).fitted.effects for each in workspaces]
+    table = pd.DataFrame(
+        clustered(*fitted) - for_pure_noise(workspaces, clustered), columns=list(TERMS)
+    )
+    pay = matches["outcome"].to_numpy() / weight
+    centred = [pay - share @ pay for share in shares[:2]]
+    table["outcome"] = [np.sum((own[1] @ centred[1] - own[0] @ centred[0]) ** 2) for own in scoring]
+
+    both_ways = [clusters.sign for clusters in clusterings] @ table
+    is_two_way = table.columns.isin(NEED_REFERENCE) | is_bunched(shares[1] - shares[0], firm)
+    return both_ways.where(is_two_way, table.iloc[1]).clip(lower=0)
+
+
+def _matches(whole: Panel, side: Side, is_reference: Mask | None) -> pd.DataFrame:
+    """Those at the shared firms, with the whole panel's number for each worker."""
+    network = side.sample.network
+    firm = np.full(network.firms, -1, np.int32)
+    firm[side.shared] = np.arange(len(side.shared))
+    columns = {
+        "worker": whole.network.on_rows(whole.network.worker)[side.place[network.row_start]],
+        "firm": firm[network.firm],
+        "weight": side.by_match(),
+        "base": side.by_match(1.0 if is_reference is None else is_reference[side.place]),
+        "outcome": side.by_match(whole.deflated[side.place]),
+    }
+    return pd.DataFrame(columns)[columns["firm"] >= 0]
 
 
 def _sample_of(split: Split, name: Hashable) -> Panel:

@@ -1,24 +1,28 @@
 """Regress firm or worker effects on covariates, with leave-out standard errors.
 
 With Q the covariates on the rows, the slopes (QᵀQ)⁻¹QᵀFφ̂ are weighted sums of the effects. So
-each is linear in the outcome, aᵀy, and its variance is aᵀΩa.
+each is linear in the outcome, aᵀy, and the noise gives it the variance aᵀΩa. `drawn` adds that
+from which firms and workers are in the sample.
 """
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError
 from akmlib.estimators.leave_out.forms import Form, Group, components
 from akmlib.estimators.leave_out.intervals import NORMAL
+from akmlib.estimators.leave_out.population import Clusters
 from akmlib.estimators.leave_out.ratios import Slopes, explained_share
 from akmlib.estimators.leave_out.sums import estimate_sums, joint_test
 from akmlib.estimators.requirements import require_leave_out_set
 from akmlib.estimators.workspace import Workspace
 from akmlib.inference.display import displayed, remarks_on, sizes_of
-from akmlib.inference.regressors import CONSTANT, checked_inverse, covariates_of, with_constant
+from akmlib.inference.drawn import Drawn
+from akmlib.inference.regressors import CONSTANT, Regressors, covariates_of
 from akmlib.network import Network
 from akmlib.notices import Notice, log
 from akmlib.panel import Panel
@@ -28,6 +32,10 @@ NOT_POSITIVE = (
     "left empty. If too few movers inform them, use coarser covariates. With centred covariates "
     "the constant is zero by construction, and has no error."
 )
+ALONE = (
+    "{terms}: a slope that rests on one firm or one worker describes no population. Its standard "
+    "error is for the noise alone, and it is left out of a joint test with others."
+)
 UNTESTED = (
     "There is no joint test of {terms}, since the slopes' covariance is too poorly measured. "
     "Merge the levels that have few movers."
@@ -36,10 +44,10 @@ UNTESTED = (
 
 def project(
     panel: Panel,
-    covariates: str | pd.DataFrame | pd.Series,
+    covariates: str,
     effect: str = "firm",
     *,
-    formula: str | None = None,
+    population: bool = True,
     exact: bool | None = None,
     draws: int | None = None,
     seed: int = 0,
@@ -58,14 +66,14 @@ def project(
     ----------
     panel : Panel
         A leave-out set: `panel.leave_out_set()`.
-    covariates : str or pandas.DataFrame
+    covariates : str
         A formula over the source's columns, written as for controls: `"np.log(size) + C(sector)"`.
-        Or a frame with the source's rows, each of whose columns is a term, or a set of dummies if
-        it holds text. Rows that lack a covariate are left out of this regression alone.
+        Rows that lack a covariate are left out of this regression alone.
     effect : {"firm", "worker"}, default "firm"
         Which effects to regress.
-    formula : str, optional
-        Builds the terms from a frame of `covariates`, in place of one for each column.
+    population : bool, default True
+        Whether the standard errors allow for which firms and workers were drawn, as a claim about
+        firms in general needs. False gives KSS's, which hold the true effects fixed.
     exact, draws, seed : optional
         As for `kss`.
 
@@ -102,30 +110,39 @@ def project(
     if effect not in ("firm", "worker"):
         raise InputError(f"The effect {effect!r} is unknown. Choose 'firm' or 'worker'.")
     require_leave_out_set(panel)
-    given = covariates_of(panel, covariates, formula)
+    given = covariates_of(panel, covariates)
     log(given.notices)
-    terms, matrix, shift = with_constant(given, panel.observations)
-    weighted = matrix if panel.weights is None else sparse.diags_array(panel.weights) @ matrix
-    products = (matrix.T @ weighted).toarray()
-    bread = checked_inverse(products, terms)
-    bread[:, 0] -= bread @ shift
-    means = products[0] / products[0, 0]
-    spread = products / products[0, 0] - np.outer(means, means)  # the covariates' covariance
-
-    weights = _weights_on_effects(workspace.network, weighted, bread, effect)
+    design = Regressors.of(panel, given)
+    weights = _weights_on_effects(workspace.network, design, effect)
     found = estimate_sums(workspace, weights)
-    # A variance that is mere rounding, beside that of a slope on pure noise, is no variance.
-    variances = pd.Series(found.covariance.diagonal(), pd.Index(terms, name="term"))
-    positive = variances > 1e-20 * workspace.outcomes.variance * np.abs(bread.diagonal())
-    table = pd.DataFrame({"estimate": found.values, "se": variances.where(positive) ** 0.5})
+    places = {term: [column + 1 for column in own] for term, own in given.terms.items()}
 
-    tests = {}
-    for term, columns in given.terms.items():
-        after_constant = [column + 1 for column in columns]
-        tests[term] = joint_test(workspace, weights, found, after_constant)._asdict()
-    slopes = Slopes(found, weights, spread)
+    variances = pd.Series(found.covariance.diagonal(), pd.Index(design.labels, name="term"))
+    test = partial(joint_test, workspace, weights, found)
+    alone = []
+    if population:
+        of_constant, *drawn = Drawn.by_term(workspace, design, effect, [[0], *places.values()])
+        variances.iloc[0] += max(of_constant.covariance[0, 0], 0)
+        tests = {}
+        for (term, own), its in zip(places.items(), drawn, strict=True):
+            variances.iloc[own] += its.covariance.diagonal()[own].clip(0)
+            tested = [place for place in own if not its.alone[place]] or own
+            tests[term] = test(
+                tested, its.among(tested), partial(its.unsteadiness, tested)
+            )._asdict()
+            if its.alone[own].any():
+                alone.append(term)
+    else:
+        tests = {term: test(own)._asdict() for term, own in places.items()}
+
+    # A variance that is mere rounding, beside that of a slope on pure noise, is no variance.
+    positive = variances > 1e-20 * workspace.outcomes.variance * np.abs(design.bread.diagonal())
+    table = pd.DataFrame({"estimate": found.values, "se": variances.where(positive) ** 0.5})
+    slopes = Slopes(found, weights, design.spread)
     explained = explained_share(workspace, slopes, _variance_of(panel, effect, given.used))
     notices = [*explained.notices, *dict.fromkeys(given.notices), *found.notices]
+    if alone:
+        notices.append(Notice("rests_on_one", ALONE, terms=", ".join(alone)))
     if not positive.all():
         missing = Notice("no_standard_error", NOT_POSITIVE, terms=np.count_nonzero(~positive))
         notices.insert(0, missing)
@@ -138,6 +155,7 @@ def project(
     table.attrs = {
         "result": "projection",
         "effect": effect,
+        "population": population,
         "names": [CONSTANT, *given.names],
         "terms": [CONSTANT, *(term for term, columns in given.terms.items() for _ in columns)],
         "sizes": sizes_of(panel, given.used),
@@ -172,17 +190,15 @@ def _variance_of(panel: Panel, effect: str, rows: Integers) -> Form:
     return Group.of_rows(panel, rows).components()[f"var_{effect}"]
 
 
-def _weights_on_effects(
-    network: Network, covariates: sparse.csr_array, bread: Floats, effect: str
-) -> LinearOperator:
+def _weights_on_effects(network: Network, design: Regressors, effect: str) -> LinearOperator:
     """The weights that each slope gives the centred effects. An operator, as it can be vast."""
     whole = Group.whole(network)
     is_firm = effect == "firm"
     part = whole.firm if is_firm else whole.worker
     node = network.firm if is_firm else network.worker
     weight = whole.firm_weight if is_firm else whole.worker_weight
-    rows = np.arange(network.observations)
-    totals = sparse.csr_array((np.ones(len(rows)), (network.on_rows(node), rows))) @ covariates
+    totals = Clusters.of(node).sums.tocsr() @ design.by_match
+    bread = design.bread
 
     def times(slopes: Floats) -> Floats:
         of_nodes = totals @ (bread @ slopes)

@@ -1,7 +1,8 @@
-"""The right-hand side of a projection: a formula or a frame becomes checked columns."""
+"""The right-hand side of a projection: a formula becomes checked columns."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,11 @@ from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError
 from akmlib.notices import Notice
 from akmlib.panel import Panel
-from akmlib.panel.alignment import in_panel_order
-from akmlib.panel.cells.columns import Intake, match_names
-from akmlib.panel.cells.missing import without_codes
+from akmlib.panel.cells.columns import match_names
 from akmlib.panel.cells.variables import Variables
 from akmlib.panel.controls.design import ControlMatrix
 from akmlib.panel.controls.formula import parse
-from akmlib.panel.covariates import named, passed
+from akmlib.panel.covariates import BY_NAME, named
 
 CONSTANT = "constant"
 MOST_TERMS = 500
@@ -44,20 +43,14 @@ class Covariates:
     notices: list[Notice]
 
 
-def covariates_of(panel: Panel, covariates: Any, formula: str | None) -> Covariates:
-    if isinstance(covariates, str):
-        if formula is not None:
-            raise InputError("There are two formulas. Give one, as project(panel, 'np.log(size)').")
-        _refuse_outcome(panel, covariates)
-        return _of_formula(covariates, named(panel, parse(covariates).uses))
-    if np.ndim(covariates) == 0 or (isinstance(covariates, np.ndarray) and covariates.ndim > 1):
-        raise InputError(
-            "Give the covariates as a formula, such as 'size + C(sector)', or as a frame."
-        )
-    if formula is not None:
-        return _of_formula(formula, passed(panel, covariates, parse(formula).uses))
-    values, notices = in_panel_order(covariates, panel, "rows of covariates")
-    return _of_columns(pd.DataFrame(values), Intake(panel.roles.codes, notices))
+def covariates_of(panel: Panel, formula: str) -> Covariates:
+    if not isinstance(formula, str):
+        raise InputError(f"{BY_NAME} in a formula, such as 'size + C(sector)'.")
+    _refuse_outcome(panel, formula)
+    uses = parse(formula).uses
+    variables = named(panel, uses)
+    panel.roles.require_true_years(variables.frame, uses)
+    return _of_formula(formula, variables)
 
 
 def _refuse_outcome(panel: Panel, formula: str) -> None:
@@ -93,35 +86,6 @@ def _of_formula(formula: str, variables: Variables) -> Covariates:
     return Covariates(names, labels, terms, columns[:, kept], used, variables.notices)
 
 
-def _of_columns(frame: pd.DataFrame, intake: Intake) -> Covariates:
-    """As the formula that lists every column, with terms that carry the columns' own names."""
-    if frame.shape[1] == 0:
-        raise InputError("There are no covariates. Give a frame with at least one column.")
-    columns = {}  # under names that any formula can read
-    for number, (name, column) in enumerate(frame.items()):
-        column = without_codes(column.infer_objects(), name, intake)
-        if column.dtype.kind in "Mmc":
-            raise InputError(f"The covariate {name!r} holds {column.dtype} values. Give numbers.")
-        if column.dtype.kind in "biuf":
-            columns[f"x{number}"] = pd.Series(column.to_numpy(float, na_value=np.nan))
-        else:
-            codes, levels = pd.factorize(column.mask(column.isin([""])), sort=True)
-            levels = pd.Index(list(levels), dtype=object, tupleize_cols=False)
-            columns[f"x{number}"] = pd.Series(pd.Categorical.from_codes(codes, levels))
-    variables = Variables(pd.DataFrame(columns), notices=intake.notices)
-    formula = " + ".join(columns)
-    complete = variables.at(~variables.lacking(parse(formula).uses)).frame
-    _require_variation(complete.set_axis(frame.columns, axis="columns"))
-
-    names = []
-    for name, (_, column) in zip(frame.columns, complete.items(), strict=True):
-        is_number = column.dtype.kind == "f"
-        names += [str(name)] if is_number else [f"{name}[{v}]" for v in column.cat.categories[1:]]
-    found = _of_formula(formula, variables)
-    terms = dict(zip(map(str, frame.columns), found.terms.values(), strict=True))
-    return replace(found, names=names, labels=names, terms=terms)
-
-
 def _require_variation(frame: pd.DataFrame) -> None:
     for name, column in frame.items():
         if len(column) and not column.hasnans and (column == column.iloc[0]).all():
@@ -131,7 +95,52 @@ def _require_variation(frame: pd.DataFrame) -> None:
             )
 
 
-def with_constant(given: Covariates, all_rows: int) -> tuple[list[str], sparse.csr_array, Floats]:
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """Q with a constant: its `labels`, its `columns`, and their weighted cross-`products`.
+
+    A full column is centred, to keep its digits. `inverse` gives the slopes on the centred columns
+    from Qᵀy, and `bread`ᵀ those on the columns as they were.
+    """
+
+    panel: Panel
+    labels: list[str]
+    columns: sparse.csr_array
+    products: Floats
+    inverse: Floats
+    bread: Floats
+
+    @classmethod
+    def of(cls, panel: Panel, given: Covariates) -> Self:
+        labels, columns, shift = _with_constant(given, panel.observations)
+        weighted = columns if panel.weights is None else sparse.diags_array(panel.weights) @ columns
+        products = (columns.T @ weighted).toarray()
+        inverse = _checked_inverse(products, labels)
+        bread = inverse.copy()
+        bread[:, 0] -= inverse @ shift
+        return cls(panel, labels, columns, products, inverse, bread)
+
+    @property
+    def spread(self) -> Floats:
+        """The covariates' covariance."""
+        means = self.products[0] / self.products[0, 0]
+        return self.products / self.products[0, 0] - np.outer(means, means)
+
+    @cached_property
+    def by_match(self) -> sparse.csr_array:
+        """Each match's weighted sum of the columns."""
+        return self.match_totals(np.ones(self.panel.observations))
+
+    def match_totals(self, values: Floats) -> sparse.csr_array:
+        """The same, with each row times its value."""
+        weights = self.panel.weights
+        rows = np.arange(len(values) + 1, dtype=np.int32)
+        start = np.append(self.panel.network.row_start, rows[-1])
+        entries = values if weights is None else weights * values
+        return sparse.csr_array((entries, rows[:-1], start)) @ self.columns
+
+
+def _with_constant(given: Covariates, all_rows: int) -> tuple[list[str], sparse.csr_array, Floats]:
     """The terms, their columns, and the mean taken from each full one to keep its digits.
 
     In a row that is not used every column is zero, the constant too.
@@ -158,7 +167,7 @@ def with_constant(given: Covariates, all_rows: int) -> tuple[list[str], sparse.c
     return terms, matrix, np.append(0, shift)
 
 
-def checked_inverse(products: Floats, terms: list[str]) -> Floats:
+def _checked_inverse(products: Floats, terms: list[str]) -> Floats:
     scale = np.sqrt(np.outer(products.diagonal(), products.diagonal())).clip(1e-300)
     left = products / scale
     for k, term in enumerate(terms):

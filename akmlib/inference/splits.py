@@ -10,9 +10,9 @@ import pandas as pd
 
 from akmlib.arrays import Integers, Mask
 from akmlib.errors import InputError
+from akmlib.inference.display import remarks_on
 from akmlib.notices import Notice
 from akmlib.panel import Panel, covariates, finishing
-from akmlib.panel.cells.columns import Intake
 from akmlib.panel.cells.variables import Variables
 from akmlib.panel.source import FrameSource
 
@@ -23,9 +23,8 @@ NO_WINDOW = (
     "window or the step, or choose the periods with --where."
 )
 IN_SEVERAL = (
-    "{workers} workers appear in more than one group. Whatever noise they carry from one to "
-    "another makes the groups' estimates dependent, and the standard errors of differences do "
-    "not allow for that. If they are many, group workers by their first value."
+    "{workers} workers appear in more than one group. The standard errors of differences take "
+    "their noise in one group as independent of that in another."
 )
 
 
@@ -34,7 +33,7 @@ class Split:
     """`code` numbers each row's group or period, and `spans` gives the codes of each group.
 
     The `panel` has neither source nor controls, so that it is light to send to a cluster. Each
-    group makes its own controls from the `variables`.
+    group makes its own controls from the `variables`. `remarks` are those on the whole panel.
     """
 
     by: str
@@ -43,11 +42,12 @@ class Split:
     notices: list[Notice]
     panel: Panel
     variables: Variables | None
+    remarks: list[str]
     logged: set[str] = field(default_factory=set)
 
     @classmethod
     def by_group(cls, panel: Panel, labels: Any) -> Self:
-        """`labels` names a column of the source, or is an expression of them or a column itself."""
+        """`labels` names a column of the source, or is an expression of them."""
         return cls.by_labels(panel, covariates.groups(panel, labels))
 
     @classmethod
@@ -107,9 +107,11 @@ class Split:
         variables = None
         if panel.controls is not None:
             table = panel.columns(panel.roles.uses())
-            variables = finishing.control_variables(panel, table, Intake(panel.roles.codes))
+            variables = finishing.control_variables(panel, table, panel.roles.intake())
         bare = replace(panel, source=FrameSource(pd.DataFrame()), controls=None, first_step=None)
-        return cls(by, code, spans, notices, replace(bare, notices=()), variables)
+        return cls(
+            by, code, spans, notices, replace(bare, notices=()), variables, remarks_on(panel)
+        )
 
     def rows(self, name: Hashable) -> Mask:
         span = self.spans[name]
@@ -119,11 +121,10 @@ class Split:
         return self.spans[later].start < self.spans[earlier].stop
 
     def sample(self, name: Hashable) -> Panel:
-        """The group's leave-out set, with controls made from the group's rows, as by `where`."""
+        """The group's leave-out set, netted of periods and controls on its own, as by `where`."""
         own = self.panel.select(self.rows(name), "outside the group")
-        if self.variables is not None:
-            own = finishing.with_design(own, self.variables, Intake(own.roles.codes))
-            assert own.controls is not None
+        own = finishing.netted(own, self.variables, own.roles.intake())
+        if own.controls is not None:
             own = replace(own, controls=replace(own.controls, logged=self.logged))  # once will do
         return own.leave_out_set()
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import COMPONENTS, Decomposition, negative_variances
@@ -25,12 +24,6 @@ FEWEST_WORKERS = 5
 FEWEST_FIRMS = 2
 # A group whose outcome varies by less than this share of var y has no shares.
 NO_VARIANCE = 1e-20
-COMMON_EFFECTS = Notice(
-    "common_effects",
-    "The effects are common to all groups, so this shows who works where. It cannot show that "
-    "firms' premiums differ between groups or change over time: for that, use akm.compare, or "
-    "the command akmlib compare.",
-)
 
 
 def between_within(
@@ -112,7 +105,7 @@ def between_within_in(workspace: Workspace, standard_errors: bool) -> pd.Series 
 
 def kss_by_group(
     panel: Panel,
-    labels: str | ArrayLike,
+    labels: str | list[str],
     *,
     standard_errors: bool = False,
     exact: bool | None = None,
@@ -128,10 +121,9 @@ def kss_by_group(
     ----------
     panel : Panel
         A leave-out set: `panel.leave_out_set()`.
-    labels : str or array-like
-        Each row's group: a column of the source such as "region", several as in "sex,region", an
-        expression such as "age // 10", or a column with the source's rows. Missing values form a
-        group.
+    labels : str or list of str
+        Each row's group: a column of the source such as "region", several as in "sex,region", or
+        an expression such as "age // 10". Missing values form a group.
     standard_errors : bool, default False
         Whether to add `se_var_worker`, `se_var_firm` and `se_cov`.
     exact, draws, seed : optional
@@ -207,7 +199,6 @@ def kss_in_groups(workspace: Workspace, labels: pd.Series, standard_errors: bool
     negative = dict.fromkeys(notice for split in splits for notice in negative_variances(split))
     table.attrs = {"result": "subgroups", "remarks": remarks_on(panel)}
     table.attrs["notices"] = [
-        COMMON_EFFECTS,
         *labels.attrs.get("notices", []),
         *(notice.after("In one group or more: ") for notice in negative),
         *found.attrs["notices"],

@@ -11,7 +11,12 @@ import pandas as pd
 from akmlib.errors import ConvergenceError, InputError, attempt
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
 from akmlib.estimators.least_squares import check_tuning
-from akmlib.estimators.requirements import require_movers, require_two_firms
+from akmlib.estimators.requirements import (
+    require_even_weights,
+    require_movers,
+    require_one_large_part,
+    require_two_firms,
+)
 from akmlib.estimators.results import Fit
 from akmlib.estimators.workspace import Workspace
 from akmlib.inference.display import displayed, remarks_on
@@ -161,6 +166,8 @@ class Request:
     def run(self, panel: Panel) -> Results:
         if self.penalties is None or self.methods is None:
             require_movers(panel)
+        if self.sample is None and any(sample != "all" for sample, _ in self.rows):
+            require_one_large_part(panel)
         remedy = "Name fewer --methods, keep fewer years or regions, or use a larger machine."
         require_memory(self._memory(panel), "Beyond the data, this table", remedy)
         results = Results({"all": panel}, {}, {})
@@ -195,6 +202,8 @@ class Request:
                     results.forget()  # what drawing that sample left behind
                 release_unused()
                 require_two_firms(samples[name])
+                if self.methods is None and method == "ols_debiased":
+                    require_even_weights(samples[name])
                 results.add(name, method, self.accuracy, options)
             if failure and self.methods is not None:
                 raise failure[0]

@@ -150,12 +150,12 @@ class Network:
         """A value per match, repeated for each of its rows."""
         return np.repeat(values, self.count, axis=0)
 
-    def is_same_within_firms(self, rows: NDArray[Any]) -> bool:
-        """Whether a value per observation is the same in all the rows of each firm."""
-        firm = self.on_rows(self.firm)
-        of_firm = np.zeros(self.firms, rows.dtype)
-        of_firm[firm] = rows
-        return np.array_equal(of_firm[firm], rows)
+    def is_same_within(self, node: Integers, rows: NDArray[Any]) -> bool:
+        """Whether a value per observation is fixed for each `node`, which is `worker` or `firm`."""
+        on_rows = self.on_rows(node)
+        of_node = np.zeros(node.max() + 1, rows.dtype)
+        of_node[on_rows] = rows
+        return np.array_equal(of_node[on_rows], rows)
 
     # Movers
 

@@ -1,43 +1,32 @@
-"""Further columns for a panel's rows: covariates and groups, named or passed in."""
+"""Further columns for a panel's rows: covariates and groups."""
 
 import re
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Mask
 from akmlib.errors import InputError
 from akmlib.notices import log
-from akmlib.panel.alignment import in_panel_order
-from akmlib.panel.cells.columns import Intake, Table, key
+from akmlib.panel.cells.columns import key
 from akmlib.panel.cells.labels import labelled
-from akmlib.panel.cells.missing import without_codes
 from akmlib.panel.cells.variables import Use, Variables
 from akmlib.panel.controls.design import column_from, truth_of
 from akmlib.panel.controls.formula import parse_expression, uses_of
 from akmlib.panel.panel import Panel
 
+BY_NAME = (
+    "A column or a frame cannot be passed in place of its name, since nothing shows that its rows "
+    "are in the panel's order. Add it to the data before you build the panel, and give its name"
+)
+
 
 def named(panel: Panel, uses: Mapping[str, Use]) -> Variables:
     """Columns of the panel's source, read as its controls are, in the panel's row order."""
     table = panel.columns(uses)
-    intake = Intake(
-        panel.roles.codes, [each for each in table.notices if each not in panel.notices]
-    )
-    return Variables.of(table, uses, intake).at(panel.position)
-
-
-def passed(panel: Panel, frame: Any, uses: Mapping[str, Use]) -> Variables:
-    """The same from a frame that has the source's rows."""
-    if isinstance(frame, pd.DataFrame):
-        Table.of(frame.iloc[:0], uses)  # which names any column that is not there
-        needed = {key(name) for name in [*uses, *panel.roles.ids, panel.roles.outcome]}
-        frame = frame.loc[:, [key(name) in needed for name in frame.columns]]
-    values, notices = in_panel_order(frame, panel, "rows of covariates")
-    table = Table.of(pd.DataFrame(values), uses)
-    return Variables.of(table, uses, Intake(panel.roles.codes, notices)).at(slice(None))
+    intake = panel.roles.intake(each for each in table.notices if each not in panel.notices)
+    return Variables.of(table, uses, intake, panel.position).at(panel.position)
 
 
 def meets(panel: Panel, condition: str) -> Mask:
@@ -47,25 +36,17 @@ def meets(panel: Panel, condition: str) -> Mask:
 
 
 def groups(panel: Panel, labels: Any) -> pd.Series:
-    """Each row's group, from a column's name, an expression such as "age // 10", or a column.
+    """Each row's group, from a column's name or an expression such as "age // 10".
 
     Several names, as a list or as "sex,region", give a group for each combination.
-    `attrs["notices"]` has any doubts about the reading.
+    `attrs["notices"]` has any remarks on the reading.
     """
     if names := _several_names(panel, labels):
         return _crossed([groups(panel, name) for name in names])
-    if isinstance(labels, pd.DataFrame) and labels.shape[1] == 1:
-        labels = labels.iloc[:, 0]
-    is_name = isinstance(labels, str) or (
-        isinstance(labels, tuple) and labels in panel.source.names
-    )
-    if not is_name and np.ndim(labels) != 1:
-        raise InputError("Give the groups as one column, best by its name, such as 'region'.")
-
-    if not is_name:
-        values, notices = in_panel_order(labels, panel, "group labels")
-        values = without_codes(pd.Series(values), "groups", Intake(panel.roles.codes, notices))
-    elif key(labels) in map(key, panel.source.names) or labels.replace(" ", "_").isidentifier():
+    is_name = isinstance(labels, str | tuple) and key(labels) in map(key, panel.source.names)
+    if not is_name and not isinstance(labels, str):
+        raise InputError(f"{BY_NAME}, such as 'region'.")
+    if is_name or labels.replace(" ", "_").isidentifier():
         variables = named(panel, {labels: Use.CATEGORY})
         values = _as_labels(variables.frame[labels], variables.labels[labels])
         notices = variables.notices

@@ -10,18 +10,24 @@ import pandas as pd
 from akmlib.arrays import Floats, Integers, Mask
 from akmlib.errors import InputError
 from akmlib.network.careers import sort_careers
+from akmlib.notices import Notice
 from akmlib.panel.cells.coding import Coded, combine, sort
-from akmlib.panel.cells.columns import Intake, Parts, Table, pieces
+from akmlib.panel.cells.columns import Intake, Parts, Table, key, pieces
 from akmlib.panel.cells.dates import periods
 from akmlib.panel.cells.labels import identifiers
-from akmlib.panel.cells.missing import without_codes, without_words
+from akmlib.panel.cells.missing import (
+    Codes,
+    has_odd_years,
+    parse_codes,
+    require_settled,
+    without_codes,
+)
 from akmlib.panel.cells.numbers import numbers
 from akmlib.panel.cells.variables import Use
 from akmlib.panel.controls.formula import parse, parse_expression, uses_of
 
 MOST_ROWS = 1_000_000_000
 Names: TypeAlias = Hashable | list[Any]  # a column, or the columns of a composite ID
-Codes: TypeAlias = Iterable[str | float] | str | float | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +44,9 @@ class Roles:
     weights: Hashable | None = None
     missing: Codes = None
     period: str | None = None
+    period_effects: bool = True
+    second_jobs: str | None = None
+    top_coded: str | None = None
 
     def __post_init__(self) -> None:
         singles = [self.outcome, self.time, self.weights]
@@ -54,6 +63,17 @@ class Roles:
             )
         if self.period is not None and self.time is None:
             raise InputError("--period has no effect without --time. Add it, or drop --period.")
+        if self.period_effects not in (True, False):
+            raise InputError(f"period_effects is {self.period_effects!r}. Give True or False.")
+        if self.second_jobs not in (None, "drop", "keep"):
+            raise InputError(f"second_jobs is {self.second_jobs!r}. Choose 'drop' or 'keep'.")
+        if self.second_jobs == "drop" and self.time is None:
+            raise InputError("A second job is one in the same period, so name a column in --time.")
+        if self.top_coded not in (None, "keep"):
+            raise InputError(
+                f"top_coded is {self.top_coded!r}, and the only choice is 'keep'. akmlib does not "
+                "impute pay above a cap."
+            )
 
     def check(self, table: Table) -> None:
         """No column has two roles, by whichever spelling it was found."""
@@ -94,14 +114,38 @@ class Roles:
         spelt = [name for name, use in uses.items() if use.keeps_spelling]
         return {self.outcome, self.weights, *uses} - {*self.ids, self.time, *spelt}
 
+    def intake(self, notices: Iterable[Notice] = ()) -> Intake:
+        """With the codes of `missing`. A plain list counts for the IDs and the outcome."""
+        given = parse_codes(self.missing)
+        plain = given.pop(None, ())
+        by_column = {key(name): plain for name in [*self.ids, self.outcome]}
+        by_column |= {key(name): codes for name, codes in given.items()}
+        return Intake(plain, by_column, list(notices))
+
+    def settles_codes(self, name: Hashable) -> bool:
+        """Whether the user has given this very column's codes, or said that there are none."""
+        given = parse_codes(self.missing)
+        return given.pop(None, None) == () or key(name) in map(key, given)
+
+    def require_true_years(
+        self, columns: pd.DataFrame, uses: Mapping[str, Use], rows: Integers | slice = slice(None)
+    ) -> None:
+        """Among years, 0 or 9999 would ruin a slope. Beside a date they are read as missing."""
+        if any(values.dtype.kind == "M" for _, values in columns.items()):
+            return
+        for name, use in uses.items():
+            is_open = use != Use.CATEGORY and not self.settles_codes(name)
+            if is_open and has_odd_years(columns[name]) and has_odd_years(columns[name].iloc[rows]):
+                raise InputError(
+                    f"Column {name!r} holds years, and some values such as 0 or 9999. If those "
+                    f"stand for none, list them, as in --missing {name}=9999. If they are true "
+                    f"values, give --missing {name}= with no code."
+                )
+
     @property
-    def codes(self) -> tuple[str, ...]:
-        """`missing` as text, in which -9.0 is -9."""
-        given = self.missing.split(",") if isinstance(self.missing, str) else self.missing
-        if given is None:
-            return ()
-        listed = given if isinstance(given, Iterable) else [given]
-        return tuple(str(code).strip().removesuffix(".0") for code in listed)
+    def removes_period_means(self) -> bool:
+        is_controlled = key(self.time) in map(key, self.uses())
+        return self.time is not None and self.period_effects and not is_controlled
 
 
 def _listed(names: Names) -> list[Any]:
@@ -129,7 +173,7 @@ class Rows:
         if not 0 < len(table.index) <= MOST_ROWS:
             raise InputError(f"The data have {len(table.index):,} rows. Give 1 to {MOST_ROWS:,}.")
         worker, firm = (_identify(table, names, intake) for names in (roles.worker, roles.firm))
-        y = numbers(table.parts(roles.outcome), intake)
+        y = numbers(table.parts(roles.outcome), intake.codes(roles.outcome))
         time = Coded(np.zeros(len(y), np.int32), pd.Index([0]))
         if roles.time is not None:
             time = periods(table.parts(roles.time), roles.period, intake)
@@ -188,8 +232,9 @@ def _identify(table: Table, names: Names, intake: Intake) -> Coded:
 
 
 def _weights(parts: Parts, intake: Intake) -> Floats:
-    each = [numbers([without_words(part, intake)]) for part in parts]
-    weights = without_codes(pd.Series(np.concatenate(each)), parts[0].name, intake).to_numpy()
+    each = [numbers([without_codes(part, intake)]) for part in parts]
+    weights = np.concatenate(each)
+    require_settled(pd.Series(weights), parts[0].name, intake)
     ends = np.cumsum([len(values) for values in each])
     for part, values in zip(parts, np.split(weights, ends[:-1]), strict=True):
         part.refuse(values < 0, "a negative weight. Correct it, or empty it to drop the row.")

@@ -4,19 +4,16 @@
 """
 
 from dataclasses import replace
-from itertools import chain
 from typing import TYPE_CHECKING
-
-import numpy as np
 
 from akmlib.linalg import Solver
 from akmlib.notices import log
-from akmlib.panel import doubts
+from akmlib.panel import caps, identities, jobs, periods
 from akmlib.panel.cells.columns import Intake, Table
 from akmlib.panel.cells.variables import Variables
-from akmlib.panel.controls import Controls
+from akmlib.panel.controls import Controls, careers
 from akmlib.panel.controls.design import truth_of
-from akmlib.panel.controls.formula import parse, parse_expression, uses_of
+from akmlib.panel.controls.formula import parse_expression, uses_of
 from akmlib.panel.door import check_variation
 
 if TYPE_CHECKING:
@@ -26,59 +23,63 @@ if TYPE_CHECKING:
 def meeting(panel: "Panel", condition: str, table: Table, intake: Intake) -> "Panel":
     """The rows that meet a condition."""
     factor = parse_expression(condition)
-    variables = Variables.of(table, uses_of([factor]), intake).at(panel.position)
+    variables = Variables.of(table, uses_of([factor]), intake, panel.position).at(panel.position)
     is_met, is_known = truth_of(factor, variables)
     panel = panel.select(is_known, "missing value in the condition")
     panel = panel.select(is_met[is_known], "outside the condition")
     return replace(panel, conditions=(*panel.conditions, condition))
 
 
-def with_controls(panel: "Panel", table: Table, intake: Intake) -> "Panel":
-    return with_design(panel, control_variables(panel, table, intake), intake)
+def finished(panel: "Panel", table: Table, intake: Intake) -> "Panel":
+    """Net of periods and controls, and refused if these very rows would give a wrong answer."""
+    roles = panel.roles
+    check_variation(panel.raw_outcome, f"The outcome {roles.outcome!r}")
+    identities.refuse_nobody(panel)
+    identities.refuse_split_firms(panel)
+    if roles.top_coded is None:
+        caps.refuse_top_coding(panel.raw_outcome, panel.period)
+    if roles.second_jobs is None:
+        is_merged = any(each.code == "dates_merged" for each in [*panel.notices, *intake.notices])
+        jobs.refuse_copies(panel, is_timed=roles.time is not None and not is_merged)
+
+    has_controls = roles.controls is not None
+    panel = netted(panel, control_variables(panel, table, intake) if has_controls else None, intake)
+    if roles.second_jobs is None:
+        jobs.refuse_part_periods(panel)
+    log(notice for notice in intake.notices if notice not in panel.notices)
+    return replace(panel, notices=tuple(dict.fromkeys([*panel.notices, *intake.notices])))
 
 
 def control_variables(panel: "Panel", table: Table, intake: Intake) -> Variables:
     """The columns that the controls read, for every row of the source. `table` is emptied."""
-    for factor in chain(*parse(str(panel.roles.controls)).terms):
-        for name, number in factor.looked_for:
-            if intake.is_code(np.array([number]), np.dtype(float)).any():
-                intake.absent[name] = []  # the formula deals with the code, as in I(hours == -9)
-    variables = Variables.of(table, panel.roles.uses(), intake)
+    uses = panel.roles.uses()
+    variables = Variables.of(table, uses, intake, panel.position)
+    panel.roles.require_true_years(variables.frame, uses, panel.position)
     table.columns.clear()
     return variables
 
 
-def with_design(panel: "Panel", variables: Variables, intake: Intake) -> "Panel":
-    """The rows that have every control, and a design made from those rows alone."""
-    if (lacking := variables.lacking(panel.roles.uses())).any():
-        panel = panel.select(~lacking[panel.position], "missing control")
-    rows = np.zeros(len(lacking), bool)
-    rows[panel.position] = True
-    controls = Controls.build(str(panel.roles.controls), variables, rows, intake)
+def netted(panel: "Panel", variables: Variables | None, intake: Intake) -> "Panel":
+    """The rows that have every control, with a design and periods' means from those rows alone."""
+    if variables is not None:
+        panel = _with_design(panel, variables, intake)
     del variables
-
-    panel = replace(panel, controls=controls, first_step=None)
-    is_defined = controls.design.defined(panel.position)
-    panel = panel.select(is_defined, "infinite or undefined control")
-    if panel.roles.control_fit == "joint":
+    if panel.roles.removes_period_means:
+        panel = replace(panel, period_means=periods.period_means(panel))
+    if panel.controls is None or panel.roles.control_fit == "joint":
         return panel
-    first_step, _ = controls.fit(
-        Solver(panel.network), panel.position, panel.raw_outcome, panel.weights, joint=False
+    first_step, _ = panel.controls.fit(
+        Solver(panel.network), panel.position, panel.deflated, panel.weights, joint=False
     )
     return replace(panel, first_step=first_step)
 
 
-def checked(panel: "Panel", intake: Intake) -> "Panel":
-    """With the notices of its reading, and the doubts that these very rows raise."""
-    check_variation(panel.raw_outcome, f"The outcome {panel.roles.outcome!r}")
-    earlier = [notice for notice in panel.notices if notice.code not in doubts.CODES]
-    notices = [
-        *intake.notices,
-        *doubts.of_firms(panel.network, panel.firm_ids, panel.period),
-        *doubts.of_outcome(panel.raw_outcome, panel.period),
-    ]
-    quiet = list(panel.notices)
-    if str(panel.worker_ids[0]) == str(panel.firm_ids[0]) == "0":  # as in a simulation
-        quiet.append(doubts.NO_EMPLOYER)
-    log([notice for notice in notices if notice not in quiet])
-    return replace(panel, notices=tuple(dict.fromkeys([*earlier, *notices])))
+def _with_design(panel: "Panel", variables: Variables, intake: Intake) -> "Panel":
+    if (lacking := variables.lacking(panel.roles.uses())).any():
+        panel = panel.select(~lacking[panel.position], "missing control")
+    formula = str(panel.roles.controls)
+    if panel.roles.control_fit == "joint":
+        formula = careers.with_margins(formula, panel.network, panel.position, variables.frame)
+    controls = Controls.build(formula, variables, panel.network, panel.position, intake)
+    panel = replace(panel, controls=controls, first_step=None)
+    return panel.select(controls.design.defined(panel.position), "infinite or undefined control")

@@ -13,21 +13,15 @@ from akmlib.arrays import Floats, Integers, Mask
 from akmlib.errors import InputError
 from akmlib.linalg import Solver
 from akmlib.network import MatchOutcomes, Network
-from akmlib.notices import Notice, log
-from akmlib.panel import finishing
-from akmlib.panel.alignment import in_panel_order
-from akmlib.panel.cells.columns import Intake, Table
+from akmlib.notices import Notice
+from akmlib.panel import finishing, jobs
+from akmlib.panel.cells.columns import Table, match_names
+from akmlib.panel.cells.missing import Codes, parse_codes
 from akmlib.panel.cells.variables import Use
 from akmlib.panel.controls import ControlFit, Controls
 from akmlib.panel.controls.equations import Equations
-from akmlib.panel.door import Codes, Names, Roles, Rows, check_variation
+from akmlib.panel.door import Names, Roles, Rows, check_variation
 from akmlib.panel.source import FrameSource, Source
-
-UNUSED_CODES = Notice(
-    "missing_codes_unused",
-    "No ID, outcome, time, weight or control holds any of the codes in --missing. Check their "
-    "spelling.",
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +44,7 @@ class Panel:
     dropped : dict
         The number of rows lost on the way to this sample, by reason.
     notices : tuple of Notice
-        Doubts about how the data were read.
+        Remarks on how the data were read.
 
     Examples
     --------
@@ -78,6 +72,7 @@ class Panel:
     controls: Controls | None = None
     first_step: ControlFit | None = None
     conditions: tuple[str, ...] = ()
+    period_means: Floats | None = None  # less the mean of all rows, if they are removed
 
     @classmethod
     def from_frame(
@@ -95,6 +90,9 @@ class Panel:
         missing: Codes = None,
         period: str | None = None,
         where: str | None = None,
+        period_effects: bool = True,
+        second_jobs: str | None = None,
+        top_coded: str | None = None,
     ) -> "Panel":
         """Make a panel from the named columns of a frame, which is left as it was.
 
@@ -113,8 +111,8 @@ class Panel:
         outcome : str
             The column of pay, or of another number.
         time : str, optional
-            The column of periods or dates. Windows, the event study and tuning on the last period
-            need it.
+            The column of periods or dates. Each period's mean is then removed from the outcome.
+            Windows, the event study and tuning on the last period need it too.
         log : bool, default False
             Whether to take the outcome's log. Rows where it is not positive are then dropped.
         controls : str, optional
@@ -127,12 +125,21 @@ class Panel:
         weights : str, optional
             A column such as hours. A row counts in proportion to it in every fit and variance, and
             a zero drops the row. By default all rows count alike.
-        missing : list, optional
-            Codes that stand for "none", such as `[-9, 0]`. Empty cells are always missing.
+        missing : list or dict, optional
+            Codes that stand for "none". A list such as `[-9, 0]` is for the IDs and the outcome,
+            and `{"hours": [99]}` gives each column its own. An empty list says that there are none.
+            Empty cells are always missing.
         period : {"year", "quarter", "month", "day"}, optional
             How dates in `time` are counted. By default, by their year.
         where : str, optional
             A condition that rows must meet, as for `Panel.where`.
+        period_effects : bool, default True
+            Whether to remove each period's mean. That is left to the controls if they name `time`.
+        second_jobs : {"drop", "keep"}, optional
+            "drop" keeps each worker's best-paid row in each period, and "keep" every row. By
+            default all are kept, unless they are copies or their pay is for part of a period.
+        top_coded : {"keep"}, optional
+            Use pay that is capped at a ceiling as it is. By default it is refused.
 
         Returns
         -------
@@ -142,7 +149,8 @@ class Panel:
         Raises
         ------
         InputError
-            If a column is not there, or its values cannot be used.
+            If a column is not there, its values cannot be used, or the rows could mean two things.
+            The message names the option that settles it.
 
         Examples
         --------
@@ -153,7 +161,6 @@ class Panel:
         ...     outcome="salary",
         ...     time="year",
         ...     log=True,
-        ...     controls="C(year)",
         ... )
         Panel(26,426 rows, 5,149 workers, 35 firms)
         """
@@ -168,6 +175,9 @@ class Panel:
             weights=weights,
             missing=missing,
             period=period,
+            period_effects=period_effects,
+            second_jobs=second_jobs,
+            top_coded=top_coded,
         )
         source = FrameSource.of(frame)
         return cls.from_table(
@@ -178,7 +188,9 @@ class Panel:
     def from_table(cls, table: Table, source: Source, roles: Roles, where: str | None) -> "Panel":
         """The door that files and frames share. `table` has all the columns that are needed."""
         roles.check(table)
-        intake = Intake(roles.codes, list(table.notices))
+        with_codes = [name for name in parse_codes(roles.missing) if name is not None]
+        match_names(source.names, with_codes, "the data")
+        intake = roles.intake(table.notices)
         variables = replace(
             table, columns={name: [*table.parts(name)] for name in roles.uses(where)}
         )
@@ -203,13 +215,11 @@ class Panel:
         if rows.weights is not None:
             panel = panel.with_weights(rows.weights[rows.position])
         del rows
+        if roles.second_jobs == "drop":
+            panel = panel.select(jobs.is_best_paid(panel), "second job")
         if where is not None:
             panel = finishing.meeting(panel, where, variables, intake)
-        if roles.controls is not None:
-            panel = finishing.with_controls(panel, variables, intake)
-        if intake.missing and not intake.found_missing:
-            intake.notices.append(UNUSED_CODES)
-        return finishing.checked(panel, intake)
+        return finishing.finished(panel, variables, intake)
 
     def where(self, condition: str) -> "Panel":
         """The rows that meet a condition.
@@ -222,9 +232,9 @@ class Panel:
         Returns
         -------
         Panel
-            The panel of those rows alone, so any controls are made and fitted afresh. The other
-            rows are counted in `dropped`, as are those for which a missing value leaves the
-            condition open.
+            The panel of those rows alone, so the periods' means and any controls are fitted
+            afresh. The other rows are counted in `dropped`, as are those for which a missing value
+            leaves the condition open.
 
         Examples
         --------
@@ -232,11 +242,9 @@ class Panel:
         Panel(9,566 rows, 2,578 workers, 31 firms)
         """
         table = self.columns(self.roles.uses(condition))
-        intake = Intake(self.roles.codes, list(table.notices))
+        intake = self.roles.intake(table.notices)
         panel = finishing.meeting(self, condition, table, intake)
-        if self.controls is not None:
-            panel = finishing.with_controls(panel, table, intake)
-        return finishing.checked(panel, intake)
+        return finishing.finished(panel, table, intake)
 
     def __repr__(self) -> str:
         return f"Panel({self.observations:,} rows, {self.workers:,} workers, {self.firms:,} firms)"
@@ -256,9 +264,13 @@ class Panel:
         """The number of firms, p."""
         return self.network.firms
 
+    @property
+    def has_uneven_weights(self) -> bool:
+        return self.weights is not None and np.ptp(self.weights) > 1e-9
+
     @cached_property
     def control_fit(self) -> ControlFit:
-        """The fit of any controls. Its `notices` hold the doubts about them."""
+        """The fit of any controls. Its `notices` hold remarks on them."""
         if self.controls is None:
             return ControlFit(pd.Series(dtype=float, name="coefficient"), {})
         if self.first_step is not None:
@@ -275,7 +287,7 @@ class Panel:
         if self.controls is None or self.first_step is not None:
             return None
         fit, equations = self.controls.fit(
-            solver, self.position, self.raw_outcome, self.weights, joint=True
+            solver, self.position, self.deflated, self.weights, joint=True
         )
         vars(self).setdefault("control_fit", fit)
         return equations
@@ -290,19 +302,32 @@ class Panel:
         """The controls that were left out, such as collinear ones, each with the reason."""
         return self.control_fit.dropped
 
+    @property
+    def deflated(self) -> Floats:
+        """The outcome less its period's mean, if that is removed, but before any controls."""
+        if self.period_means is None:
+            return self.raw_outcome
+        return self.raw_outcome - self.period_means[self.period]
+
     @cached_property
     def outcome(self) -> Floats:
-        """Each row's outcome y, or y − Xγ if there are controls, in the panel's row order."""
+        """Each row's outcome y, net of periods' means and controls, in the panel's row order."""
         if self.controls is None:
-            return self.raw_outcome
-        return self.raw_outcome - self.controls.part(self.control_fit, self.position)
+            return self.deflated
+        return self.deflated - self.controls.part(self.control_fit, self.position)
+
+    @property
+    def net_of(self) -> str:
+        """What is taken out of the raw outcome, in words. It is empty if nothing is."""
+        parts = {"each period's mean": self.period_means, "the controls": self.controls}
+        return " and ".join(name for name, part in parts.items() if part is not None)
 
     @property
     def variance_parts(self) -> pd.Series:
         """How much of the outcome's variance the controls take, as a series.
 
         It has the four terms of var y = var Xγ + 2 cov(Xγ, y − Xγ) + var(y − Xγ), under any
-        weights. The estimators split the last of them.
+        weights. Xγ includes the periods' means. The estimators split the last term.
         """
         both = np.array([self.raw_outcome, self.outcome])
         both[0] -= both[1]
@@ -433,7 +458,7 @@ class Panel:
         outcome = np.array(outcome, float)
         if outcome.shape != (self.observations,) or not np.isfinite(outcome).all():
             raise InputError(f"Give one finite outcome for each of the {self.observations:,} rows.")
-        return replace(self, raw_outcome=outcome, controls=None, first_step=None)
+        return replace(self, raw_outcome=outcome, controls=None, first_step=None, period_means=None)
 
     def with_weights(self, weights: Floats) -> Self:
         """The same rows with positive analytic weights, given in this panel's row order."""
@@ -444,12 +469,6 @@ class Panel:
     def columns(self, uses: Mapping[str, Use]) -> Table:
         """Columns of the source, with all of its rows."""
         return self.source.table(list(uses), self.roles.numeric(uses))
-
-    def aligned(self, values: Any, subject: str) -> Any:
-        """A series or frame with a row for each of the source's, in this panel's row order."""
-        values, notices = in_panel_order(values, self, subject)
-        log(notices)
-        return values
 
     def to_frame(self) -> pd.DataFrame:
         """The columns worker, firm, outcome and, if there are any, time and weight."""
@@ -470,11 +489,9 @@ class Panel:
         """Rows beyond a worker's first in a period. They are kept."""
         if self.period_labels is None:
             return 0
-        worker = np.repeat(self.network.worker.astype(np.int64), self.network.count)
-        worker *= len(self.period_labels)
-        worker += self.period
-        worker.sort(kind="stable")
-        return int(np.count_nonzero(worker[1:] == worker[:-1]))
+        cell = jobs.worker_periods(self)
+        cell.sort(kind="stable")
+        return int(np.count_nonzero(cell[1:] == cell[:-1]))
 
     def describe(self) -> pd.Series:
         """The size and connectedness of the network, and what was dropped on the way to it.
@@ -506,7 +523,7 @@ class Panel:
             "outcome variance": float(np.average((self.outcome - mean) ** 2, weights=self.weights)),
             "repeated worker-period rows": self.repeated_rows,
         }
-        if self.controls is not None:
+        if self.net_of:
             facts |= {str(name): value for name, value in self.variance_parts.items()}
         dropped = {f"dropped: {reason}": rows for reason, rows in self.dropped.items()}
         return pd.Series(facts | dropped, dtype=object, name="panel")

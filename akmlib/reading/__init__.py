@@ -10,10 +10,11 @@ from akmlib.panel import Panel
 from akmlib.panel.cells.columns import Intake
 from akmlib.panel.cells.dates import periods
 from akmlib.panel.cells.labels import identifiers
+from akmlib.panel.cells.missing import Codes
 from akmlib.panel.cells.numbers import numbers
 from akmlib.panel.cells.variables import Use, variable
 from akmlib.panel.controls.formula import parse
-from akmlib.panel.door import Codes, Names, Roles
+from akmlib.panel.door import Names, Roles
 from akmlib.reading.files import Paths
 from akmlib.reading.formats import FileOptions
 from akmlib.reading.source import FileSource
@@ -37,6 +38,9 @@ def read_panel(
     missing: Codes = None,
     period: str | None = None,
     where: str | None = None,
+    period_effects: bool = True,
+    second_jobs: str | None = None,
+    top_coded: str | None = None,
     also: str | None = None,
     header: bool = True,
     encoding: str | None = None,
@@ -61,6 +65,8 @@ def read_panel(
         The column of pay, or of another number.
     time, log, controls, control_fit, weights, missing, period, where : optional
         As for `Panel.from_frame`.
+    period_effects, second_jobs, top_coded : optional
+        Likewise.
     also : str, optional
         A formula such as `"size + C(sex)"`. Its columns are read now and kept, which saves a pass
         over the files later.
@@ -102,6 +108,9 @@ def read_panel(
         weights=str(weights) if weights else None,
         missing=missing,
         period=period,
+        period_effects=period_effects,
+        second_jobs=second_jobs,
+        top_coded=top_coded,
     )
     options = FileOptions(header, encoding, separator, decimal, sheet)
     uses = roles.uses(where, also)

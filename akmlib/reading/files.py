@@ -37,15 +37,6 @@ def expand(paths: Paths, notices: list[Notice]) -> list[Path]:
                 )
             files[file.resolve()] = file
     _refuse_versioned_tables(files.values())
-    stems = {(file.parent, re.sub(r"(\.[A-Za-z]\w*)+$", "", file.name)) for file in files}
-    if len(stems) < len(files):
-        notices.append(
-            Notice(
-                "files_may_repeat",
-                "Some of the files differ in name only by their extension. If they hold the same "
-                "rows in two formats, those rows count twice: name only one of each.",
-            )
-        )
     return list(files.values())
 
 

@@ -194,7 +194,7 @@ class Analysis:
             "Time": time,
             "Weights": roles.weights or "none",
             "Rows asked for": self._report.condition(),
-            "Codes for none": "given" if roles.codes else "none",
+            "Codes for none": "given" if roles.missing else "none",
             "Controls": controls,
             "Ridge penalties": tuning if plan.penalties is None else "given",
             "Minimum count": plan.minimum_count,

@@ -101,7 +101,8 @@ class Answer:
         worker, firm, sorting, _ = (_with_interval(row) for _, row in self.shares().iterrows())
         if self._is_upper_bound:
             worker = f"at most {worker}"
-        net = "" if report.samples["all"].controls is None else ", net of the controls"
+        whole = report.samples["all"]
+        net = f", net of {whole.net_of}" if whole.net_of else ""
         return (
             f"Of the variance of {literal(outcome)}{net}, workers account for {worker}, firms for "
             f"{firm}, and the sorting of workers to firms for {sorting}. The estimate to quote is "

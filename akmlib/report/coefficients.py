@@ -43,10 +43,15 @@ class Clearance:
         if controls is None or len(panel.coefficients) > MOST_CHECKED:
             return cls([])
         design = controls.design.rows(panel.position)
-        fitted = [k for k, name in enumerate(controls.names) if name in panel.coefficients]
+        fit = panel.control_fit
+        identified = set(fit.coefficients.index) - fit.spare
+        fitted = [k for k, name in enumerate(controls.names) if name in identified]
         joint = panel.first_step is None
         kept, exposed = releasable_columns(panel, design, controls.terms, fitted, rules, joint)
-        return cls([controls.names[k] for k in kept], panel.worker_ids[exposed])
+        # A normalised coefficient mixes others, which may be withheld.
+        mixed = frozenset() if rules.are_off else fit.normalised
+        names = [controls.names[k] for k in kept if controls.names[k] not in mixed]
+        return cls(names, panel.worker_ids[exposed])
 
 
 def releasable_columns(

@@ -23,9 +23,9 @@ NORMALISATION = """\
 These files hold one row for each worker and each firm: they are microdata.
 
 Model
-  outcome = intercept + controls + worker effect + firm effect + residual
-  The outcome is in logs if that was asked for. coefficients.csv has the intercept of each fit
-  and the coefficients of any controls.
+  outcome = intercept + period + controls + worker effect + firm effect + residual
+  The outcome is in logs if that was asked for. coefficients.csv has the intercept of each fit,
+  each period's mean if it was removed, and the coefficients of any controls.
 
 Normalisation
   ols               Worker effects and firm effects each average zero over the sample's rows,
@@ -68,10 +68,7 @@ def write_effects(results: Results, directory: str | Path, stata: bool = False) 
     for name in SAMPLES.keys() - samples.keys():
         with suppress(InputError):  # there may be no leave-out set
             samples[name] = SAMPLES[name](samples["all"])
-    coefficients = {
-        _name(*key): pd.concat([pd.Series({"(intercept)": fit.intercept}), fit.panel.coefficients])
-        for key, fit in fits.items()
-    }
+    coefficients = {_name(*key): _coefficients(fit) for key, fit in fits.items()}
     with Destination(Path(directory), FILES, _is_of_effects).staged() as stage:
         for side in ("worker", "firm"):
             table = _effects(side, samples, fits)
@@ -82,6 +79,15 @@ def write_effects(results: Results, directory: str | Path, stata: bool = False) 
         terms = escaped(pd.DataFrame(coefficients), for_spreadsheet)
         terms.to_csv(stage / "coefficients.csv", index_label="term", lineterminator="\n")
         (stage / "README.txt").write_text(NORMALISATION, encoding="utf-8")
+
+
+def _coefficients(fit: Fit) -> pd.Series:
+    panel = fit.panel
+    terms = {"(intercept)": fit.intercept}
+    if panel.period_means is not None and panel.period_labels is not None:
+        for period in np.flatnonzero(np.bincount(panel.period)).tolist():
+            terms[f"(period {panel.period_labels[period]})"] = panel.period_means[period]
+    return pd.concat([pd.Series(terms), panel.coefficients])
 
 
 def _name(*parts: str) -> str:

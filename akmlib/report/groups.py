@@ -29,10 +29,10 @@ TOO_CLOSE = (
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """`by` names a column of the source, or is one. The groups are those of KSS's sample."""
+    """`by` names a column of the source. The groups are those of KSS's sample."""
 
     report: "Report"
-    by: str | pd.Series
+    by: str
 
     @cached_property
     def labels(self) -> pd.Series | None:

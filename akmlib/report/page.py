@@ -12,6 +12,7 @@ from akmlib.batch.runner import default_parameters, run_notebook
 from akmlib.batch.staging import Destination
 from akmlib.batch.webpage import to_html
 from akmlib.errors import InputError
+from akmlib.panel.cells.missing import parse_codes
 from akmlib.penalties import Penalties
 from akmlib.report.earlier import TITLE, is_of_a_report
 from akmlib.runtime.parallel import compute_on
@@ -94,7 +95,8 @@ def _parameters(options: dict[str, Any]) -> dict[str, Any]:
     if missing := [name for name in COLUMNS[:3] if name not in given]:
         raise InputError(f"The report needs the {missing[0]} column. Name it with --{missing[0]}.")
     given |= {f"{name}_column": _as_text(given.pop(name, "")) for name in COLUMNS}
-    given["missing"] = _as_text(given.get("missing", ""))
+    listed = parse_codes(given.get("missing")).items()
+    given["missing"] = [f"{column or ''}={','.join(codes)}" for column, codes in listed]
     if penalties := given.pop("penalties", None):
         if not isinstance(penalties, Penalties):
             raise InputError("Give the penalties as Penalties(worker=…, firm=…).")

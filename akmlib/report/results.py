@@ -1,6 +1,5 @@
 """A comparison, a gap and a projection that have been through the output check."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -49,7 +48,7 @@ def groups_that_pass(panel: Panel, split: Split, rules: Rules) -> dict[Any, Mask
 
 
 def checked_comparison(
-    split: Split, passing: Iterable[Any], rules: Rules, accuracy: Accuracy
+    split: Split, passing: dict[Any, Mask], rules: Rules, accuracy: Accuracy
 ) -> Comparison:
     """Of the `groups_that_pass`. Another is not named, as that may name a person or a firm."""
     kept = {name: split.spans[name] for name in passing}
@@ -61,7 +60,33 @@ def checked_comparison(
     found = compare_in(replace(split, spans=kept, notices=[*withheld, *split.notices]), accuracy)
     levels = _rounded(found.levels, rules)
     differences = _rounded(found.differences, rules)
-    return replace(found, levels=levels, differences=differences, notices=levels.attrs["notices"])
+    shown = _apart_at_same_firms(split.panel, {k: passing[k] for k in found.levels.index}, rules)
+    same_firms = _rounded(found.same_firms[found.same_firms.index.isin(shown)], rules)
+    notices = levels.attrs["notices"]
+    return replace(
+        found, levels=levels, differences=differences, same_firms=same_firms, notices=notices
+    )
+
+
+def _apart_at_same_firms(panel: Panel, sets: dict[Any, Mask], rules: Rules) -> list[Any]:
+    """The later groups whose rows at the shared firms, and the first's, may be shown."""
+    records = Records.of(panel)
+    first, *later = sets
+    has_firm = {
+        name: np.bincount(records.firm[rows], minlength=panel.firms) > 0
+        for name, rows in sets.items()
+    }
+    released = list(sets.values())
+    shown = []
+    for name in later:
+        is_shared = (has_firm[first] & has_firm[name])[records.firm]
+        parts = [sets[first] & is_shared, sets[name] & is_shared]
+        pairs = [(part, other) for part in parts for other in released if (part & other).any()]
+        is_allowed = is_shared.any() and all(rules.allow(records[part]) for part in parts)
+        if is_allowed and all(rules.are_apart(records, *pair) for pair in pairs):
+            released += parts
+            shown.append(name)
+    return shown
 
 
 def refuse_ids(panel: Panel, by: str | None) -> None:
@@ -70,7 +95,7 @@ def refuse_ids(panel: Panel, by: str | None) -> None:
 
 
 def checked_gap(
-    panel: Panel, by: str, reference: str | None, rules: Rules, accuracy: Accuracy
+    panel: Panel, by: str, reference: str | None, rules: Rules, accuracy: Accuracy, population: bool
 ) -> pd.DataFrame:
     refuse_ids(panel, by)
     split = Split.by_group(panel, by)
@@ -93,18 +118,18 @@ def checked_gap(
             f"The gap is withheld: the reference, or what it leaves out, has {REFUSED}. Choose "
             "another, or none."
         )
-    table = _rounded(gap_in(split, sides, is_reference, accuracy), rules)
+    table = _rounded(gap_in(split, sides, is_reference, accuracy, population), rules)
     table.attrs["sizes"] = rules.value(table.attrs["sizes"])
     table.attrs["reference"] = reference and masked_condition(panel, reference)
     return table
 
 
 def checked_projection(
-    sample: Panel, formula: str, effect: str, rules: Rules, accuracy: Accuracy
+    sample: Panel, formula: str, effect: str, rules: Rules, accuracy: Accuracy, population: bool
 ) -> pd.DataFrame:
     """A slope is judged as a control's coefficient is, by each worker's and firm's leverage."""
-    table = project(sample, formula, effect, **vars(accuracy))
-    given = covariates_of(sample, formula, None)
+    table = project(sample, formula, effect, population=population, **vars(accuracy))
+    given = covariates_of(sample, formula)
     records = Records.of(sample)
     is_used = np.zeros(sample.observations, bool)
     is_used[given.used] = True
@@ -136,7 +161,9 @@ def checked_projection(
         "terms": [attrs["terms"][k] for k in shown],
         "sizes": rules.value(attrs["sizes"]),
         "intervals": {term: rules.value(attrs["intervals"][term]) for term in table.index},
-        "tests": {k: rules.value(attrs["tests"][k]) | {"df": len(given.terms[k])} for k in tested},
+        "tests": {
+            k: rules.value(attrs["tests"][k]) | {"df": attrs["tests"][k]["df"]} for k in tested
+        },
         "explained": rules.value(explained),
     }
     if not is_whole:

@@ -45,7 +45,7 @@ class Records:
         """A panel's rows, with the outcome before and after any controls."""
         network = panel.network
         values = [panel.raw_outcome]
-        if panel.controls is not None:
+        if panel.net_of:
             values.append(panel.outcome)
         worker = network.on_rows(network.worker)
         return cls(worker, network.on_rows(network.firm), panel.weights, values)

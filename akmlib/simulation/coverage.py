@@ -15,6 +15,7 @@ from akmlib.estimators.leave_out.intervals import NORMAL
 from akmlib.estimators.leave_out.standard_errors import KSSDecomposition
 from akmlib.panel import Panel
 from akmlib.runtime.parallel import run_all
+from akmlib.simulation.sample import AS_DRAWN
 
 NOISES = ("heavy tails", "shared shocks")
 YEARS, MOVING = 5, 0.12
@@ -95,9 +96,7 @@ class Population:
         Any `controls` have true coefficients of zero. No estimate depends on their values.
         """
         frame = frame.assign(y=frame["worker_effect"] + frame["firm_effect"])
-        whole = Panel.from_frame(
-            frame, worker="worker", firm="firm", outcome="y", time="year", controls=controls
-        )
+        whole = Panel.from_frame(frame, time="year", controls=controls, **AS_DRAWN)
         panel = whole.leave_out_set()
         if weighted:
             generator = np.random.default_rng(0)

@@ -20,7 +20,7 @@ from akmlib.network.block_model import BlockModel, Seed, paper_design
 from akmlib.panel import Panel
 from akmlib.penalties import Penalties
 from akmlib.simulation.block_model import simulate
-from akmlib.simulation.sample import Sample
+from akmlib.simulation.sample import AS_DRAWN, Sample
 
 MOST_REFUSALS = 5
 
@@ -160,7 +160,7 @@ def _paid(
     """Those of these links that join the sample's nodes, with wages that have new noise."""
     y = rng.normal(_signal(sample, worker, firm), np.sqrt(variance))
     links = pd.DataFrame({"worker": worker, "firm": firm, "y": y})
-    return Panel.from_frame(links, worker="worker", firm="firm", outcome="y")
+    return Panel.from_frame(links, **AS_DRAWN)
 
 
 def network_statistics(panel: Panel) -> dict[str, float]:

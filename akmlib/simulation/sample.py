@@ -1,7 +1,7 @@
 """A synthetic panel with its true effects, and two ways to stress it: other noise, fewer movers."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,16 @@ from akmlib.network.block_model import Seed
 from akmlib.panel import Panel
 
 NOISE_KINDS = ("homoscedastic", "heteroscedastic", "correlated")
+
+# Synthetic rows have no trend and no code for "none", and their truth is that of y as it stands.
+AS_DRAWN: dict[str, Any] = {
+    "worker": "worker",
+    "firm": "firm",
+    "outcome": "y",
+    "period_effects": False,
+    "missing": [],
+    "second_jobs": "keep",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +35,7 @@ class Sample:
     def from_frame(cls, frame: pd.DataFrame) -> Self:
         """From the columns worker, firm, y, the two effects and, if there is one, year."""
         time = "year" if "year" in frame else None
-        panel = Panel.from_frame(frame, worker="worker", firm="firm", outcome="y", time=time)
-        return cls(panel, frame)
+        return cls(Panel.from_frame(frame, time=time, **AS_DRAWN), frame)
 
     def on(self, panel: Panel) -> Self:
         """The same truth for a subset of the rows, such as `panel.leave_out_set()`."""

@@ -19,6 +19,7 @@ from akmlib.estimators.correlated.selection import Selected, select
 from akmlib.estimators.decomposition import COMPONENTS
 from akmlib.estimators.leave_out.components import kss_in
 from akmlib.estimators.leave_out.match_means import KSSOfMeans
+from akmlib.estimators.shrinkage import with_shrunk_controls
 from akmlib.estimators.workspace import Workspace
 from akmlib.panel import Panel
 from akmlib.runtime.parallel import run_all
@@ -77,7 +78,7 @@ def model_check_in(workspace: Workspace) -> pd.DataFrame:
     seed = workspace.accuracy.seed
     unbiased = kss_in(workspace).to_series()[COMPONENTS]
     kss_of = KSSOfMeans(workspace)
-    selected = select(panel, workspace.accuracy)
+    selected = select(with_shrunk_controls(panel).panel, workspace.accuracy)
     # At given variances, the posterior mean exceeds Q(β̂) by the same amount for any outcomes.
     observed = _posterior(selected, selected.data.outcomes.mean[:, None], TOLERANCE)
     excess = observed.errors(posterior_draws(selected), seed).missed[:3]

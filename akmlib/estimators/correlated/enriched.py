@@ -35,6 +35,7 @@ FEWEST_FIRMS = 50
 FEWEST_MOVERS = 100
 FEWEST_STAYERS = 30
 FEWEST_REPEATS = 30
+RESIDUALS_PER_FIRM = 0.1
 # The priors of the coefficients, which only weak data feel. A worker's covariate may explain about
 # this share of var y, and the trend in size this share of the variance between firms.
 COVARIATE_SHARE = 0.05
@@ -99,7 +100,7 @@ class Enriched:
         elif not self.size_class.any():
             omitted.append("variances by firm size (too few firms or movers)")
         if LEVELS.keys().isdisjoint(self.design.layers.names):
-            omitted.append("markets, which are groups of linked firms (too few of them)")
+            omitted.append("markets, which are groups of linked firms (too few groups or links)")
         if self.noise is None or self.noise.autocorrelation is None:
             omitted.append(NO_SERIAL_NOISE)
         return omitted
@@ -107,7 +108,7 @@ class Enriched:
 
 def _layers(network: Network, by_size: bool, trend: Floats) -> Layers:
     own = _own_blend(network, by_size)
-    markets = market_loadings(network)
+    markets = market_loadings(network) if _has_residuals(network) else {}
     trends = np.empty((network.firms, 0))
     if network.firms >= FEWEST_FIRMS:
         trends = _whitened(np.log(network.firm_rows)[:, None], network.firm_degree)
@@ -124,6 +125,16 @@ def _layers(network: Network, by_size: bool, trend: Floats) -> Layers:
         trends=trends.shape[1],
         trend_covariance=trend,
     )
+
+
+def _has_residuals(network: Network) -> bool:
+    """Whether OLS leaves enough degrees of freedom to measure the noise.
+
+    On a tree with one row for each match it leaves none. Its branches would then pass for markets,
+    and the noise along them for the markets' premiums.
+    """
+    freedom = network.observations - network.workers - network.firms + network.components
+    return freedom >= RESIDUALS_PER_FIRM * network.firms
 
 
 def _own_blend(network: Network, by_size: bool) -> dict[str, Floats]:

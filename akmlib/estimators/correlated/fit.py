@@ -13,6 +13,7 @@ from akmlib.estimators.correlated.selection import Selected, select
 from akmlib.estimators.decomposition import COMPONENTS, Decomposition
 from akmlib.estimators.requirements import require_movers
 from akmlib.estimators.results import Fit, Text, labelled
+from akmlib.estimators.shrinkage import Shrunk, with_shrunk_controls
 from akmlib.linalg import Accuracy
 from akmlib.panel import Panel
 from akmlib.runtime.memory import release_unused
@@ -150,20 +151,20 @@ def correlated_ridge(
     """
     accuracy = Accuracy(exact, draws, seed)
     require_movers(panel)
-    selected = select(panel, accuracy, sorting, match_effects, enriched)
+    shrunk = with_shrunk_controls(panel)
+    selected = select(shrunk.panel, accuracy, sorting, match_effects, enriched)
     release_unused()
-    return fit_of(panel, selected, seed, match_effects)
+    return _fit_of(shrunk, selected, seed, match_effects)
 
 
-def fit_of(
-    panel: Panel, selected: Selected, seed: int, match_effects: bool = True
-) -> CorrelatedFit:
+def _fit_of(shrunk: Shrunk, selected: Selected, seed: int, match_effects: bool) -> CorrelatedFit:
+    panel = shrunk.panel
     reml = selected.reml
     data = selected.data
     outcomes = data.outcomes
     posterior = Posterior(reml.model, outcomes.mean[:, None], selected.stayers.match_variance)
     errors = posterior.errors(posterior_draws(selected), seed)
-    table, mc_se = intervals(selected, posterior, errors, seed, match_effects)
+    table, mc_se = intervals(selected, posterior, errors, seed, match_effects, shrunk.sd)
 
     values = table.estimate[COMPONENTS].to_numpy()
     split = Decomposition.from_components(outcomes.variance, values, reml.draws, mc_se)

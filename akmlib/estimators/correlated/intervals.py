@@ -36,8 +36,14 @@ class Intervals(NamedTuple):
 
 
 def intervals(
-    selected: Selected, posterior: Posterior, errors: Errors, seed: int, match_effects: bool
+    selected: Selected,
+    posterior: Posterior,
+    errors: Errors,
+    seed: int,
+    match_effects: bool,
+    from_controls: float,
 ) -> Intervals:
+    """`from_controls` is the standard error that γ leaves in var y, and so in the workers' part."""
     reml = selected.reml
     design = selected.design
     to_rows = np.vstack([np.eye(3, 4), TO_SHARES / design.var_outcome])
@@ -52,6 +58,11 @@ def intervals(
     from_variances = slopes @ np.linalg.solve(reml.information, slopes.T)
     monte_carlo = errors.missed_covariance + from_variances / (reml.draws or np.inf)
     sd = sd_of(errors.spread + from_variances + monte_carlo + _from_measured_noise(selected))
+    # It moves the worker variance and var y alike, and so every share.
+    is_share = np.arange(len(ROWS)) >= len(COMPONENTS)
+    moved = to_rows @ BOTH_WORKER_VARIANCES - is_share * estimate / design.var_outcome
+    moved[ROWS.index("share_residual")] += 1 / design.var_outcome
+    sd = np.hypot(sd, moved * from_controls)
 
     # A guess at the split errs either way, and independently of sampling. The other doubts are
     # bounds, and add in full.

@@ -23,16 +23,8 @@ from akmlib.panel import Panel
 # With over twice this many matches, the variances are first fitted to this many.
 PILOT_MATCHES = 120_000
 
-FEW_MOVERS = Notice(
-    "few_movers",
-    f"With under {FEWEST_MOVERS} movers, correlated ridge used its basic model, which has no terms "
-    "for size and mobility, uneven or serial noise, or markets.",
-)
-UNCONVERGED = Notice(
-    "enriched_unconverged",
-    "Correlated ridge's enriched model did not converge, so it used its basic one.",
-)
 LEFT_OUT = "Correlated ridge left out terms of its model that these data cannot support: {terms}."
+ALL_FURTHER = "all those beyond the basic model ({why})"
 SERIAL = Notice(
     "serial_noise",
     "Noise lasts from one period to the next. Correlated ridge counts it as residual, while the "
@@ -106,18 +98,22 @@ def select(
     if not (enriched and sorting and match_effects):
         return basic()
     if data.network.movers.workers < FEWEST_MOVERS:
-        return basic(FEW_MOVERS)
+        return basic(_left_out(ALL_FURTHER.format(why=f"under {FEWEST_MOVERS} movers")))
     model = Enriched.of(data)
     try:
         reml = restricted_maximum_likelihood(model.design, means, accuracy, _pilot(model.design))
     except (ConvergenceError, np.linalg.LinAlgError):
-        return basic(UNCONVERGED)
+        return basic(_left_out(ALL_FURTHER.format(why="their fit did not converge")))
     notices = []
     if model.omitted:
-        notices.append(Notice("terms_omitted", LEFT_OUT, terms="; ".join(model.omitted)))
+        notices.append(_left_out(*model.omitted))
     if model.noise and model.noise.autocorrelation:
         notices.append(SERIAL)
     return Selected(data, reml, model.size_class, model.noise, tuple(notices))
+
+
+def _left_out(*terms: str) -> Notice:
+    return Notice("terms_omitted", LEFT_OUT, terms="; ".join(terms))
 
 
 def _pilot(design: Design) -> Mask | None:

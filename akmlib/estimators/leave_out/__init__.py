@@ -19,6 +19,8 @@ is unbiased if Ω̂ is. Every corrected number in akmlib is this, for some form 
 | `estimate` | All of these in one call: start here to add an estimator |
 | `sums`, `ratios` | Weighted sums of the effects, which need no correction; a slope and an R² |
 | `components`, `standard_errors` | KSS and debiased OLS, as users ask for them |
+| `population` | What a sum varies by because other firms and workers could have been drawn |
+| `lasting` | How far below KSS's estimate the worker variance may lie |
 | `match_means` | KSS for many simulated outcomes at once |
 | `eigenvalues`, `intervals` | Intervals where a bottleneck keeps θ̂ from being normal |
 | `directions`, `unit_blocks` | What the controls add to leverages and to B |

@@ -18,12 +18,6 @@ from akmlib.estimators.workspace import Workspace
 from akmlib.notices import Notice
 from akmlib.panel import Panel
 
-CONTROLS_KNOWN = Notice(
-    "controls_taken_as_known",
-    "centring='leave_out_two_way' takes the controls' coefficients as known, as that package does. "
-    "Here they are imprecise, so the variances are too large. Drop the option to correct that.",
-)
-
 
 def ols_debiased(
     panel: Panel, *, exact: bool | None = None, draws: int | None = None, seed: int = 0
@@ -174,8 +168,6 @@ def _as_leave_out_two_way(workspace: Workspace) -> Decomposition:
     shift: Floats = root * outcomes.level - np.mean(root * (outcomes.mean + outcomes.level))
     outcome = regression.outcome + regression.two_way.collapse.expand(shift * left_out.is_whole)
     noise = leave_out_noise(left_out, outcome)
-    if any(notice.code == "controls_imprecise" for notice in workspace.panel.control_fit.notices):
-        noise = replace(noise, notices=(CONTROLS_KNOWN,))
     return _decomposition("kss", regression, noise, components(network))
 
 

@@ -30,18 +30,14 @@ LEVELS = (
     "Only differences between firms, or between workers, are identified: subtract the mean effect, "
     "or that of a reference group."
 )
-NOTICES = {
-    "variance_bounded": "For {estimates} of the estimates, the estimated sampling variance was "
-    "below what noise alone would give. That bound is used, so those standard errors are rough.",
-    "no_standard_error": "For {estimates} of the estimates, the estimated sampling variance is not "
-    "positive, so there is no standard error. There are too few movers, or there is no noise.",
-    "monte_carlo_error": "For {estimates} of the estimates, random probes add an error of over a "
-    "third of the standard error. Ask for more draws, or for the exact result.",
-}
+NOT_POSITIVE = (
+    "For {estimates} of the estimates, the estimated sampling variance is not positive, so there "
+    "is no standard error. There are too few movers, or there is no noise."
+)
 BOTTLENECK = Notice(
     "bottleneck",
-    "Few movers link some groups of firms (an eigenvalue ratio of 0.1 or more). An estimate that "
-    "spans them is not normal, so ± 1.96 standard errors may cover less than 95%.",
+    "Few movers link some groups of firms (an eigenvalue ratio of 0.1 or more), so the errors of a "
+    "variance that spans them are skewed.",
 )
 
 
@@ -68,9 +64,10 @@ def estimate_forms(
     """A row for each named form, leaving out a match at a time on a leave-out set.
 
     The columns are the `plug_in`, the corrected `estimate`, its standard error `se`, and the Monte
-    Carlo error `mc_se` if it is not exact. `standard_errors` may list the names that need one.
-    Where forms are about groups whose noise may differ, `groups` numbers each of the panel's rows,
-    in the panel's own order. `attrs["notices"]` lists what to pass on to the user.
+    Carlo error `mc_se` if it is not exact, which `se` includes.
+    `standard_errors` may list the names that need one. Where forms are about groups whose noise may
+    differ, `groups` numbers each of the panel's rows, in the panel's own order. `attrs["notices"]`
+    lists what to pass on to the user.
     """
     shared = workspace.once(MatchOut)
     by_name: dict[Hashable, Form] = dict(forms.items())
@@ -93,15 +90,11 @@ def estimate_forms(
         task = partial(sampling_variances, smooth)
         variances = list(chain(*run_all(task, batches, "Standard errors", threads=True)))
         errors = np.array([each.standard_error(regression.variance) for each in variances])
-        table["se"] = pd.Series(errors, pd.Index(names))
-        concerned = {
-            "variance_bounded": np.array([each.is_bounded for each in variances]) & (errors > 0),
-            "no_standard_error": np.isnan(errors),
-            "monte_carlo_error": table["mc_se"] > table["se"] / 3,
-        }
-        for code, applies in concerned.items():
-            if count := np.count_nonzero(applies):
-                notices.append(Notice(code, NOTICES[code], estimates=count))
+        table["se"] = np.hypot(
+            pd.Series(errors, pd.Index(names)).reindex(table.index), table["mc_se"].fillna(0)
+        )
+        if count := np.count_nonzero(np.isnan(errors)):
+            notices.append(Notice("no_standard_error", NOT_POSITIVE, estimates=count))
         if has_bottleneck(workspace):
             notices.append(BOTTLENECK)
     table.attrs["notices"] = notices

@@ -30,7 +30,7 @@ from akmlib.notices import Notice
 UNEVEN_WEIGHTS = Notice(
     "weights_as_precision",
     "Debiased OLS takes the noise of a row to have a variance proportional to one over its weight. "
-    "With hours or sampling weights it is biased: use KSS, which does not assume this.",
+    "KSS does not assume this.",
 )
 APPROXIMATE = Notice(
     "controls_approximated",
@@ -56,7 +56,7 @@ class Noise:
 
 def homoscedastic_noise(regression: Regression) -> Noise:
     network = regression.network
-    rank = network.workers + network.firms - 1 + len(regression.panel.coefficients)
+    rank = network.workers + network.firms - 1 + regression.panel.control_fit.rank
     if network.observations <= rank:
         raise InputError(
             "OLS fits this sample exactly and leaves no residual degrees of freedom to estimate "
@@ -66,8 +66,7 @@ def homoscedastic_noise(regression: Regression) -> Noise:
     variance = residual @ residual / (network.observations - rank)
     by_match = np.full(network.matches, variance)
     of_movers = by_match[network.mover_matches]
-    weights = regression.panel.weights
-    notices = () if weights is None or np.ptp(weights) == 0 else (UNEVEN_WEIGHTS,)
+    notices = (UNEVEN_WEIGHTS,) if regression.panel.has_uneven_weights else ()
     return Noise(lambda values: variance * values, by_match, lambda _: of_movers, notices)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, column_blocks, inner, scaled
+from akmlib.estimators.leave_out import population
 from akmlib.estimators.leave_out.bias import corrected
 from akmlib.estimators.leave_out.estimate import BOTTLENECK, MatchOut, has_bottleneck
 from akmlib.estimators.leave_out.forms import Form, variance
@@ -25,15 +26,11 @@ from akmlib.runtime.parallel import run_all
 BUDGET = 1_000_000
 FEWEST_PROBES = 2
 MOST_PROBES = 64
-# With a denominator of fewer standard errors than this, a ratio is far from normal.
-CLEAR_OF_ZERO = 3
+# With a denominator of fewer standard errors than this, a ratio has no bounded interval.
+CLEAR_OF_ZERO = 2
 # A corrected variance below this share of var y is rounding.
 NO_VARIANCE = 1e-12
-NO_RATIO = "There is no {ratio}, since the corrected variance that it divides by is not positive."
-IMPRECISE = (
-    "The {ratio} divides by a corrected variance that is within three standard errors of zero, so "
-    "it is unreliable, and so is its standard error."
-)
+NO_RATIO = "There is no {ratio}, since the variance that it divides by cannot be told from zero."
 
 
 class Ratio(NamedTuple):
@@ -76,14 +73,14 @@ def explained_share(workspace: Workspace, slopes: Slopes, total: Form) -> Ratio:
     # The numerator's products of errors are among the denominator's, and about as large there.
     squares = 2 * abs(np.trace(noise @ noise))
     of_gap = max(of_gap - (1 - 2 * share) * squares, (1 - share) ** 2 * squares)
-    notices = _doubts(name, workspace, denominator, of_total)
-    return Ratio(float(share), sqrt(of_gap) / denominator, notices)
+    return _ratio(name, workspace, float(share), of_gap, denominator, of_total)
 
 
-def slope_between(one: Effects, other: Effects, weight: Floats) -> Ratio:
+def slope_between(one: Effects, other: Effects, weight: Floats, drawn: bool) -> Ratio:
     """cov(one, other) / var(other), over cells with these weights.
 
-    The two samples' errors are independent, so only the variance needs a correction.
+    The two samples' errors are independent, so only the variance needs a correction. The
+    standard error allows for which cells were `drawn`, or else for the noise alone.
     """
     left = one.workspace.once(MatchOut)
     right = other.workspace.once(MatchOut)
@@ -115,8 +112,25 @@ def slope_between(one: Effects, other: Effects, weight: Floats) -> Ratio:
     blocks = column_blocks(rows, int(np.clip(BUDGET // rows, FEWEST_PROBES, MOST_PROBES)))
     products = np.concatenate(run_all(of_both_errors, blocks, "Slope", threads=True)).mean()
     of_gap = max(from_left + from_right - products, products)
-    notices = _doubts("slope", other.workspace, denominator, of_form)
-    return Ratio(slope, sqrt(of_gap) / denominator, notices)
+    if drawn:
+        of_gap += _from_drawn_cells(one, other, share, slope)
+    return _ratio("slope", other.workspace, slope, of_gap, denominator, of_form)
+
+
+def _from_drawn_cells(one: Effects, other: Effects, share: Floats, slope: float) -> float:
+    """As for a projection of `one` on `other`, whose estimates stand as the covariate."""
+    workspaces = [one.workspace, other.workspace]
+    fitted = [each.once(MatchOut).regression.fitted.effects for each in workspaces]
+    covariate = other.part @ fitted[1]
+    covariate = covariate - share @ covariate
+    totals = sparse.csr_array(np.column_stack([share, share * covariate]))
+    inflation = population.inflation(totals, np.diag([1, 1 / (share @ covariate**2)]))
+
+    def clustered(of_one: Floats, of_other: Floats) -> Floats:
+        residual = one.part @ of_one - slope * (other.part @ of_other)
+        return inflation @ (share * covariate * (residual - share @ residual)) ** 2
+
+    return max(float(clustered(*fitted) - population.for_pure_noise(workspaces, clustered)), 0)
 
 
 def _corrected(shared: MatchOut, form: Form) -> float:
@@ -136,8 +150,10 @@ def _variance_of_gap(
     return of_gap, max(found.estimated, found.least)
 
 
-def _doubts(name: str, workspace: Workspace, denominator: float, of_it: float) -> list[Notice]:
-    notices = [BOTTLENECK.after(f"For the {name}: ")] if has_bottleneck(workspace) else []
+def _ratio(
+    name: str, workspace: Workspace, value: float, of_gap: float, denominator: float, of_it: float
+) -> Ratio:
     if denominator < CLEAR_OF_ZERO * sqrt(of_it):
-        notices.append(Notice("ratio_imprecise", IMPRECISE, ratio=name))
-    return notices
+        return Ratio(nan, nan, [Notice("no_ratio", NO_RATIO, ratio=name)])
+    notices = [BOTTLENECK.after(f"For the {name}: ")] if has_bottleneck(workspace) else []
+    return Ratio(value, sqrt(of_gap) / denominator, notices)

@@ -23,11 +23,15 @@ PRIOR_ROWS = 10
 
 @dataclass(frozen=True, eq=False)
 class SmoothNoise:
-    """`row` is the variance of each row's own part, and `shock` that of each match's, collapsed."""
+    """`row` is the variance of each row's own part, and `shock` that of each match's, collapsed.
+
+    `own_parts` is `from_rows` before any smoothing. It is zero for a match of one row.
+    """
 
     left_out: LeftOut
     row: Floats
     shock: Floats
+    own_parts: Floats
 
     def times(self, values: Floats) -> Floats:
         collapse = self.left_out.regression.two_way.collapse
@@ -69,14 +73,15 @@ def smoothed_noise(left_out: LeftOut, groups: Integers | None = None) -> SmoothN
     network = left_out.network
     start = np.ones(network.observations) if groups is None else _profile(left_out, groups)
     row, row_estimates = _within_matches(left_out, start)
+    own_parts = _match_means(left_out, row_estimates)
     if not left_out.by_match:
         is_moving = network.on_rows(network.is_mover[network.worker])
         row[is_moving] = _of_movers(left_out, start)[0]
-        return SmoothNoise(left_out, row, np.zeros(network.matches))
+        return SmoothNoise(left_out, row, np.zeros(network.matches), own_parts)
 
     movers = network.mover_matches
     total, estimates = _of_movers(left_out, start)
-    excess = estimates - _match_means(left_out, row_estimates)[movers]
+    excess = estimates - own_parts[movers]
     shock = _shock_variance(left_out, excess) * network.match_weight
 
     # A mover's shock is what their rows' own parts leave of the total. If nothing is left, the
@@ -85,7 +90,7 @@ def smoothed_noise(left_out: LeftOut, groups: Integers | None = None) -> SmoothN
     shock[movers] = np.maximum(total - from_rows, 0)
     shrinkage = np.ones(network.matches)
     shrinkage[movers] = _ratio(np.minimum(total, from_rows), from_rows)
-    return SmoothNoise(left_out, row * network.on_rows(shrinkage), shock)
+    return SmoothNoise(left_out, row * network.on_rows(shrinkage), shock, own_parts)
 
 
 def _within_matches(left_out: LeftOut, start: Floats) -> tuple[Floats, Floats]:
@@ -104,7 +109,7 @@ def _within_matches(left_out: LeftOut, start: Floats) -> tuple[Floats, Floats]:
     moves = network.is_mover[network.worker]
     classes = [network.on_rows(2 * network.count + moves)]
     if weights is not None:
-        bins = _rank_bins(weights, round(len(weights) ** (1 / 4)))
+        bins = rank_bins(weights, round(len(weights) ** (1 / 4)))
         classes.append(2 * bins + network.on_rows(moves))
     smooth = _smooth(estimates, lost, start * is_repeated, classes, weights)
     return smooth, estimates + lost * smooth
@@ -133,10 +138,10 @@ def _of_movers(left_out: LeftOut, start: Floats) -> tuple[Floats, Floats]:
 
     # With m^(1/3) cells for m units, both the cells and the units in each grow with the sample.
     bins = round(len(share) ** (1 / 6))
-    leverage = _rank_bins(part_of_match(1 - influence.unexplained), bins)
-    dispersion = _rank_bins(part_of_match(influence.dispersion), bins)
+    leverage = rank_bins(part_of_match(1 - influence.unexplained), bins)
+    dispersion = rank_bins(part_of_match(influence.dispersion), bins)
     weight = part_of_match(movers.match_weight)
-    classes = [bins * leverage + dispersion, _rank_bins(weight, bins)]
+    classes = [bins * leverage + dispersion, rank_bins(weight, bins)]
     row_weight = weight / movers.count if left_out.by_match else weight
     start = by_unit(regression.two_way.loading**2 * start) / share
     smooth = _smooth(estimates, lost, start, classes, row_weight)
@@ -182,10 +187,11 @@ def _smooth(
     return smooth
 
 
-def _rank_bins(values: Floats, bins: int) -> Integers:
-    """Values that differ by rounding alone share a bin."""
-    edges = np.quantile(values, np.arange(1, bins) / bins, method="lower")
-    return np.searchsorted(edges + 1e-9 * np.abs(edges), values)
+def rank_bins(values: Floats, bins: int, among: Mask | slice = slice(None)) -> Integers:
+    """Bins of equal numbers `among` some values. Those that differ by rounding alone share one."""
+    edges = np.quantile(values[among], np.arange(1, bins) / bins, method="lower")
+    edges = edges + 1e-9 * np.abs(edges)
+    return np.searchsorted(edges[edges < values[among].max()], values)
 
 
 def _match_means(left_out: LeftOut, of_rows: Floats) -> Floats:

@@ -14,6 +14,7 @@ from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
 from akmlib.estimators.leave_out.eigenvalues import WEAK_RATIO, Eigenvalues, component_eigenvalues
 from akmlib.estimators.leave_out.forms import Form, outcome_variance, variance
 from akmlib.estimators.leave_out.intervals import NORMAL, weak_interval
+from akmlib.estimators.leave_out.lasting import Excess, from_lasting_noise
 from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.noise import Noise
 from akmlib.estimators.leave_out.regression import Regression
@@ -36,15 +37,10 @@ NOTICES = {
     "(an eigenvalue ratio of 0.1 or more), as when few {linkers} link them. Quote the "
     "weak-identification interval given, not the estimate ± 1.96 standard errors.",
     "several_weak_directions": "Several contrasts between {contrast} carry much of the noise in "
-    "{parts} (eigenvalue ratios of 0.1 or more). The weak-identification interval given allows for "
-    "one, so it may cover less than 95%. Add years, or study well linked groups apart.",
-    "variance_bounded": "The estimated sampling variance of {parts} was not positive, or was below "
-    "what noise alone would give. That bound is used in its place, so the standard error is "
-    "rough. A sample with more movers would mend this.",
+    "{parts} (eigenvalue ratios of 0.1 or more). Quote the weak-identification interval given, "
+    "which allows for the largest.",
     "no_standard_error": "The estimated sampling variance of {parts} is not positive, so there is "
     "no standard error. The sample has too few movers, or the outcome has no noise.",
-    "monte_carlo_error": "Random probes add an error to {parts} of over a third of the standard "
-    "error. Ask for more draws, or for the exact result.",
 }
 
 
@@ -64,7 +60,9 @@ class KSSDecomposition(Decomposition):
         That of the covariance.
     intervals : pandas.DataFrame
         For each component and share: the `estimate`, its `se`, the 95% interval from `low` to
-        `high`, and its `kind`, which is "normal" or "weak identification".
+        `high`, and its `kind`, which is "normal" or "weak identification". The worker variance is
+        an upper bound, so its interval reaches further down, by the noise that lasts in movers'
+        matches. The residual share's reaches as much further up.
     eigenvalues : pandas.DataFrame
         For each component, whether one contrast between firms dominates its noise. `eigenvalue` is
         the largest, κ₁. `ratio_1` to `ratio_3` are κ² / Σκ² for the three largest. `max_weight` is
@@ -102,15 +100,17 @@ class Interval:
     se: float
     low: float
     high: float
-    is_bounded: bool
     kind: str = "normal"
     curvature: float = nan
 
     @classmethod
-    def normal(cls, estimate: float, error: float, is_bounded: bool) -> Self:
-        return cls(
-            estimate, error, estimate - NORMAL * error, estimate + NORMAL * error, is_bounded
-        )
+    def normal(cls, estimate: float, error: float) -> Self:
+        return cls(estimate, error, estimate - NORMAL * error, estimate + NORMAL * error)
+
+    def beyond(self, end: float, excess: Excess) -> float:
+        """How far an end moves out if the estimate may be off by `excess`, towards that end."""
+        reach = abs(end - self.estimate)
+        return max(excess.estimate + np.hypot(reach, NORMAL * excess.se) - reach, 0)
 
 
 class Contrast(NamedTuple):
@@ -141,7 +141,7 @@ def with_standard_errors(
     del found, eigenvalues  # each holds a value for every row
     release_unused()
 
-    forms = components | _of_shares(split, components, outcome_variance(regression.panel))
+    forms = components | share_forms(split, components, outcome_variance(regression.panel))
     # A weakly identified component also needs the variance of its form without λ₁ (wᵀy)².
     sums = {}
     for name, contrast in contrasts.items():
@@ -154,7 +154,9 @@ def with_standard_errors(
     intervals = {}
     for name in [*COMPONENTS, *SHARES]:
         error = variances[name].standard_error(split.var_outcome if name in COMPONENTS else 1.0)
-        intervals[name] = Interval.normal(getattr(split, name), error, variances[name].is_bounded)
+        intervals[name] = Interval.normal(
+            getattr(split, name), np.hypot(error, _probed(split, name))
+        )
     for name, contrast in contrasts.items():
         rest = variances[f"rest of {name}"]
         intervals[name] = _weak(intervals[name], contrast, rest, noise, smooth)
@@ -165,8 +167,18 @@ def with_standard_errors(
             low, high = np.array([weak.low, weak.high]) * count / split.var_outcome
             intervals[share] = replace(intervals[share], low=low, high=high, kind=weak.kind)
 
+    excess = from_lasting_noise(noise, smooth)
+    as_share = Excess(*np.divide(excess, split.var_outcome))
+    for name, own in {"var_worker": excess, "share_worker": as_share}.items():
+        upper = intervals[name]
+        intervals[name] = replace(upper, low=upper.low - upper.beyond(upper.low, own))
+    lower = intervals["share_residual"]
+    intervals["share_residual"] = replace(
+        lower, high=lower.high + lower.beyond(lower.high, as_share)
+    )
+
     diagnostics["curvature"] = [intervals[name].curvature for name in COMPONENTS]
-    notices = _notices(split, diagnostics, intervals, left_out.needs_control_blocks)
+    notices = _notices(diagnostics, intervals, left_out.needs_control_blocks)
     return KSSDecomposition(
         **vars(replace(split, notices=(*split.notices, *notices))),
         se_var_worker=intervals["var_worker"].se,
@@ -177,7 +189,15 @@ def with_standard_errors(
     )
 
 
-def _of_shares(split: Decomposition, components: dict[str, Form], total: Form) -> dict[str, Form]:
+def _probed(split: Decomposition, name: str) -> float:
+    """The error that random probes add to a component or a share. In the residual's they cancel."""
+    if name in PARTS:
+        component, count = PARTS[name]
+        return count * _probed(split, component) / split.var_outcome
+    return getattr(split, f"mc_se_{name}", None) or 0.0
+
+
+def share_forms(split: Decomposition, components: dict[str, Form], total: Form) -> dict[str, Form]:
     """To first order, the error of a share s = θ / var y is that of (θ − s var y) / var y."""
     forms = {}
     for share, (name, count) in PARTS.items():
@@ -204,9 +224,7 @@ def _weak(
     least = rest.least + (rest.with_sum**2 / of_b if of_b else 0.0)
     covariance = np.array([[of_b, rest.with_sum], [rest.with_sum, max(rest.estimated, least)]])
     low, high, curvature = weak_interval(contrast.eigenvalue, np.array([b, s]), covariance)
-    # With two firms there is no rest, and so nothing to bound.
-    is_bounded = normal.is_bounded or (rest.estimated < least and regression.network.firms > 2)
-    return replace(interval, low=low, high=high, curvature=curvature, is_bounded=is_bounded)
+    return replace(interval, low=low, high=high, curvature=curvature)
 
 
 def _contrast(regression: Regression, eigenvalues: Eigenvalues) -> Contrast:
@@ -238,7 +256,6 @@ def _table(intervals: dict[str, Interval]) -> pd.DataFrame:
 
 
 def _notices(
-    split: Decomposition,
     diagnostics: pd.DataFrame,
     intervals: dict[str, Interval],
     with_controls: bool,
@@ -250,9 +267,7 @@ def _notices(
         applies = {
             "weak_identification": weak.get(name, 0) == 1,
             "several_weak_directions": weak.get(name, 0) > 1,
-            "variance_bounded": interval.is_bounded and not np.isnan(interval.se),
             "no_standard_error": np.isnan(interval.se),
-            "monte_carlo_error": (getattr(split, f"mc_se_{name}", None) or 0) > interval.se / 3,
         }
         for code in filter(applies.get, applies):
             concerned[code].append(f"the {TITLES[name]}")

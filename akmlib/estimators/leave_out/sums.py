@@ -3,6 +3,7 @@
 A sum with the weights w is wᵀβ̂ = aᵀy, where a = XS⁻w. Two sums have the covariance a₁ᵀΩa₂.
 """
 
+from collections.abc import Callable
 from math import nan
 from typing import Any, NamedTuple
 
@@ -63,16 +64,24 @@ def estimate_sums(workspace: Workspace, weights: Any) -> Sums:
     return Sums(values, (covariance + covariance.T) / 2, shared.noise.notices)
 
 
-def joint_test(workspace: Workspace, weights: Any, found: Sums, places: list[int]) -> JointTest:
+def joint_test(
+    workspace: Workspace,
+    weights: Any,
+    found: Sums,
+    places: list[int],
+    further: Floats | float = 0.0,
+    its_noise: Callable[[Floats], float] | None = None,
+) -> JointTest:
     """Wald's test that the sums at these `places` are all zero.
 
     The inverse of a noisy covariance is too large, so with many sums a χ² test rejects too often.
     The statistic is read as Hotelling's T² instead, with the degrees of freedom that match that
-    noise. One sum alone gets the test of its normal interval.
+    noise. One sum alone gets the test of its normal interval. A `further` covariance is added to
+    theirs, and `its_noise` gives the sum of its entries' variances, once they are whitened.
     """
     count = len(places)
     try:
-        root = np.linalg.cholesky(found.covariance[np.ix_(places, places)])
+        root = np.linalg.cholesky(found.covariance[np.ix_(places, places)] + further)
     except np.linalg.LinAlgError:  # an unbiased covariance need not be positive definite
         return JointTest(nan, count, nan)
     whitening = np.zeros((len(found.values), count))
@@ -97,7 +106,8 @@ def joint_test(workspace: Workspace, weights: Any, found: Sums, places: list[int
     blocks = column_blocks(network.observations, count)
     parts = dealt_out(blocks)
     added = np.sum(run_all(from_each_worker, parts, "Joint test", threads=True), axis=0)
-    hotelling = count * (count + 1) / inner(added, added)
+    noise = inner(added, added) + (its_noise(whitening[places]) if its_noise else 0)
+    hotelling = count * (count + 1) / noise
     freedom = hotelling - count + 1
     p = fdtrc(count, freedom, chi2 * freedom / (hotelling * count)) if freedom > 0 else nan
     return JointTest(chi2, count, float(p))

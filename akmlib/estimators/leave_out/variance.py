@@ -46,10 +46,6 @@ class Variance(NamedTuple):
     least: float
     with_sum: float
 
-    @property
-    def is_bounded(self) -> bool:
-        return self.estimated < self.least
-
     def standard_error(self, var_outcome: float) -> float:
         """Never below the bound. There is none where even the bound is mere rounding."""
         variance = max(self.estimated, self.least)

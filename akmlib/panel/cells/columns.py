@@ -73,30 +73,32 @@ Parts = Sequence[Column]  # the same column in each of several files
 class Intake:
     """The user's codes for "none", and what there is to tell the user so far.
 
-    `absent` has, for each column that has been judged, the codes that stand for none in it.
+    `by_column` has the codes of each column that has its own, under the `key` of its name. The
+    `plain` codes were listed for the IDs and the outcome.
     """
 
-    missing: tuple[str, ...] = ()
+    plain: tuple[str, ...] = ()
+    by_column: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     notices: list[Notice] = field(default_factory=list)
-    absent: dict[Any, list[float]] = field(default_factory=dict)
-    found_missing: bool = False
 
-    def is_code(self, numbers: np.ndarray, stored: Any) -> Mask:
-        """Which numbers are codes for "none", as a column of the type `stored` would hold them."""
-        found = np.zeros(len(numbers), bool)
-        for code in self.missing:
-            with suppress(ValueError), np.errstate(over="ignore"):
-                if stored.kind == "f":
-                    found |= numbers == np.array(
-                        float(code), getattr(stored, "numpy_dtype", stored)
-                    )
-                elif re.fullmatch(r"[+-]?\d+(\.0*)?", code):  # exactly, however long
-                    found |= numbers == int(code.partition(".")[0])
-        return self.noting(found)
+    def codes(self, name: object) -> tuple[str, ...]:
+        return self.by_column.get(key(name), ())
 
-    def noting(self, found: Mask) -> Mask:
-        self.found_missing |= bool(found.any())
-        return found
+    def unsettled(self, name: object) -> tuple[str, ...]:
+        """The plain codes, which in another column may be true values."""
+        return () if key(name) in self.by_column else self.plain
+
+
+def is_code(numbers: np.ndarray, stored: Any, codes: Iterable[str]) -> Mask:
+    """Which numbers are among the codes, as a column of the type `stored` would hold them."""
+    found = np.zeros(len(numbers), bool)
+    for code in codes:
+        with suppress(ValueError), np.errstate(over="ignore"):
+            if stored.kind == "f":
+                found |= numbers == np.array(float(code), getattr(stored, "numpy_dtype", stored))
+            elif re.fullmatch(r"[+-]?\d+(\.0*)?", code):  # exactly, however long
+                found |= numbers == int(code.partition(".")[0])
+    return found
 
 
 @dataclass(frozen=True)
@@ -153,19 +155,6 @@ def arrow_table(frame: Any) -> pa.Table:
             f"Arrow cannot take this {type(frame).__name__} as a frame: {error}. Select only the "
             "columns needed, and cast any of an unusual type to text."
         ) from None
-
-
-def to_pandas(values: Any) -> pd.Series | pd.DataFrame:
-    """A column or a frame of any library, or a plain sequence."""
-    if isinstance(values, pd.Series | pd.DataFrame):
-        return values
-    if not hasattr(values, "__arrow_c_stream__") and not hasattr(values, "__arrow_c_array__"):
-        return pd.Series(values)
-    cells = pa.chunked_array([values] if isinstance(values, pa.Array) else values)
-    if not pa.types.is_struct(cells.type):
-        return from_arrow(cells)
-    parts = zip(cells.type, cells.flatten(), strict=True)
-    return pd.DataFrame({part.name: from_arrow(column) for part, column in parts})
 
 
 def from_arrow(cells: pa.Array | pa.ChunkedArray) -> pd.Series:

@@ -16,8 +16,8 @@ from akmlib.panel.cells.missing import (
     YEARS,
     is_placeholder,
     is_placeholder_number,
+    require_settled,
     without_codes,
-    without_words,
 )
 from akmlib.panel.cells.numbers import mostly_numbers, numbers
 from akmlib.panel.cells.text import ABSENT, TEXT, blanked, matches, spell, trimmed
@@ -30,10 +30,6 @@ SERIALS = 25_569, 60_000  # a spreadsheet's 1970 to 2064. Stata's and SAS's coun
 QUARTERS = (
     "The numbers in column {column!r} end in 01 to 04, and were read as quarters. If they are "
     "months, write them as 2010-04."
-)
-PLACEHOLDERS = (
-    "Column {column!r} holds values such as 0 or 9999-12-31 among its years or dates. They stand "
-    "for no time, so their rows are dropped."
 )
 SHORT_FORMS: dict[str, Any] = {
     rf"^{YEAR}[- ]?q ?([1-4])$": lambda m: f"{m[1]}-{3 * int(m[2]) - 2}-1",
@@ -98,7 +94,7 @@ def from_numbers(column: Column, intake: Intake, period: str | None = None) -> p
     For a `period`, so are 201012 and 20104, which are a month and a quarter.
     """
     values = pd.Series(numbers([column]))
-    held = values[~is_placeholder_number(values, intake)].dropna()
+    held = values[~is_placeholder_number(values)].dropna()
     digits = (values // 1).map("{:.0f}".format).astype(TEXT).mask(values.isna())
 
     def are_all(pattern: str) -> bool:
@@ -146,8 +142,9 @@ def periods(parts: Parts, period: str | None, intake: Intake) -> Coded:
     plain_numbers = []
     for part in parts:
         rows, column = part.distinct()
-        column = without_words(replace(column, values=plain(column.values)), intake)
-        column = _without_placeholders(column, intake)
+        column = without_codes(replace(column, values=plain(column.values)), intake)
+        column = _without_placeholders(column)
+        require_settled(column.values, name, intake)
         column.require_exact()
         counted, dates = _count(column, period, intake)
         coded.append(rows.then(encode(counted)))
@@ -172,27 +169,20 @@ def periods(parts: Parts, period: str | None, intake: Intake) -> Coded:
                 )
             )
     whole = merge(coded)
-    if not dated:
-        whole = whole.without(
-            without_codes(whole.labels.to_series(), name, intake).isna().to_numpy()
-        )
     return Coded(whole.codes, whole.labels.rename(name))
 
 
-def _without_placeholders(column: Column, intake: Intake) -> Column:
+def _without_placeholders(column: Column) -> Column:
     values = column.values
     if values.dtype.kind == "M":
         found = is_placeholder(values)
     else:
         text = words(column)
-        found = is_placeholder_number(pd.to_numeric(text, errors="coerce").astype(float), intake)
+        found = is_placeholder_number(pd.to_numeric(text, errors="coerce").astype(float))
         if values.dtype.kind == "O":
             found |= is_placeholder(parse(column, order_matters=False))
             found |= matches(spell(text), r"^(0000|9999)[-/.mq]|[-/.a-z](0000|9999)$")
-    if not found.any():
-        return column
-    intake.notices.append(Notice("placeholder_times", PLACEHOLDERS, column=str(column.name)))
-    return replace(column, values=values.mask(found))
+    return replace(column, values=values.mask(found)) if found.any() else column
 
 
 def _count(
@@ -210,7 +200,7 @@ def _count(
         )
         dates = parse(column, not by_year) if written else from_numbers(column, intake, period)
         if dates is None:
-            return _plain_numbers(column, period, intake), None
+            return _plain_numbers(column, period), None
         counted = dates.dt.year
         if by_year:  # the year can be told where the rest cannot, as in "mars 2010" or 20100000
             year = words(column).str.extract(rf"(?:^|\D){YEAR}(?:\d{{2}}|\d{{4}})?(?:\D|$)")[0]
@@ -226,7 +216,7 @@ def _count(
     return dates.dt.year if by_year else dates.dt.to_period(PERIODS[str(period)]), dates
 
 
-def _plain_numbers(column: Column, period: str | None, intake: Intake) -> pd.Series:
+def _plain_numbers(column: Column, period: str | None) -> pd.Series:
     values = column.values if column.values.dtype.kind == "i" else pd.Series(numbers([column]))
     if period not in (None, "year"):
         problem = f"which is not a date, so it has no {period}. Store dates, or leave out --period."
@@ -236,12 +226,4 @@ def _plain_numbers(column: Column, period: str | None, intake: Intake) -> pd.Ser
     if period == "year":
         problem = "which is neither a year nor a date. Store dates, or leave out --period."
         column.refuse((values > YEARS[1]).to_numpy(), problem)
-    if values.min() > 3000 and values.max() < 80_000:
-        intake.notices.append(
-            Notice(
-                "count_of_days",
-                f"Column {column.name!r} may be a date saved as a count of days. Each value is "
-                "read as its own period. Save dates or years instead.",
-            )
-        )
     return values

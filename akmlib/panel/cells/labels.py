@@ -1,6 +1,5 @@
 """What an ID or a category is: which spellings name the same thing, and which name nothing."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -15,7 +14,7 @@ from akmlib.errors import InputError
 from akmlib.notices import Notice
 from akmlib.panel.cells import rounding
 from akmlib.panel.cells.coding import Coded, combine, merge
-from akmlib.panel.cells.columns import Column, Intake, Parts, column_of
+from akmlib.panel.cells.columns import Column, Intake, Parts, column_of, is_code
 from akmlib.panel.cells.numbers import tidy
 from akmlib.panel.cells.text import (
     ABSENT,
@@ -44,8 +43,8 @@ def identifiers(parts: Parts, intake: Intake) -> Coded:
     for k, part in enumerate(parts):
         if (labels := coded[k].labels).dtype.kind in "iuf":
             stored = getattr(part.values.dtype, "categories", part.values).dtype
-            absent = intake.is_code(labels.to_numpy(), stored)
-            rounding.check_numbers(distinct[k], stored, absent, intake)
+            absent = is_code(labels.to_numpy(), stored, intake.codes(name))
+            rounding.check_numbers(distinct[k], stored, absent)
             coded[k] = coded[k].without(absent)
     types = {each.labels.dtype for each in coded if len(each.labels)}
     if len(types) <= 1 and all(dtype.kind in "iuf" for dtype in types):
@@ -58,20 +57,12 @@ def identifiers(parts: Parts, intake: Intake) -> Coded:
 
 def _spelled_ids(coded: list[Coded], distinct: Parts, intake: Intake) -> Coded:
     name, spellings = distinct[0].name, []
+    codes = intake.codes(name)
     for each, column in zip(coded, distinct, strict=True):
-        keys = _without_codes(trimmed(spell(pd.Series(each.labels))), intake)
-        spellings.append(keys if _holds_numbers(column) else rounding.in_full(keys, column, intake))
-    keys = _without_codes(_unify(spellings, distinct, intake, floats=True), intake)
+        keys = _without_codes(trimmed(spell(pd.Series(each.labels))), codes)
+        spellings.append(keys if _holds_numbers(column) else rounding.in_full(keys, column))
+    keys = _without_codes(_unify(spellings, distinct, intake, floats=True), codes)
     stacked, grouped = Coded.stack(coded), _group(keys)
-    words = matches(keys, r"^\D+$") if grouped.labels.dtype.kind != "i" else np.zeros(0)
-    if 0 < words.sum() <= 5 and words.sum() < matches(keys, NUMERIC).sum():
-        intake.notices.append(
-            Notice(
-                "words_among_ids",
-                f"Column {name!r} has a few words among IDs that are numbers. Each is read as an "
-                'ID like any other. If they stand for "none", list them in --missing.',
-            )
-        )
     held = [column for column in distinct if len(column.values)]
     untyped = any(not column.typed and column.values.dtype != object for column in held)
     integers = untyped and grouped.labels.dtype.kind == "i"  # as other programs read them too
@@ -125,12 +116,12 @@ def _holds_numbers(column: Column) -> bool:
     return column.values.dtype.kind in "iuf"
 
 
-def _without_codes(keys: Text, intake: Intake) -> Text:
-    if not intake.missing:
+def _without_codes(keys: Text, codes: tuple[str, ...]) -> Text:
+    if not codes:
         return keys
-    listed = mask(pc.is_in(keys, pa.array(intake.missing)))
-    padded = matches(keys, "^0+$") & ("0" in intake.missing)
-    return blanked(keys, intake.noting(listed | padded))
+    listed = mask(pc.is_in(keys, pa.array(codes)))
+    padded = matches(keys, "^0+$") & ("0" in codes)
+    return blanked(keys, listed | padded)
 
 
 def _unify(spellings: list[Text], distinct: Parts, intake: Intake, floats: bool) -> Text:
@@ -145,16 +136,7 @@ def _unify(spellings: list[Text], distinct: Parts, intake: Intake, floats: bool)
     if numeric.sum() >= 0.9 * (len(keys) - keys.null_count - absent.sum()):
         keys = blanked(keys, absent)
     elif absent.any():
-        keys = blanked(keys, nameless := matches(keys, NO_NAME))
-        if (absent & ~nameless).any():
-            intake.notices.append(
-                Notice(
-                    "text_like_missing",
-                    f"Column {distinct[0].name!r} holds text, some of it spelled like a missing "
-                    'value, which is read as a name like any other. If it stands for "none", '
-                    "empty those cells or, in an ID, list it in --missing.",
-                )
-            )
+        keys = blanked(keys, matches(keys, NO_NAME))
     if floats and (marked := numeric & matches(keys, "[.,]")).any():
         # Beside 1.1 or 999, the codes 1.0 and 1.000 need not be 1.
         thousand = matches(keys, "^1[.,]000$").any() and matches(keys, "^999$").any()
@@ -189,14 +171,10 @@ def _across_files(keys: Text, sizes: list[int], distinct: Parts, intake: Intake)
     if ambiguous and not numeric:
         return keys
     if ambiguous or not any(column.typed or len(column.values) > 1 for column in numeric):
-        intake.notices.append(
-            Notice(
-                "zeros_kept_apart",
-                f"Column {name!r} has codes that differ only in zeros, as 007 does from 7. They "
-                "are kept apart. If one of the files has lost its zeros, export it again.",
-            )
+        raise InputError(
+            f"Column {name!r} has codes that differ only in zeros, as 007 does from 7, and one of "
+            "the files may have lost its zeros. Export it again, or store text in every file."
         )
-        return keys
     intake.notices.append(
         Notice(
             "zeros_ignored",
@@ -224,12 +202,6 @@ def labelled(codes: Iterable, labels: Mapping[Any, str]) -> list[str]:
     shown = {code: labels.get(code, str(code)) for code in codes}
     count = Counter(shown.values())
     return [text if count[text] == 1 else f"{text} ({code})" for code, text in shown.items()]
-
-
-def stands_for_none(label: object) -> bool:
-    """Whether an ID is 0 or negative. Of a composite one, only the first part need be."""
-    first = label[0] if isinstance(label, tuple) else label
-    return bool(re.fullmatch(r"(0+(\.0+)?|-\d+(\.\d+)?)", str(first).strip()))
 
 
 def look_up(values: pd.Series, ids: list[Parts]) -> Floats:

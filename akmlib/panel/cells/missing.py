@@ -1,18 +1,22 @@
-"""Values that stand for "none" outside the IDs and the outcome: listed codes, and far-off dates.
+"""Values that stand for "none": the codes that a user lists, and far-off dates.
 
-A code for "no employer", such as 0 or 99, may be a true age or tenure. So in any other column a
-listed number is missing only if it stands apart from the column's other values.
+A code for "no employer", such as 99, may be a true age or tenure. So a plain list of codes is for
+the IDs and the outcome, and any other column has codes of its own.
 """
 
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Mask
-from akmlib.notices import Notice
-from akmlib.panel.cells.columns import Column, Intake
+from akmlib.errors import InputError
+from akmlib.panel.cells.columns import Column, Intake, is_code
 from akmlib.panel.cells.text import spell, trimmed
+
+Codes: TypeAlias = Mapping[Any, Any] | Iterable[str | float] | str | float | None
 
 YEARS = 1800, 2199
 # What a spreadsheet or a database writes for no date, or for no end, within those years.
@@ -20,59 +24,72 @@ EMPTY_DAYS = np.array(["1899-12-30", "1899-12-31", "1900-01-01", "2099-12-31"], 
 # Nines, those days as 19000101 or 01011900, and a spreadsheet's serial number for 9999-12-31.
 PLACEHOLDER_DIGITS = r"9{2,}8?|9999\d{2,4}|\d{3,4}9999|1899123[01]"
 PLACEHOLDER_DIGITS += r"|19000101|20991231|1011900|31122099|2958465"
-DROPPED = (
-    "Column {column!r} holds a code from --missing that stands apart from its other values, and "
-    "is read as missing there too."
-)
-KEPT = (
-    "Column {column!r} holds a code from --missing among its ordinary values, so there it is read "
-    "as a value. If it stands for none, leave those rows out with --where."
-)
 
 
-def without_words(column: Column, intake: Intake) -> Column:
-    """The column less the listed codes that are not numbers, such as "unknown"."""
-    words = pd.Series(intake.missing, dtype=object)
-    words = words[pd.to_numeric(words, errors="coerce").isna()]
-    if words.empty or column.values.dtype.kind != "O":
+def parse_codes(given: Codes) -> dict[Hashable, tuple[str, ...]]:
+    """Each column's codes as text, with a plain list under None.
+
+    As text they are written like "-9,0; hours=99; age=". In a list, "hours=99" names a column too.
+    """
+    if given is None:
+        return {}
+    if isinstance(given, Mapping):
+        return {name: _as_text(codes) for name, codes in given.items()}
+    if isinstance(given, str):
+        entries = [each if "=" in each else f"={each}" for each in given.split(";")]
+    else:
+        entries = [each if "=" in each else f"={each}" for each in _as_text(given)] or ["="]
+    found: dict[Hashable, tuple[str, ...]] = {}
+    for entry in entries:
+        name, _, codes = entry.partition("=")
+        column = name.strip() or None
+        found[column] = (*found.get(column, ()), *_as_text(codes))
+    return found
+
+
+def _as_text(codes: Any) -> tuple[str, ...]:
+    """In which -9.0 is -9."""
+    listed = codes.split(",") if isinstance(codes, str) else codes
+    spelled = [str(code).strip() for code in (listed if isinstance(listed, Iterable) else [listed])]
+    return tuple(code.removesuffix(".0") for code in spelled if code)
+
+
+def without_codes(column: Column, intake: Intake) -> Column:
+    """The column less its own codes. A word in the plain list, such as "unknown", counts too."""
+    plain = pd.Series(intake.unsettled(column.name), dtype=object)
+    words = plain[pd.to_numeric(plain, errors="coerce").isna()]
+    values = column.values
+    if not (absent := _holds(values, [*intake.codes(column.name), *words])).any():
         return column
-    found = trimmed(spell(column.values)).to_pandas().isin(words).to_numpy()
-    return replace(column, values=column.values.mask(intake.noting(found)))
-
-
-def without_codes(values: pd.Series, name: object, intake: Intake) -> pd.Series:
-    """The values less the listed numbers that stand apart. `intake` keeps that choice."""
-    if not intake.missing or values.dtype.kind in "bmM":
-        return values
-    codes, distinct = pd.factorize(values)
-    labels = pd.Series(np.asarray(distinct))
-    if labels.dtype.kind == "O":
-        labels = pd.to_numeric(labels.astype(str), errors="coerce")
-    if name not in intake.absent:
-        intake.absent[name] = _standing_apart(labels.dropna().to_numpy(), name, intake)
-    absent = np.append(labels.isin(intake.absent[name]), False)[codes]
-    if absent.any() and values.dtype.kind in "iu":
+    if values.dtype.kind in "iu":
         values = values.astype("Int64")
-    return values.mask(absent)
+    return replace(column, values=values.mask(absent))
 
 
-def _standing_apart(numbers: np.ndarray, name: object, intake: Intake) -> list[float]:
-    """Of all the listed codes, since rows to be predicted may hold one that these do not."""
-    is_listed = intake.is_code(numbers, numbers.dtype)
-    held = numbers[is_listed].tolist()
-    others = numbers[~is_listed].astype(float)
-    low, high = (others.min(), others.max()) if len(others) > 1 else (-np.inf, np.inf)
-    listed = pd.to_numeric(pd.Series(intake.missing), errors="coerce").dropna().tolist()
-    apart = [
-        code
-        for code in {*held, *listed} - {0}
-        if not low - 1 <= code <= high + 1 or code < 0 <= low
-    ]
-    if any(code in apart for code in held):
-        intake.notices.append(Notice("code_is_missing", DROPPED, column=str(name)))
-    if any(code not in apart for code in held):
-        intake.notices.append(Notice("code_is_value", KEPT, column=str(name)))
-    return apart
+def require_settled(values: pd.Series, name: object, intake: Intake) -> None:
+    """Only the user knows whether a plain code is missing here too. Zero is too common to ask."""
+    for code in intake.unsettled(name):
+        if code != "0" and _holds(values, [code]).any():
+            raise InputError(
+                f"Column {name!r} holds {code}, which --missing lists for the IDs and the outcome. "
+                f"If it is missing there too, add --missing {name}={code}. If it is a true value, "
+                f"add --missing {name}= with no code. In Python, give each column its own codes, "
+                f"as in missing={{{name!r}: [{code}]}}."
+            )
+
+
+def _holds(values: pd.Series, codes: list[str]) -> Mask:
+    if not codes or values.dtype.kind in "bmM":
+        return np.zeros(len(values), bool)
+    rows, distinct = pd.factorize(values)
+    labels = pd.Series(np.asarray(distinct))
+    found = np.zeros(len(labels), bool)
+    if labels.dtype.kind == "O":
+        text = trimmed(spell(labels)).to_pandas()
+        found |= text.isin(codes).to_numpy()
+        labels = pd.to_numeric(text.astype(object), errors="coerce")
+    found |= is_code(labels.to_numpy(), labels.dtype, codes)
+    return np.append(found, False)[rows]
 
 
 def has_odd_years(values: pd.Series) -> bool:
@@ -81,7 +98,7 @@ def has_odd_years(values: pd.Series) -> bool:
     if values.dtype.kind not in "iuf" or not sample.between(1900, 2050).sum() > len(sample) / 2:
         return False
     distinct = pd.Series(values.dropna().unique(), dtype=float)
-    return bool(is_placeholder_number(distinct, Intake()).any())
+    return bool(is_placeholder_number(distinct).any())
 
 
 def is_placeholder(dates: pd.Series) -> Mask:
@@ -91,11 +108,11 @@ def is_placeholder(dates: pd.Series) -> Mask:
     return (days < first) | (days > last) | np.isin(days, EMPTY_DAYS)
 
 
-def is_placeholder_number(numbers: pd.Series, intake: Intake) -> Mask:
+def is_placeholder_number(numbers: pd.Series) -> Mask:
     """Which numbers, such as 0, 9999 or 99991231, cannot be years or dates as the others are."""
     digits = numbers.map("{:.0f}".format)
     is_odd = (numbers <= 0) | digits.str.fullmatch(PLACEHOLDER_DIGITS)
-    suspect = is_odd.to_numpy(bool) | intake.is_code(numbers.to_numpy(), numbers.dtype)
+    suspect = is_odd.to_numpy(bool)
     others = numbers[~suspect].dropna()
     calendar = others.between(*YEARS) | (others >= 10 * YEARS[0])
     if others.empty:  # one file may hold nothing else

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from akmlib.arrays import Floats
-from akmlib.panel.cells.columns import Column, Intake, Parts
+from akmlib.panel.cells.columns import Column, Parts, is_code
 from akmlib.panel.cells.text import ABSENT, Text, blanked, mask, matches, spell, trimmed
 
 NUMBER = {
@@ -19,30 +19,30 @@ NUMBER = {
 }
 
 
-def numbers(parts: Parts, intake: Intake | None = None) -> Floats:
-    """Floats, with NaN for what is missing. With `intake`, its codes for "none" are too."""
-    floats = [_floats(part, intake or Intake()) for part in parts]
+def numbers(parts: Parts, codes: tuple[str, ...] = ()) -> Floats:
+    """Floats, with NaN for what is missing or is one of the `codes` for "none"."""
+    floats = [_floats(part, codes) for part in parts]
     return floats[0] if len(floats) == 1 else np.concatenate(floats)
 
 
-def _floats(column: Column, intake: Intake) -> Floats:
+def _floats(column: Column, codes: tuple[str, ...]) -> Floats:
     values = column.values
     if values.dtype.kind in "Mc":
         problem = "which is not a real number. Choose a column of numbers."
         column.refuse(values.notna().to_numpy(), problem)
     if values.dtype.kind == "m":
         values = pd.Series(values.to_numpy() / np.timedelta64(1, "D"))
-    floats = values.to_numpy(float) if values.dtype.kind in "biuf" else _parse(column, intake)
-    if not intake.missing:
+    floats = values.to_numpy(float) if values.dtype.kind in "biuf" else _parse(column, codes)
+    if not codes:
         return floats
     stored = values.dtype if values.dtype.kind == "f" else floats.dtype
-    return np.where(intake.is_code(floats, stored), np.nan, floats)
+    return np.where(is_code(floats, stored, codes), np.nan, floats)
 
 
-def _parse(column: Column, intake: Intake) -> Floats:
+def _parse(column: Column, codes: tuple[str, ...]) -> Floats:
     text = spell(column.values)
-    if intake.missing:
-        text = blanked(text, intake.noting(mask(pc.is_in(trimmed(text), pa.array(intake.missing)))))
+    if codes:
+        text = blanked(text, mask(pc.is_in(trimmed(text), pa.array(codes))))
     text = tidy(text)
     mark = column.decimal or decimal_mark(text)
     if mark is None and column.point and not matches(text, ",").any():

@@ -11,8 +11,7 @@ import pyarrow.compute as pc
 
 from akmlib.arrays import Mask
 from akmlib.errors import InputError
-from akmlib.notices import Notice
-from akmlib.panel.cells.columns import Column, Intake
+from akmlib.panel.cells.columns import Column
 from akmlib.panel.cells.text import Text, mask, matches
 
 SCIENTIFIC = r"(?i)^[+-]?\d+(([.,]\d*)?e ?\+|[.,]\d+e)\d{1,3}$"
@@ -23,7 +22,7 @@ ROUNDED = (
 )
 
 
-def check_numbers(ids: Column, stored: Any, absent: Mask, intake: Intake) -> None:
+def check_numbers(ids: Column, stored: Any, absent: Mask) -> None:
     """Distinct IDs, from a column of the type `stored`."""
     values = ids.values.to_numpy()
     ids.require_exact(absent)
@@ -34,18 +33,17 @@ def check_numbers(ids: Column, stored: Any, absent: Mask, intake: Intake) -> Non
             "been rounded off. Go back to the source, and store IDs as text or integers.",
         )
     sample = values[~absent][:: len(values) // SAMPLE + 1]
-    _check_digits([str(value) for value in sample], ids, intake, floating=stored.kind == "f")
+    _check_digits([str(value) for value in sample], ids)
 
 
-def in_full(keys: Text, ids: Column, intake: Intake) -> Text:
+def in_full(keys: Text, ids: Column) -> Text:
     """The spellings of distinct IDs, with 1.5e+03 written out if it can only be 1500."""
     if (pc.max(pc.binary_length(keys)).as_py() or 0) > 17:
         ids.refuse(_inexact(keys), ROUNDED)
     some = slice(None, None, len(keys) // SAMPLE + 1)
-    floating = matches(keys[some], "[.,]").any()
     if (short := matches(keys, SCIENTIFIC)).any():
         keys = _written_out(keys, short, ids)
-    _check_digits(keys[some].drop_null().to_pylist(), ids, intake, bool(floating))
+    _check_digits(keys[some].drop_null().to_pylist(), ids)
     return keys
 
 
@@ -80,11 +78,10 @@ def _inexact(keys: Text) -> Mask:
     return large & matches(keys, r"^[+-]?[1-9]\d{15,}[.,]0+$")
 
 
-def _check_digits(words: list[str], ids: Column, intake: Intake, floating: bool) -> None:
+def _check_digits(words: list[str], ids: Column) -> None:
     """Long IDs written out in full, whose last digits show what they have been through.
 
-    A pattern counts if chance would give it less than once in a million. Even so IDs may have been
-    made that way, so a source that types them as integers or text gets a notice, not a refusal.
+    A pattern counts if chance would give it less than once in a million.
     """
     found = (re.fullmatch(r"-?([1-9]\d{7,30})([.,]0+)?", word) for word in words)
     sample = [int(each[1]) for each in found if each]
@@ -95,14 +92,9 @@ def _check_digits(words: list[str], ids: Column, intake: Intake, floating: bool)
     if not (cut or single or double):
         return
     cause = "a spreadsheet's 15 digits" if cut else "a floating-point type"
-    pattern = f"The long IDs in column {ids.name!r} all end as if rounded to fit {cause}"
-    if floating or not (ids.typed or single):
-        raise InputError(
-            f"{pattern}, which merges IDs. Export the data again from their source. If the IDs "
-            "are right, store them as integers or text in a Parquet or Stata file."
-        )
-    intake.notices.append(
-        Notice("ids_look_rounded", f"{pattern}. Check their last digits against the source.")
+    raise InputError(
+        f"The long IDs in column {ids.name!r} all end as if rounded to fit {cause}, which merges "
+        "IDs. Export the data again from their source. If the IDs are right, number them afresh."
     )
 
 

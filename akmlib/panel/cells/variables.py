@@ -18,22 +18,14 @@ from akmlib.panel.cells import dates
 from akmlib.panel.cells.coding import Coded, encode
 from akmlib.panel.cells.columns import Column, Intake, Parts, Table, column_of
 from akmlib.panel.cells.labels import categories
-from akmlib.panel.cells.missing import has_odd_years, is_placeholder, without_codes, without_words
+from akmlib.panel.cells.missing import require_settled, without_codes
 from akmlib.panel.cells.numbers import mostly_numbers, numbers
 from akmlib.panel.cells.text import matches, spell
 
 DURATION = r"^-?\d+ days?\b"
 # A quarter or a month, such as 2003q1 or "Mar 2003", which names no day.
 PERIOD = r"^(\d{4}[-/ ]?[qhwm]? ?\d\d?|q?\d\d? ?q?[-/. ]?\d{4}|[a-z]+[-/ ]?\d{4})$"
-ODD_YEARS = (
-    "Column {column!r} looks like years, with some values such as 0 or 9999. Those are read as "
-    "numbers, except beside a date. If they stand for none, leave their rows out with --where."
-)
-PLACEHOLDERS = (
-    "Column {column!r} holds dates such as 9999-12-31 or 1900-01-01, which stand for none. They "
-    "can be compared, but a number of days made from them is missing. To end an open spell with "
-    "the data, write min({column}, '2020-12-31')."
-)
+TEXT_AS_CATEGORY = "Column {column!r} is stored as text, so each of its numbers is a category."
 
 
 class Use(Flag):
@@ -61,8 +53,12 @@ class Variables:
     notices: list[Notice] = field(default_factory=list)
 
     @classmethod
-    def of(cls, table: Table, uses: Mapping[str, Use], intake: Intake) -> Self:
+    def of(cls, table: Table, uses: Mapping[str, Use], intake: Intake, in_use: Integers) -> Self:
+        """For all of the table's rows, of which only those `in_use` can be refused."""
         columns = {name: variable(table.parts(name), use, intake) for name, use in uses.items()}
+        for name, values in columns.items():
+            if intake.unsettled(name):
+                require_settled(values.iloc[in_use], name, intake)
         labels = {name: reduce(or_, (dict(p.labels) for p in table.parts(name))) for name in uses}
         return cls(pd.DataFrame(columns, copy=False), labels, intake.notices)  # type: ignore[arg-type]
 
@@ -82,8 +78,7 @@ class Variables:
 
 def variable(parts: Parts, use: Use, intake: Intake) -> pd.Series:
     """The column as a formula reads it."""
-    name = parts[0].name
-    parts = [without_words(part, intake) for part in parts]
+    parts = [without_codes(part, intake) for part in parts]
     if Use.NUMBER in use:  # so text can only stand for numbers or dates
         parts = [replace(part, typed=False) for part in parts]
     if use.keeps_spelling:
@@ -93,10 +88,7 @@ def variable(parts: Parts, use: Use, intake: Intake) -> pd.Series:
     held = parts if len(parts) == 1 else [part for part in parts if part.values.notna().any()]
     kinds = {_kind(part) for part in held}
     if kinds & {"M", "m"}:
-        values = _concat([_as_time(part, "M" if "M" in kinds else "m", intake) for part in parts])
-        if "M" in kinds and is_placeholder(values).any():
-            intake.notices.append(Notice("placeholder_dates", PLACEHOLDERS, column=name))
-        return values
+        return _concat([_as_time(part, "M" if "M" in kinds else "m", intake) for part in parts])
     codes = use.keeps_spelling or "category" in kinds or any(map(_zero_padded, held))
     if codes and len({part.values.dtype for part in parts}) > 1:
         parts = [_as_printed(part) for part in parts]
@@ -109,43 +101,35 @@ def variable(parts: Parts, use: Use, intake: Intake) -> pd.Series:
         values = _categorical(coded, getattr(parts[0].values.dtype, "ordered", False))
         if "number" in kinds and "category" not in kinds and Use.TEXT not in use:
             values = _numbers_if_distinct(coded, held[0])
-    may_be_slope = Use.ALONE in use and not use.keeps_spelling and "category" not in kinds
-    if (may_be_slope or use == Use.NUMBER) and (doubt := _doubt(values, held, kinds, use)):
-        intake.notices.append(Notice("doubtful_control", f"Column {name!r} {doubt.format(name)}"))
-    values = without_codes(values, name, intake)
-    if has_odd_years(values):
-        intake.notices.append(Notice("placeholder_years", ODD_YEARS, column=name))
+    if Use.ALONE in use and not use.keeps_spelling and "category" not in kinds:
+        _check_bare_term(values, held, kinds, intake)
     return values
 
 
-def _doubt(values: pd.Series, parts: Parts, kinds: set[str], use: Use) -> str | None:
-    """Why a column outside C() may not enter the model as the user thinks."""
+def _check_bare_term(values: pd.Series, parts: Parts, kinds: set[str], intake: Intake) -> None:
+    """A column alone in a formula gets a slope, which is wrong if its numbers are codes."""
+    name = parts[0].name
     if isinstance(values.dtype, pd.CategoricalDtype):
-        if not mostly_numbers(spell(pd.Series(values.cat.categories))):
-            return None
-        return (
-            "is stored as text, so each of its values is a category, even if it is a number. "
-            "Store plain numbers for a slope, or write C({})."
-        )
+        if mostly_numbers(spell(pd.Series(values.cat.categories))):
+            intake.notices.append(Notice("text_as_category", TEXT_AS_CATEGORY, column=name))
+        return
+    labels = [code for part in parts for code in part.labels]
     signs = {
-        "has value labels": Use.ALONE in use and any(part.labels for part in parts),
-        "has leading zeros": Use.ALONE in use and any(map(_zero_padded, parts)),
+        "has a label for each value": bool(labels) and values.dropna().isin(labels).all(),
+        "has leading zeros": any(map(_zero_padded, parts)),
         "is text in some of the files": "text" in kinds,
     }
-    if sign := next((sign for sign in signs if signs[sign]), None):
-        return f"{sign}, but enters the formula as a number. If it holds codes, write C({{}})."
-    head = spell(values.iloc[:100].dropna())
-    if len(head) and matches(head, rf"^{dates.YEAR}(0[1-9]|1[012])[0-3]\d(\.0)?$").all():
-        return (
-            "looks like dates written as 20101231, but enters the formula as a number, whose "
-            "differences are not days. Store dates, or write them as 2010-12-31."
-        )
-    return None
+    for sign, is_there in signs.items():
+        if is_there and values.nunique() > 2:  # or a slope is a dummy
+            raise InputError(
+                f"Column {name!r} {sign}, so its numbers may be codes. Write C({name}) for "
+                f"dummies, or I({name}) for a slope."
+            )
 
 
 def as_fitted(parts: Parts, fitted: Any, intake: Intake) -> pd.Series:
     """New rows of a column that had the dtype `fitted`. Any new category comes after the old."""
-    parts = [without_words(part, intake) for part in parts]
+    parts = [without_codes(part, intake) for part in parts]
     if isinstance(fitted, pd.CategoricalDtype):
         known = fitted.categories
         both = categories([column_of(known.to_series()), *parts], Intake())
@@ -162,7 +146,7 @@ def as_fitted(parts: Parts, fitted: Any, intake: Intake) -> pd.Series:
         values = _concat([part.values for part in parts])
     else:
         values = pd.Series(numbers(parts))
-    return without_codes(values, parts[0].name, intake)
+    return values
 
 
 def is_missing(values: pd.Series) -> Mask:
@@ -244,14 +228,6 @@ def _timed(column: Column, use: Use, intake: Intake) -> Column:
         if use.keeps_spelling or dates.parse(head, order_matters=False).notna().mean() <= 0.5:
             return column
         raise
-    if Use.ALONE in use:
-        intake.notices.append(
-            Notice(
-                "dates_as_days",
-                f"Column {column.name!r} holds dates or durations, which enter the formula as "
-                f"days. For a dummy for each, write C({column.name}).",
-            )
-        )
     return replace(column, values=values.rename(column.name))
 
 

@@ -1,6 +1,4 @@
-"""Controls that repeat each other or the effects: exactly, nearly, or only to rounding error."""
-
-from collections.abc import Callable
+"""Controls that repeat each other or the effects: exactly, or only to rounding error."""
 
 import numpy as np
 from scipy import sparse
@@ -10,9 +8,6 @@ from akmlib.panel.controls.design import ControlMatrix
 
 # A control is dropped when less than this share of its variation is its own.
 COLLINEAR = 1e-10
-# Beside year effects, a profile that is flat inside the sample's ages keeps about 0.4 of its
-# variation within workers. age² keeps about 0.06, and age³ 0.22.
-NEARLY = 0.25
 WIDEST_GROUP = 64
 
 
@@ -101,40 +96,3 @@ def _orthogonal(block: Floats, centred: bool = True) -> tuple[Floats, Floats, Ma
         column *= scale
         basis[:, k] *= scale
     return block, basis, varies & (basis.diagonal() == 0)
-
-
-def nearly_absorbed(
-    total: Floats,
-    within: Floats,
-    kept: Integers,
-    solve: Callable[[Floats], Floats],
-    families: list[Integers],
-    basis: sparse.csr_array,
-) -> list[int]:
-    """The families of columns which, less other controls, hardly change over a worker's rows.
-
-    age² less 80 × the year is such a combination: it varies a great deal between workers, so the
-    worker effects can trade variance with it. Two controls that merely resemble each other leave
-    little between workers too, and do not count. `solve` inverts `within` on the `kept` columns,
-    which are the conditioned ones, while a family is judged as the formula has it.
-    """
-    from scipy.linalg import eigh, solve_triangular
-
-    total, within, found = total[np.ix_(kept, kept)], within[np.ix_(kept, kept)], []
-    triangle = basis[kept][:, kept].toarray()
-    for family in families:
-        own = np.flatnonzero(np.isin(kept, family))
-        if not 0 < len(own) <= 2 * WIDEST_GROUP:
-            continue
-        unit = np.equal.outer(np.arange(len(kept)), own).astype(float)
-        # Both are orthonormal: one spans the family's columns, and one reads its coefficients.
-        spanning = np.linalg.qr(solve_triangular(triangle, unit, check_finite=False))[0]
-        reading = np.linalg.qr(triangle[own].T)[0]
-        inverse, read = solve(reading), reading.T @ spanning
-        least = np.linalg.solve(reading.T @ inverse, read)
-        shares, directions = eigh(read.T @ least, spanning.T @ within @ spanning)
-        part, combination = spanning @ directions[:, 0], inverse @ least @ directions[:, 0]
-        shrinks = (part @ total @ part) / (combination @ total @ combination)
-        if shares[0] * max(shrinks, 1) < NEARLY:
-            found += family.tolist()
-    return found

@@ -6,17 +6,19 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from akmlib.arrays import Floats, Integers, Mask
+from akmlib.arrays import Floats, Integers
+from akmlib.errors import InputError
 from akmlib.linalg import Solver
+from akmlib.network import Network
 from akmlib.notices import Notice, log
 from akmlib.panel.cells.columns import Intake, Table
 from akmlib.panel.cells.variables import Variables, as_fitted
+from akmlib.panel.controls.careers import Careers, clocks
 from akmlib.panel.controls.design import ControlMatrix
 from akmlib.panel.controls.equations import ControlError, Equations
 from akmlib.panel.controls.formula import EXAMPLE, parse
-from akmlib.panel.controls.regression import ABSORBED, Coefficients, ControlRegression
+from akmlib.panel.controls.regression import Coefficients, ControlRegression
 
 # From this share of the net variance, the error in γ̂ shows in a table's second decimal.
 NOTICEABLE = 0.005
@@ -24,47 +26,66 @@ NOTICEABLE = 0.005
 # a loose bound, so the notice waits for this share, and for more than a few controls.
 BY_CHANCE = 0.02
 FEW = 10
-# Effects that move by this much of the outcome's standard deviation can move a share by 0.01.
-NOTICEABLE_SHIFT = 0.01
-BASE_LEVEL = (
-    "The effects absorb a part of {terms}, so the split depends on a normalisation: they are the "
-    "effects at the other part's first level, or at zero. {size}For the average year, write "
-    "C(sector)*C(year, contr.sum); centre a number, as in C(sex)*I(tenure-5)."
-)
-BASE_SHIFT = "At its average they would differ by {:.0%} of the outcome's standard deviation. "
-MOST_ITERATIONS = 1000
-REMEDY = (
-    "If that is age against the year, the usual remedy is a profile that is flat at 40, or at "
-    f"another age well inside the sample: {EXAMPLE}."
+SHARED_TREND = (
+    "The trend in {terms} cannot be told from that in the other controls and the worker effects, "
+    "as age is the year less the year of birth. Every split of it gives other shares, so the "
+    "normalisation is yours to choose. The usual one has no term for age itself, and makes pay "
+    f"flat at 40, or at another age well inside the sample: '{EXAMPLE}'. Or give --control-fit "
+    "first-step."
 )
 
 
 @dataclass(frozen=True)
 class ControlFit:
-    """γ, and the controls left out. `error` is how much γ̂'s error matters, in a joint fit."""
+    """γ, and the controls left out.
+
+    The `normalised` coefficients depend on the normalisation, and without the `spare` ones the rest
+    would be identified. `error` is how much γ̂'s error matters in a joint fit, and `error_share`
+    roughly the share of the net variance that it adds.
+    """
 
     coefficients: pd.Series
     dropped: dict[str, str]
     notices: tuple[Notice, ...] = ()
+    normalised: frozenset[str] = frozenset()
+    spare: frozenset[str] = frozenset()
     error: ControlError | None = None
+    error_share: float = 0.0
+
+    @property
+    def rank(self) -> int:
+        """The degrees of freedom that the controls take."""
+        return len(self.coefficients) - len(self.spare)
 
 
 @dataclass(frozen=True, eq=False)
 class Controls:
     """The design of every row of the source. Samples find their rows in it by position.
 
-    The next three fields say how its columns were read, so that new rows can be read alike.
+    `clocks` has the columns of each variable that changes in most careers. The next three fields
+    say how the variables were read, so that new rows can be read alike.
     """
 
     design: ControlMatrix
+    clocks: list[Integers]
     types: dict[str, Any]
     value_labels: dict[str, Mapping[Any, str]]
     intake: Intake
     logged: set[str] = field(default_factory=set)
 
     @classmethod
-    def build(cls, formula: str, variables: Variables, rows: Mask, intake: Intake) -> Self:
-        """From the `rows` of the source that are marked True."""
+    def build(
+        cls,
+        formula: str,
+        variables: Variables,
+        network: Network,
+        position: Integers,
+        intake: Intake,
+    ) -> Self:
+        """From the source's rows at `position`, which make up the `network`."""
+        frame = variables.frame
+        rows = np.zeros(len(frame), bool)
+        rows[position] = True
         variables = variables.at(slice(None) if rows.all() else rows)
         design = ControlMatrix.of(formula, variables)
         if not rows.all():
@@ -72,7 +93,9 @@ class Controls:
             cells[:, rows] = design.cells
             design = replace(design, cells=cells)
         types = {str(name): values.dtype for name, values in variables.frame.items()}
-        return cls(design, types, variables.labels, intake)
+        return cls(
+            design, clocks(design, network, position, frame), types, variables.labels, intake
+        )
 
     @property
     def formula(self) -> str:
@@ -129,107 +152,71 @@ class Controls:
         values = pd.Series(found.values, self.names, name="coefficient").drop(list(reasons))
 
         network = solver.network
-        error = None if found.equations is None else found.equations.error()
+        normalised = frozenset(self.names[k] for k in _normalised(found, self.design))
+        fit = ControlFit(
+            values, reasons, (), normalised, frozenset(self.names[k] for k in found.spare)
+        )
         if joint:
+            self._refuse_shared_trend(found, network, position, outcome)
             some = slice(None, None, 1 + len(position) // 200_000)
             net_variance = np.var(outcome[some] - self.design.times(found.values, position[some]))
-            notices = self._normalisation(found, net_variance > 1.1 * outcome[some].var())
-            if not notices:
-                notices = self._base_levels(found, position[some], net_variance)
-            freedom = network.observations - network.workers - network.firms + network.components
-            # Controls that are nearly collinear are imprecise for the reason already given.
-            if error is not None and net_variance > 0 and not found.nearly:
-                noise = found.squares / max(freedom - len(values), 1)
-                notices += _imprecision(noise * max(error) / network.total / net_variance)
+            if found.equations is not None and net_variance > 0:
+                error = found.equations.error()
+                effects_rank = network.workers + network.firms - network.components
+                noise = found.squares / max(network.observations - effects_rank - fit.rank, 1)
+                share = float(noise * max(error) / network.total / net_variance)
+                fit = replace(fit, error=error, error_share=share)
+            notices = _imprecision(fit.error_share) + _offset(net_variance, outcome[some].var())
         else:
             notices = _chance_fit(len(values), network.workers)
         # Once will do for all the samples.
         log(notice for notice in notices if notice.code not in self.logged)
         self.logged.update(notice.code for notice in notices)
-        return ControlFit(values, reasons, tuple(notices), error), found.equations
+        return replace(fit, notices=tuple(notices)), found.equations
 
-    def _base_levels(
-        self, found: Coefficients, position: Integers, net_variance: float
-    ) -> list[Notice]:
-        """Say so if the effects absorb a part of an interaction, as firms do the sector's level.
+    def _refuse_shared_trend(
+        self, found: Coefficients, network: Network, position: Integers, outcome: Floats
+    ) -> None:
+        careers = Careers(self.design, self.clocks, network, position)
+        if shared := set(careers.shared_trend(found.values, found.free, outcome)):
+            terms = [term for term, own in self.terms.items() if shared.intersection(own)]
+            raise InputError(Notice("shared_trend", SHARED_TREND, terms=" + ".join(terms)))
 
-        They are then the effects at the other part's base, such as its first year. The notice
-        gives how far they would move if they were those of the average row instead.
-        """
-        terms = zip(self.terms.items(), parse(self.formula).terms, strict=True)
-        interactions = {name: own for (name, own), factors in terms if len(factors) > 1}
-        absorbed = [k for k, why in found.dropped.items() if why == ABSORBED]
-        for _, columns in self.design.groups:
-            named = [term for term, own in interactions.items() if np.isin(own, columns).any()]
-            if not (named and np.isin(absorbed, columns).any() and net_variance > 0):
-                continue
-            rows = self.design.rows(position)
-            part = rows[:, columns] @ found.values[columns]
-            spread = _explained_spread(part, rows[:, np.intersect1d(absorbed, columns)])
-            notice = Notice("controls_base_level", BASE_LEVEL, terms=", ".join(named), size="")
-            if spread is None:
-                return [notice]
-            if (shift := spread / np.sqrt(net_variance)) > NOTICEABLE_SHIFT:
-                return [notice.with_facts(size=BASE_SHIFT.format(shift))]
+    def part_beside_periods(
+        self,
+        solver: Solver | None,
+        position: Integers,
+        outcome: Floats,
+        weights: Floats | None,
+        period: Integers,
+    ) -> Floats:
+        """Xγ from a fit with a dummy for each period, less any term that shares their trend."""
+        design = self.design.with_dummies(position, period)
+        found = ControlRegression(design, solver, position, outcome, weights).solve()
+        if solver is not None:
+            with_periods = [*self.clocks, design.groups[-1][1]]
+            careers = Careers(design, with_periods, solver.network, position)
+            found.values[careers.shared_trend(found.values, found.free, outcome)] = 0
+        return self.design.times(found.values[: len(self.names)], position)
+
+
+def _normalised(found: Coefficients, design: ControlMatrix) -> Integers:
+    """The columns whose coefficients the effects leave open."""
+    size = np.sqrt(design.table.power(2).max(axis=0).toarray().ravel())
+    moved = [np.abs(direction) * size for direction in found.free]
+    return np.flatnonzero(np.sum([each > 1e-6 * each.max() for each in moved], axis=0))
+
+
+def _offset(net_variance: float, raw_variance: float) -> list[Notice]:
+    if net_variance <= 1.1 * raw_variance:
         return []
-
-    def _normalisation(self, found: Coefficients, adds_variance: bool) -> list[Notice]:
-        """Say so if the split rests on how the formula was written, rather than on the data."""
-
-        def terms_of(columns: list[int]) -> str:
-            chosen = set(columns)
-            return ", ".join(term for term, own in self.terms.items() if chosen.intersection(own))
-
-        if found.normalised:
-            return [
-                Notice(
-                    "controls_normalised",
-                    "Some controls are collinear with the effects, so the split depends on a "
-                    f"normalisation. A coefficient of {terms_of(found.normalised)} was normalised "
-                    f"to zero; another choice would give other shares. {REMEDY}",
-                )
-            ]
-        if found.unidentified:
-            return [
-                Notice(
-                    "controls_unidentified",
-                    f"Some levels of {terms_of(found.unidentified)} cannot be told apart from the "
-                    "effects, so the split depends on a normalisation. Their coefficients were "
-                    "normalised to be as small as possible, and the effects take the rest. "
-                    f"{REMEDY}",
-                )
-            ]
-        if found.nearly:
-            return [
-                Notice(
-                    "controls_nearly_collinear",
-                    f"{terms_of(found.nearly)} and the worker effects are nearly collinear, so "
-                    "the split rests on a normalisation: the slope that the formula happens to "
-                    f"rule out. I(age**2), for one, makes pay flat at age 0. {REMEDY}",
-                )
-            ]
-        if adds_variance:
-            return [
-                Notice(
-                    "controls_add_variance",
-                    "The outcome varies more net of the controls than before, so the effects are "
-                    "offsetting them and the split rests on a normalisation. A trend in the year "
-                    "also takes in the growth of pay with age, and the reverse; and a term such "
-                    "as year:C(sex) compares its groups in the year 0. Measure such a variable "
-                    f"from the middle of its range, or try --control-fit first-step. {REMEDY}",
-                )
-            ]
-        return []
-
-
-def _explained_spread(values: Floats, columns: sparse.csr_array) -> float | None:
-    """The standard deviation of the values' fit on the columns, or None if it did not converge."""
-    from scipy.sparse.linalg import lsmr
-
-    design = sparse.hstack([np.ones((len(values), 1)), columns])
-    slopes, status, *_ = lsmr(design, values - values.mean(), maxiter=MOST_ITERATIONS)
-    is_solved = status in (0, 1, 2, 4, 5)  # the others are its limits on conditioning and steps
-    return float(np.std(design @ slopes)) if is_solved else None
+    template = (
+        "The shares are of a variance that is larger net of the controls than before, since the "
+        "effects offset them. Year dummies beside worker effects, for one, take in the growth of "
+        "careers too. With --time and no year among the controls, only each period's mean is "
+        "removed."
+    )
+    return [Notice("controls_add_variance", template)]
 
 
 def _imprecision(share: float) -> list[Notice]:
@@ -237,8 +224,7 @@ def _imprecision(share: float) -> list[Notice]:
         return []
     template = (
         "The controls' coefficients are imprecise, and their error adds roughly {share:.1%} of the "
-        "outcome's variance to that of the effects. KSS and debiased OLS remove this. OLS, ridge "
-        "and correlated ridge take the coefficients as known: for those, use coarser controls."
+        "outcome's variance to that of OLS's effects. The other methods allow for it."
     )
     return [Notice("controls_imprecise", template, share=float(share))]
 
@@ -247,9 +233,8 @@ def _chance_fit(controls: int, workers: int) -> list[Notice]:
     if controls <= max(FEW, BY_CHANCE * workers):
         return []
     template = (
-        "Every method takes a first step's coefficients as known. With {controls} controls, chance "
-        "alone can move up to about {share:.1%} of the variance from the effects to the controls. "
-        "Use coarser controls, or --control-fit joint, whose error KSS removes."
+        "A first step also removes whatever part of the effects the controls predict. With "
+        "{controls} controls, chance alone makes that up to about {share:.1%} of their variance."
     )
     share = min(controls / workers, 1.0)
     return [Notice("first_step_large", template, controls=controls, share=share)]

@@ -50,11 +50,9 @@ class ControlMatrix:
         """With the `memory` of an earlier design, new rows get that design's columns."""
         frame = variables.frame
         texts = [str(name) for name, column in frame.items() if column.dtype.kind in "OU"]
-        parsed = parse(formula, frozenset(texts))
-        variables.notices.extend(parsed.notices)
-        terms = parsed.terms
+        terms = parse(formula, frozenset(texts)).terms
         memory = dict(memory or {})
-        grouped = _grouped(terms)
+        grouped = linked(terms, set(columns_of(terms)))
         numbered = [cells_of(group, variables) for group in grouped]
         parts = _expansions(formula, grouped, [distinct for _, distinct in numbered], memory)
 
@@ -101,15 +99,20 @@ class ControlMatrix:
         """X for the rows at `position`."""
         return indicator(self.cells_at(position).T, self.table.shape[0]) @ self.table
 
-    @property
-    def families(self) -> list[Integers]:
-        """The columns of each group, and then of its terms that share a variable outside C()."""
-        terms = parse(self.formula).terms
-        owned = dict(zip(terms, self.terms.values(), strict=True))
-        groups = _grouped(terms)
-        apart = [group for group in _grouped(terms, by_categories=False) if group not in groups]
-        groups += [group for group in apart if not all(f.category for f in group[0])]
-        return [np.array([k for term in group for k in owned[term]], int) for group in groups]
+    def with_dummies(self, position: Integers, level: Integers) -> Self:
+        """With a last group: a dummy for each `level` but 0, given for the rows at `position`."""
+        levels = int(level.max()) + 1
+        cells, width = self.table.shape
+        own = np.full(self.cells.shape[1], cells, np.uint32)
+        own[position] = cells + level
+        dummies = sparse.eye_array(levels, levels - 1, k=-1)
+        return replace(
+            self,
+            table=sparse.block_diag([self.table, dummies], "csr"),
+            cells=np.vstack([self.cells, own]),
+            finite=None if self.finite is None else np.append(self.finite, np.ones(levels, bool)),
+            groups=[*self.groups, (slice(cells, cells + levels), width + np.arange(levels - 1))],
+        )
 
     def times(self, values: Floats, position: Integers) -> Floats:
         """X `values`, for the rows at `position`."""
@@ -152,15 +155,17 @@ def indicator(cells: Integers, width: int, values: Floats | None = None) -> spar
     return sparse.csr_array((data, cells.ravel().astype(kind), start), (rows, width))
 
 
-def _grouped(terms: list[Term], by_categories: bool = True) -> list[list[Term]]:
+def linked(terms: list[Term], by: set[Any]) -> list[list[Term]]:
+    """The terms in groups, so that any two which read one of the columns in `by` are together."""
+
     def reads(terms: list[Term]) -> set[str]:
-        return set(columns_of([(f,) for t in terms for f in t if by_categories or not f.category]))
+        return by.intersection(columns_of(terms))
 
     groups: list[list[Term]] = []
     for term in terms:
-        linked = [group for group in groups if reads([term]) & reads(group)]
-        groups = [group for group in groups if group not in linked]
-        groups.append(sorted([term, *(t for group in linked for t in group)], key=terms.index))
+        joined = [group for group in groups if reads([term]) & reads(group)]
+        groups = [group for group in groups if group not in joined]
+        groups.append(sorted([term, *(t for group in joined for t in group)], key=terms.index))
     return groups
 
 

@@ -4,7 +4,7 @@ Z holds the controls, and M turns an outcome into its residual from the effects.
 give γ̂, and whatever asks how γ̂'s error spreads solves them again with another c.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from akmlib.arrays import Floats, Integers, inner, probe_columns, random_signs, 
 from akmlib.linalg import FirmSystem
 from akmlib.linalg.blocks import Product
 from akmlib.linalg.conjugate_gradients import conjugate_gradients
-from akmlib.linalg.products import CellRows
+from akmlib.linalg.products import CellRows, cross_products
 from akmlib.linalg.two_way import TwoWay
 from akmlib.panel.controls.design import ControlMatrix
 
@@ -26,6 +26,7 @@ ROUGH = 1e-2
 # Where it takes no more values than this, each control gets a solve and no probe is drawn.
 CHEAP = 200_000
 SOLVES_AT_ONCE = 16
+JITTER = 1e-8
 
 
 class ControlError(NamedTuple):
@@ -37,26 +38,58 @@ class ControlError(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """Z: the `kept` columns of `design` on the rows at `position`, centred and times √w."""
+    """Z: the `kept` columns of `design` on the rows at `position`, centred and times √w.
+
+    The design is a conditioned one, and `basis` turns its coefficients into the formula's. With a
+    normalisation, Z is all of its columns times `neutral`, which the effects cannot tell from that.
+    """
 
     design: ControlMatrix
     kept: Integers
     position: Integers
     weights: Floats | None
+    basis: sparse.csr_array | None = None
+    neutral: Floats | None = None
 
     @property
     def width(self) -> int:
         return len(self.kept)
 
     def times(self, coefficients: Floats) -> Floats:
-        of_cells = self._table @ coefficients
+        of_cells = self.design.table @ self._on_all(coefficients)
         return self._rows @ (of_cells - self._centring(of_cells))
 
     def totals(self, outcome: Floats) -> Floats:
         """Zᵀy."""
         of_cells = self._rows.totals(outcome)
         level = of_cells.sum(axis=0) / self._cell_weight.sum()
-        return self._table.T @ (of_cells - np.multiply.outer(self._cell_weight, level))
+        totals = self.design.table.T @ (of_cells - np.multiply.outer(self._cell_weight, level))
+        return totals[self.kept] if self.neutral is None else self.neutral.T @ totals
+
+    def in_formula(self, coefficients: Floats) -> Floats:
+        """The same coefficients, for the columns as the formula has them."""
+        assert self.basis is not None
+        return self.basis @ self._on_all(coefficients)
+
+    def products_within(self, sizes: Integers) -> Floats:
+        """ZᵀZ, less its part between the runs of rows that have these sizes."""
+        cells = self.design.cells_at(self.position)
+        weights = np.ones(len(self.position)) if self.weights is None else self.weights
+        total, between = cross_products(self._table, cells, sizes, weights, weights)
+        return (total - between)[: self.width, : self.width]
+
+    def products_in_groups(self) -> sparse.csc_array:
+        """The cross-products within each group of terms, and then with a constant for each."""
+        constants = [np.ones((cells.stop - cells.start, 1)) for cells, _ in self.design.groups]
+        columns = sparse.hstack([self._table, sparse.block_diag(constants)], "csr")
+        return sparse.csc_array(columns.T @ sparse.diags_array(self._cell_weight) @ columns)
+
+    def _on_all(self, coefficients: Floats) -> Floats:
+        if self.neutral is not None:
+            return self.neutral @ coefficients
+        values = np.zeros((self.design.table.shape[1], *coefficients.shape[1:]))
+        values[self.kept] = coefficients
+        return values
 
     def squares(self) -> Floats:
         """Σ w z² for each column, not centred."""
@@ -88,7 +121,7 @@ class FewControls:
 
     so G = H − RᵀL⁻R. Firms explain little of what varies within workers, so conjugate gradients
     that know L and H solve this at about the cost of one more fit, however many controls there are.
-    `between` holds the cross-products between workers, and `factor` is H's Cholesky factor.
+    `total` holds the cross-products about the mean, and `factor` is H's Cholesky factor.
     """
 
     def __init__(
@@ -97,7 +130,7 @@ class FewControls:
         system: FirmSystem,
         coupling: sparse.csr_array,
         within: Floats,
-        between: Floats,
+        total: Floats,
         factor: Floats,
     ) -> None:
         self.columns = columns
@@ -105,8 +138,22 @@ class FewControls:
         self.coupling = coupling[system.order]
         self._times_coupling = Product.of(self.coupling)
         self.within = within
-        self.between = between
+        self.total = total
+        self.between = total - within
         self.factor = factor
+
+    def normalise(self, free: Floats, total: Floats) -> Floats:
+        """Clear each column of the `free` directions, and return the matrix that does so.
+
+        `total` has the cross-products of all the design's columns. G stays as it is.
+        """
+        kept = self.columns.kept
+        with_free = free.T @ total
+        neutral = -free @ np.linalg.solve(with_free @ free, with_free[:, kept])
+        neutral[kept, np.arange(len(kept))] += 1
+        self.columns = replace(self.columns, neutral=neutral)
+        self.total = neutral.T @ total @ neutral
+        return neutral
 
     def solve(self, rhs: Floats, tolerance: float = TOLERANCE) -> Floats:
         """G⁻¹c."""
@@ -164,8 +211,9 @@ class FewControls:
 class ManyControls:
     """With too many columns for cross-products, G is applied by a pass over the rows.
 
-    With no `two_way` there are no effects. Where γ is not identified, a solve finds the one with
-    the least Σ_k γ_k² Σ w z_k².
+    With no `two_way` there are no effects. Where γ is not identified, conjugate gradients find the
+    one that is least in their preconditioner's norm. That is the sum of the variances of each group
+    of terms, so this normalisation does not depend on a formula's spelling either.
     """
 
     columns: Columns
@@ -175,8 +223,8 @@ class ManyControls:
     def solve(self, rhs: Floats, tolerance: float = TOLERANCE) -> Floats:
         """G⁻c. If G is singular, the part of c that no γ can give is removed first."""
         if self.is_singular:
-            possible = self._iterate(self.times(scaled(self.inverse_squares, rhs)), tolerance)
-            rhs = scaled(self.columns.squares(), possible)
+            possible = self._iterate(self.times(self._norm.solve(rhs)), tolerance)
+            rhs = self._norm.times(possible)
         return self._iterate(rhs, tolerance)
 
     def times(self, coefficients: Floats) -> Floats:
@@ -190,9 +238,8 @@ class ManyControls:
         return self.columns.totals(self.two_way.fit(outcome).residual)
 
     @cached_property
-    def inverse_squares(self) -> Floats:
-        squares = self.columns.squares()
-        return np.divide(1, squares, out=np.zeros(len(squares)), where=squares > 0)
+    def _norm(self) -> "_GroupVariances":
+        return _GroupVariances(self.columns)
 
     def error(self) -> ControlError:
         """From one draw of noise, which is enough with so many columns."""
@@ -212,9 +259,34 @@ class ManyControls:
             out[:] = self.times(x)
 
         def precondition(residual: Floats, out: Floats) -> None:
-            out[:] = scaled(self.inverse_squares, residual)
+            out[:] = self._norm.solve(residual)
 
         return conjugate_gradients(multiply, precondition, rhs, tolerance)
+
+
+class _GroupVariances:
+    """The centred cross-products within each group of terms. They stay sparse beside a constant."""
+
+    def __init__(self, columns: Columns) -> None:
+        from scipy.sparse.linalg import splu
+
+        products = columns.products_in_groups()
+        diagonal = products.diagonal()
+        # A column may be empty, or repeat others.
+        ridge = np.where(diagonal > 0, JITTER * diagonal, 1)
+        ridge[columns.width :] = 0
+        products = sparse.csc_array(products + sparse.diags_array(ridge))
+        self._factor = splu(products, diag_pivot_thresh=0)
+        self._own = products[: columns.width, : columns.width]
+        self._sums = products[: columns.width, columns.width :]
+        self._weight = diagonal[-1]
+
+    def times(self, values: Floats) -> Floats:
+        return self._own @ values - self._sums @ (self._sums.T @ values) / self._weight
+
+    def solve(self, rhs: Floats) -> Floats:
+        constants = np.zeros((self._sums.shape[1], *rhs.shape[1:]))
+        return self._factor.solve(np.concatenate([rhs, constants]))[: len(rhs)]
 
 
 Equations = FewControls | ManyControls

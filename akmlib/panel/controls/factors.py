@@ -1,7 +1,6 @@
 """One factor of a formula's term: its code, the columns that it reads, and what it asks of them."""
 
 import ast
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -63,18 +62,6 @@ class Factor:
         calls = [node for node in self.varying if isinstance(node, ast.Call)]
         counts_rows = any(getattr(node, "attr", "") == "size" for node in self.varying)
         return all(is_rowwise(name_of(call)) for call in calls) and not counts_rows
-
-    @property
-    def looked_for(self) -> list[tuple[str, float]]:
-        """Each column that is tested for being a number, with that number."""
-        found = []
-        for node in self.varying:
-            match node:
-                case ast.Compare(ast.Name(id=name), [ast.Eq() | ast.NotEq() | ast.In()], [other]):
-                    for part in getattr(other, "elts", [other]):
-                        with suppress(ValueError, KeyError):
-                            found.append((dict(self.columns)[name], float(ast.unparse(part))))
-        return found
 
     @property
     def uses(self) -> list[tuple[str, Use]]:

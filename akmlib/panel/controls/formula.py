@@ -13,7 +13,6 @@ from functools import cache
 from typing import Any
 
 from akmlib.errors import InputError
-from akmlib.notices import Notice
 from akmlib.panel.cells.variables import Use
 from akmlib.panel.controls.factors import Factor, column_nodes
 
@@ -26,11 +25,6 @@ _AWKWARD = re.compile(
     r"|(?<=\bC\()\s*(?P<alone>\d+|and|or|not|in|is|if|else|for|lambda)\s*(?=[,)])"
     rf"|(?<![\w.])(?P<word>{'|'.join(_STATEMENTS - {'True', 'False', 'None'})})\b"
 )
-LOST_SQUARE = Notice(
-    "square_lost",
-    "The formula multiplies two sums that share a variable. There, x*x is plain x: if you want its "
-    "square, add I(x**2).",
-)
 
 Term = tuple[Factor, ...]
 
@@ -40,7 +34,6 @@ class Formula:
     """The `terms` other than the intercept, main effects first."""
 
     terms: list[Term] = field(default_factory=list)
-    notices: list[Notice] = field(default_factory=list)
 
     @property
     def uses(self) -> dict[str, Use]:
@@ -148,7 +141,7 @@ def _parse(formula: str, texts: frozenset[str] | None) -> Formula:
     text = names.hide(formula)
     try:
         tree = formulaic.parser.DefaultFormulaParser(include_intercept=False).get_ast(text)
-        notices = _check(tree, formula, is_number)
+        _check(tree, formula, is_number)
         terms = [
             tuple(map(factor, term.factors)) for term in formulaic.Formula(text) if term.degree
         ]
@@ -158,7 +151,7 @@ def _parse(formula: str, texts: frozenset[str] | None) -> Formula:
         raise unusable(formula, error) from None
     if not columns_of(terms):
         raise InputError(f"The formula {formula!r} names no column. Add one, or leave it out.")
-    return Formula(terms, notices)
+    return Formula(terms)
 
 
 def _is_caret_power(node: ast.AST) -> bool:
@@ -169,13 +162,10 @@ def _is_caret_power(node: ast.AST) -> bool:
     return False
 
 
-def _check(
-    node: Any, formula: str, is_number: Callable[[str], bool], in_sum: bool = True
-) -> list[Notice]:
+def _check(node: Any, formula: str, is_number: Callable[[str], bool], in_sum: bool = True) -> None:
     """Refuse what reads as arithmetic, and which the grammar would quietly take otherwise."""
-    notices: list[Notice] = []
     if node is None:
-        return notices
+        return
     if not hasattr(node, "operator"):
         slip = node.kind.value == "value" and not (in_sum and node.token in ("0", "1"))
     elif (symbol := node.operator.symbol) in ("~", "|"):
@@ -183,7 +173,7 @@ def _check(
     else:
         operands = node.args[:1] if symbol in ("**", "^") else node.args
         for operand in operands:
-            notices += _check(operand, formula, is_number, in_sum and symbol in "+-")
+            _check(operand, formula, is_number, in_sum and symbol in "+-")
         sides = [{str(term) for term in operand.to_terms()} - {"1"} for operand in operands]
         numeric = [{term for term in side if not term.startswith("C(")} for side in sides]
         match symbol:
@@ -191,10 +181,7 @@ def _check(
                 slip = len(sides[0]) < 2
             case "*" | ":":
                 factors = [{f for term in side for f in term.split(":")} for side in numeric]
-                is_square = any(not f.startswith("C(") for f in factors[0] & factors[1])
-                slip = is_square and max(map(len, sides)) == 1
-                if is_square:
-                    notices.append(LOST_SQUARE)
+                slip = any(not f.startswith("C(") for f in factors[0] & factors[1])
             case "-":
                 slip = not sides[-1] <= (sides[0] if len(sides) == 2 else set())
             case _:
@@ -204,4 +191,3 @@ def _check(
             f"In {formula!r}, arithmetic would be read as the grammar of formulas, and a term "
             "would be lost. Put it inside I(), as in I(age**2), I((age-40)**2) or I(pay/hours)."
         )
-    return notices

@@ -1,6 +1,8 @@
 """The least-squares γ of the controls, beside both sets of effects or an intercept alone.
 
-This builds the `equations` for γ, and drops the columns that they cannot tell apart.
+This builds the `equations` for γ, and drops the columns that repeat others. Where the effects
+absorb a part of the controls, many γ fit equally well. The one taken gives Xγ the least variance
+over the rows, so that the effects are those of the average row, however the formula is spelled.
 """
 
 from collections.abc import Callable
@@ -11,15 +13,16 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from akmlib.arrays import Floats, Integers
+from akmlib.arrays import Floats, Integers, Mask
 from akmlib.errors import ConvergenceError
 from akmlib.linalg import Solver
 from akmlib.linalg.products import cross_products
 from akmlib.linalg.system import net_firm_totals
 from akmlib.linalg.two_way import TwoWay
-from akmlib.panel.controls.collinearity import COLLINEAR, conditioned, nearly_absorbed, sweep
+from akmlib.panel.controls.collinearity import COLLINEAR, conditioned, sweep
 from akmlib.panel.controls.design import ControlMatrix, indicator
 from akmlib.panel.controls.equations import (
+    SOLVES_AT_ONCE,
     Columns,
     Equations,
     FewControls,
@@ -39,18 +42,17 @@ REPEATED = "collinear with earlier controls"
 
 @dataclass
 class Coefficients:
-    """γ, which is zero for the `dropped` columns, and the columns that bear on the split.
+    """γ, which is zero for the `dropped` columns.
 
-    Those `normalised` were dropped though only the effects make them collinear. Those
-    `unidentified` are in the same position, but too many to choose among. `nearly` is short of it.
-    A fit beside the effects also has its `equations`, and the `squares` of its residuals.
+    Each of `free` is a change of γ that the effects would absorb, and the `spare` columns are those
+    without which there would be none. A fit beside the effects also has its `equations`, and the
+    `squares` of its residuals.
     """
 
     values: Floats
     dropped: dict[int, str]
-    normalised: list[int] = field(default_factory=list)
-    unidentified: list[int] = field(default_factory=list)
-    nearly: list[int] = field(default_factory=list)
+    free: list[Floats] = field(default_factory=list)
+    spare: list[int] = field(default_factory=list)
     equations: Equations | None = None
     squares: float = 0.0
 
@@ -72,7 +74,6 @@ class ControlRegression:
     def solve(self) -> Coefficients:
         """Of two collinear columns the later is dropped."""
         dropped: dict[int, str] = {}
-        normalised: list[int] = []
         while True:
             table, basis, repeated = conditioned(self.design, list(dropped))
             tame = replace(self, design=replace(self.design, table=table))
@@ -80,10 +81,9 @@ class ControlRegression:
             # A dropped column must not come back as a part of a later one: if so, start again.
             returned = basis[list(found.dropped.keys() - dropped.keys())] @ found.values
             dropped = found.dropped | dict.fromkeys(repeated, REPEATED) | dropped
-            normalised += found.normalised
             if not returned.any():
-                values = basis @ found.values
-                return replace(found, values=values, dropped=dropped, normalised=normalised)
+                free = [basis @ direction for direction in found.free]
+                return replace(found, values=basis @ found.values, dropped=dropped, free=free)
 
     def directly(self, basis: sparse.csr_array) -> Coefficients:
         tasks = self._product_tasks()
@@ -105,10 +105,9 @@ class ControlRegression:
 
             def equations_of(kept: Integers, factor: Floats) -> FewControls:
                 pairs = np.ix_(kept, kept)
-                columns = Columns(self.design, kept, self.position, self.weights)
-                between = total[pairs] - within[pairs]
+                columns = Columns(self.design, kept, self.position, self.weights, basis)
                 return FewControls(
-                    columns, solver.system, coupling[:, kept], within[pairs], between, factor
+                    columns, solver.system, coupling[:, kept], within[pairs], total[pairs], factor
                 )
 
             of_outcome = coupling[:, [-1]].toarray()[solver.system.order, 0], within[:, -1]
@@ -130,14 +129,27 @@ class ControlRegression:
                 found = _jointly(equations_of(kept, factor), *of_outcome)[0]
 
         gone = np.setdiff1d(np.arange(width), kept)
+        spare = self._spare(gone, absorbed, total[:width, :width], floor)
+        gone = np.setdiff1d(gone, spare)
         found.dropped = {k: self.absorbed if absorbed[k] else REPEATED for k in gone.tolist()}
-        if self.solver is not None:
-            if (suspects := gone[~absorbed[gone]]).size:
-                distinct = sweep(total[:width, :width], floor)[0]
-                found.normalised = np.intersect1d(suspects, distinct).tolist()
-            solve, families = partial(cholesky_solve, factor), self.design.families
-            found.nearly = nearly_absorbed(total, within, kept, solve, families, basis)
+        if len(spare) and isinstance(equations := found.equations, FewControls):
+            free = _free(equations, spare, absorbed, coupling, within[:width])
+            neutral = equations.normalise(free, total[:width, :width])
+            found.values = neutral @ found.values[kept]
+            found.free = list(free.T)
+            found.spare = spare.tolist()
         return found
+
+    def _spare(self, gone: Integers, absorbed: Mask, total: Floats, floor: Floats) -> Integers:
+        """Those that are `gone` only because of the effects, from a variable that is not."""
+        if self.solver is None:
+            return gone[:0]
+        floor = floor.copy()
+        for _, columns in self.design.groups:
+            if absorbed[columns].all():
+                floor[columns] = np.inf
+        candidates = gone[total.diagonal()[gone] > floor[gone]]
+        return np.intersect1d(candidates, sweep(total, floor)[0]) if len(candidates) else candidates
 
     def _product_tasks(self) -> list[Callable[[], tuple[Floats, Floats]]]:
         rows, width = len(self.position), self.design.table.shape[1]
@@ -197,7 +209,7 @@ class ControlRegression:
             outcome *= np.sqrt(self.weights)
 
         scale = np.sqrt(columns.squares())
-        known = np.random.default_rng(0).uniform(1, 2, width) * np.sqrt(equations.inverse_squares)
+        known = np.random.default_rng(0).uniform(1, 2, width) / np.where(scale > 0, scale, np.inf)
         rhs = np.column_stack([equations.net_totals(outcome), equations.times(known)])
         values, recovered = equations.solve(rhs, WIDE_TOLERANCE).T
         absorbed = np.abs(recovered) * scale < 1e-7
@@ -205,7 +217,7 @@ class ControlRegression:
         found = Coefficients(
             np.where(absorbed, 0, values),
             dict.fromkeys(np.flatnonzero(absorbed).tolist(), self.absorbed),
-            unidentified=np.flatnonzero(missed).tolist(),
+            free=[np.where(missed, known - recovered, 0)] if missed.any() else [],
         )
         if two_way is not None and not absorbed.all():
             kept = replace(columns, kept=np.flatnonzero(~absorbed))
@@ -213,6 +225,26 @@ class ControlRegression:
             residual = two_way.fit(outcome - columns.times(values)).residual
             found.squares = float(residual @ residual)
         return found
+
+
+def _free(
+    equations: FewControls,
+    spare: Integers,
+    absorbed: Mask,
+    coupling: sparse.csr_array,
+    within: Floats,
+) -> Floats:
+    """In each column: a spare control, less its fit on the kept ones beside the effects."""
+    kept = equations.columns.kept
+    free = np.zeros((len(within), len(spare)))
+    free[spare, np.arange(len(spare))] = 1
+    mixed = np.flatnonzero(~absorbed[spare])
+    for first in range(0, len(mixed), SOLVES_AT_ONCE):
+        block = mixed[first : first + SOLVES_AT_ONCE]
+        firm_rhs = coupling[:, spare[block]].toarray()[equations.system.order]
+        _, fitted = equations.solve_with_firms(firm_rhs, within[np.ix_(kept, spare[block])])
+        free[np.ix_(kept, block)] = -fitted
+    return free
 
 
 def _jointly(

@@ -11,7 +11,6 @@ from scipy import sparse
 
 from akmlib.arrays import Mask
 from akmlib.errors import InputError
-from akmlib.notices import Notice
 from akmlib.panel.cells.labels import labelled
 from akmlib.panel.cells.variables import Variables
 from akmlib.panel.controls.expressions import Categories, Expression
@@ -22,14 +21,6 @@ from akmlib.panel.controls.statistics import Basis
 
 # Formulaic would pass over a level that starts with two underscores, so it is given this in front.
 SHIELD = "\0"
-DAILY_DUMMIES = (
-    "{term} makes {dummies} dummies, one for each date but the first. For years write "
-    "C({column}.dt.year), and for months C({column}.dt.to_period('M'))."
-)
-OTHER_LEVELS = (
-    "Some rows hold a value that is not among the levels of {term}. They count as its first level. "
-    "List the value, or leave those rows out with --where."
-)
 
 
 @dataclass(frozen=True)
@@ -53,14 +44,14 @@ class Evaluated:
                 )
             found = Categories(found)
         try:
-            return cls._of_categories(factor, found, variables.notices, memory)
+            return cls._of_categories(factor, found, memory)
+        except InputError as error:
+            raise factor.refusal(error) from None
         except (TypeError, ValueError, AttributeError) as error:
             raise unusable(factor.label, error) from None
 
     @classmethod
-    def _of_categories(
-        cls, factor: Factor, found: Categories, notices: list[Notice], memory: dict[str, Any]
-    ) -> Self:
+    def _of_categories(cls, factor: Factor, found: Categories, memory: dict[str, Any]) -> Self:
         from formulaic.transforms import C
 
         options = dict(found.options)
@@ -70,17 +61,17 @@ class Evaluated:
             if factor.category and values.dtype.kind == "b":
                 values = values.astype("Int64")
             values = values.where(np.isfinite(plain(values)))
-        if factor.code not in memory:
+        is_fitting = factor.code not in memory
+        if is_fitting:
             memory[factor.code] = _levels(values, factor) if given is None else pd.Index(given)
         levels = memory[factor.code]
         codes = levels.get_indexer(values)
-        undefined = codes < 0 if given is None else values.isna().to_numpy()
-        if given is not None and (codes[~undefined] < 0).any():
-            notices.append(Notice("other_levels", OTHER_LEVELS, term=factor.label))
-        if levels.dtype.kind == "M" and levels.to_period("M").has_duplicates:
-            column = factor.columns[0][1]
-            facts = {"term": factor.label, "dummies": len(levels) - 1, "column": column}
-            notices.append(Notice("daily_dummies", DAILY_DUMMIES, **facts))
+        undefined = codes < 0
+        if is_fitting and (others := values[undefined].dropna()).size:
+            raise InputError(
+                f"the value {str(others.iloc[0])!r} is not among its levels. Add it to them, or "
+                "leave those rows out with --where"
+            )
         if not len(levels):
             raise InputError("it has no value in any row")
         shielded = [SHIELD + v if str(v).startswith("__") else v for v in levels]

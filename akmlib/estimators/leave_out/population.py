@@ -1,0 +1,98 @@
+"""What a sum of effects varies by because other firms and workers could have been drawn.
+
+KSS's standard errors hold the true effects fixed. To speak of firms in general, a slope needs a
+second variance. With a_j its weight on firm j, and r_j the part of that firm's effect which the
+covariates leave, it is the clustered one
+
+    Σ_j a_j² r_j² / d_j
+
+The fit pulls a large firm's r_j towards zero. d_j is the share of its variance that is left if all
+effects vary alike. The estimated r_j also hold noise, which KSS's variance has already counted. So
+the same sum is taken for pure noise, and subtracted.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from akmlib.arrays import Floats, Integers, column_blocks
+from akmlib.estimators.leave_out.estimate import MatchOut
+from akmlib.estimators.leave_out.variance import LOOSE
+from akmlib.estimators.workspace import Workspace
+from akmlib.runtime.parallel import run_all
+
+# Rows times draws of noise. A large sample's sum is over many firms, and needs few.
+BUDGET = 3_000_000
+FEWEST_DRAWS = 2
+MOST_DRAWS = 64
+NOTHING_LEFT = 1e-9
+CHANCE = 3  # standard errors
+
+
+class Clusters(NamedTuple):
+    """`sums` adds matches up by cluster, and `sign` says how the clusters' variance counts."""
+
+    sums: sparse.csc_array
+    sign: int = 1
+
+    @classmethod
+    def of(cls, member: Integers, sign: int = 1) -> "Clusters":
+        start = np.arange(len(member) + 1, dtype=np.int32)
+        return cls(sparse.csc_array((np.ones(len(member)), member, start)), sign)
+
+
+def two_way(worker: Integers, firm: Integers) -> list[Clusters]:
+    """By firm and by worker, less by match, which both count (Cameron, Gelbach and Miller 2011)."""
+    matches = np.arange(len(worker), dtype=np.int32)
+    return [Clusters.of(firm), Clusters.of(worker), Clusters.of(matches, -1)]
+
+
+def is_bunched(weights: Floats, firm: Integers) -> bool:
+    """Whether a sum's weights on matches go together within firms, beyond chance.
+
+    If not, nothing that co-workers share can enter the sum, and clusters of workers are enough.
+    """
+    squares = np.bincount(firm, weights**2)
+    is_in = squares > 1e-12 * squares.max()
+    ratios = np.bincount(firm, weights)[is_in] ** 2 / squares[is_in]  # each has the mean 1
+    return bool(np.sum(ratios - 1) > CHANCE * np.sqrt(2 * len(ratios)))
+
+
+def inflation(totals: sparse.csr_array, inverse: Floats) -> Floats:
+    """1 / d for each cluster, or 0 if it is fitted exactly.
+
+    `totals` has the clusters' weighted sums of the covariates, of which the first is the constant.
+    `inverse` is that of the covariates' cross-products.
+    """
+    weight = totals[:, [0]].toarray()[:, 0]
+    weight[weight == 0] = np.inf
+    spread = inverse @ (totals.T @ totals).toarray() @ inverse
+    left = np.empty(len(weight))
+    for block in column_blocks(totals.shape[1], len(weight)):
+        own = slice(block.start, block.stop)
+        rows = totals[own].toarray()
+        means = rows / weight[own, None]
+        left[own] = 1 + np.sum((means @ spread - 2 * rows @ inverse) * means, axis=1)
+    return np.divide(1, left, out=np.zeros(len(left)), where=left > NOTHING_LEFT)
+
+
+def for_pure_noise(workspaces: list[Workspace], measure: Callable[..., Floats]) -> Floats:
+    """The mean of a `measure` of each workspace's effects, where these are nothing but noise."""
+    shared = [workspace.once(MatchOut) for workspace in workspaces]
+    smooth = [each.smooth for each in shared]  # made before the threads ask for it
+    rows = sum(workspace.panel.observations for workspace in workspaces)
+    draws = int(np.clip(BUDGET // rows, FEWEST_DRAWS, MOST_DRAWS))
+
+    def of_block(block: range) -> list[Floats]:
+        generator = np.random.default_rng([6, block.start])
+        effects = []
+        for each, noise in zip(shared, smooth, strict=True):
+            regression = each.regression
+            fit = regression.fit if regression.controls_matter else regression.two_way.fit
+            effects.append(fit(noise.draw(generator, len(block)), LOOSE).effects.T)
+        return [measure(*own) for own in zip(*effects, strict=True)]
+
+    found = run_all(of_block, column_blocks(rows, draws), "Population", threads=True)
+    return np.mean([value for block in found for value in block], axis=0)

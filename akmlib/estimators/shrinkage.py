@@ -1,0 +1,121 @@
+"""A γ for the two ridges, which would otherwise hand γ̂'s error to the effects.
+
+Beside worker effects, only those who change occupation tell what an occupation pays. With few such
+workers γ̂ is noisy, and the net outcome holds its error. KSS subtracts that error's expected square.
+Ridge reports the effects themselves, so it needs a better γ.
+
+Turn the controls into directions that are orthonormal both within and between the effects. Along
+direction k, the net outcome's mean between workers and firms is
+
+    b_k = δ_k − e_k
+
+where δ_k is that of the true effects, e_k is γ̂'s error, and its variance v_k is known. The δ_k are
+taken as draws of one variance τ, which is fitted, so able workers may well choose some occupations.
+γ is then moved until b_k has shrunk by √(τ / (τ + v_k)), which gives it the variance of δ_k.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from akmlib.arrays import Floats
+from akmlib.errors import InputError
+from akmlib.estimators.workspace import Workspace
+from akmlib.panel import Panel
+from akmlib.panel.controls.controls import NOTICEABLE
+from akmlib.panel.controls.equations import FewControls
+from akmlib.panel.controls.regression import MOST_DENSE
+
+# Shocks that a match's rows share can make the error this many times its rough size.
+ROUGH_BY = 5
+FEWEST_RESIDUALS = 10
+
+
+class Shrunk(NamedTuple):
+    """The panel with its γ taken as known, and the standard error that this leaves in var y."""
+
+    panel: Panel
+    sd: float = 0.0
+
+
+def with_shrunk_controls(panel: Panel) -> Shrunk:
+    """The panel as it is, unless γ̂'s error would show in a share."""
+    fit = panel.control_fit
+    if panel.controls is None or fit.error_share < NOTICEABLE / ROUGH_BY:
+        return Shrunk(panel)
+    workspace = Workspace.of(panel)
+    equations = workspace.equations
+    if not isinstance(equations, FewControls):
+        if fit.error_share < 2 * NOTICEABLE:
+            return Shrunk(panel)
+        raise InputError(
+            f"The controls' coefficients are imprecise, and with over {MOST_DENSE:,} of them ridge "
+            "cannot keep their error out of the effects. Use kss, or coarser controls."
+        )
+
+    basis = equations.basis()
+    between, rotation = np.linalg.eigh(basis.T @ equations.total @ basis - np.eye(len(basis)))
+    is_between = between > 1e-6
+    between = between[is_between]
+    directions = basis @ rotation[:, is_between]
+
+    outcome = panel.outcome - np.average(panel.outcome, weights=panel.weights)
+    if panel.weights is not None:
+        outcome *= np.sqrt(panel.weights)
+    noise = _noise(workspace, equations, basis, directions, outcome)
+    error = noise * between
+    if error.sum() < NOTICEABLE * (outcome @ outcome):
+        return Shrunk(panel)
+
+    means = directions.T @ equations.columns.totals(outcome) / np.sqrt(between)
+    spread, of_spread = _true_spread(means, error, least=noise.min())
+    is_error = error / (spread + error)
+    moved = directions @ (means * (1 - np.sqrt(1 - is_error)) / np.sqrt(between))
+    shift = pd.Series(equations.columns.in_formula(moved), panel.controls.names)
+    coefficients = fit.coefficients + shift[fit.coefficients.index]
+    known = replace(fit, coefficients=coefficients, error=None, error_share=0.0, notices=())
+
+    # How far Σ δ² may be from its estimate: at a given τ, and from τ's own error.
+    variance = 4 * spread**2 * is_error.sum() + is_error.sum() ** 2 * of_spread
+    return Shrunk(replace(panel, first_step=known), float(np.sqrt(variance)) / panel.network.total)
+
+
+def _noise(
+    workspace: Workspace, equations: FewControls, basis: Floats, directions: Floats, outcome: Floats
+) -> Floats:
+    """Each direction's noise. That of a change within a match is less than that of a move."""
+    network = workspace.network
+    products = equations.columns.products_within(network.count)
+    in_matches = np.einsum("ik,ik->k", directions, products @ directions)
+    used_in_matches = np.sum(basis * (products @ basis))
+
+    residual = workspace.two_way.fit(outcome).residual
+    of_moves = np.sum((workspace.two_way.collapse @ residual) ** 2)
+    cycles = network.matches - network.workers - network.firms + network.components
+    squares = np.array([residual @ residual - of_moves, of_moves])
+    freedom = np.array([network.observations - network.matches, cycles], float)
+    freedom -= used_in_matches, len(basis) - used_in_matches
+    pooled = squares.sum() / max(freedom.sum(), 1)
+    within, moving = np.where(freedom < FEWEST_RESIDUALS, pooled, squares / freedom.clip(1))
+    return in_matches * within + (1 - in_matches) * moving
+
+
+def _true_spread(means: Floats, error: Floats, least: float) -> tuple[float, float]:
+    """τ, from E b² = τ + v, and its sampling variance.
+
+    The weights are the likelihood's, less for a direction that is well measured. Its δ may be far
+    larger, as that of age is, and no shrinking depends on it.
+    """
+    from scipy.optimize import brentq
+
+    def weights(spread: float) -> Floats:
+        weight = (error / (spread + error) ** 2) ** 2
+        return weight / weight.sum()
+
+    def excess(spread: float) -> float:
+        return weights(spread) @ (means**2 - error) - spread
+
+    spread = least if excess(least) <= 0 else brentq(excess, least, np.max(means**2))
+    return spread, 2 * np.sum((weights(spread) * (spread + error)) ** 2)

@@ -1,0 +1,109 @@
+"""The variance of a projection's slopes from which firms and workers were drawn.
+
+Firm effects are clustered by firm. Worker effects are clustered by worker, and by firm too for a
+term that co-workers tend to share. `leave_out.population` has the formula.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from akmlib.arrays import Floats, Mask, column_blocks
+from akmlib.estimators.leave_out import population
+from akmlib.estimators.leave_out.population import Clusters
+from akmlib.estimators.leave_out.regression import Regression
+from akmlib.estimators.workspace import Workspace
+from akmlib.inference.regressors import Regressors
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """The slopes' further `covariance`, which is zero for those that rest on one cluster `alone`.
+
+    A cluster's weights on the slopes are its row of `totals`, times the `bread`.
+    """
+
+    covariance: Floats
+    alone: Mask
+    totals: sparse.csr_array
+    bread: Floats
+
+    @classmethod
+    def by_term(
+        cls, workspace: Workspace, design: Regressors, effect: str, terms: list[list[int]]
+    ) -> list[Self]:
+        """For each of the `terms`, which list their slopes. Most terms get the very same."""
+        network = workspace.network
+        if effect == "firm":
+            return [cls._of(workspace, design, effect, [Clusters.of(network.firm)])] * len(terms)
+        weights = [design.by_match @ design.bread[:, slopes].sum(axis=1) for slopes in terms]
+        by_firm = [population.is_bunched(each, network.firm) for each in weights]
+        found = {}
+        if any(by_firm):
+            both = population.two_way(network.worker, network.firm)
+            found[True] = cls._of(workspace, design, effect, both)
+        if not all(by_firm):
+            found[False] = cls._of(workspace, design, effect, [Clusters.of(network.worker)])
+        return [found[each] for each in by_firm]
+
+    @classmethod
+    def _of(
+        cls, workspace: Workspace, design: Regressors, effect: str, clusterings: list[Clusters]
+    ) -> Self:
+        network = workspace.network
+        node = network.worker if effect == "worker" else network.workers + network.firm
+        by_match = design.by_match
+        weight = by_match[:, [0]].toarray()[:, 0]  # of the rows that have every covariate
+        share = network.match_weight / network.total
+        totals = [sparse.csr_array(each.sums @ by_match) for each in clusterings]
+        inflations = [population.inflation(each, design.inverse) for each in totals]
+        # The constant is less the mean effect, whose score is a last column.
+        bread = np.vstack([design.bread, -np.eye(1, len(design.bread))])
+
+        def clustered(scores: sparse.csr_array, centred: Floats) -> Floats:
+            scores = sparse.hstack([scores, sparse.csr_array((share * centred)[:, None])], "csr")
+            meat = np.zeros((len(bread), len(bread)))
+            for clusters, inflation in zip(clusterings, inflations, strict=True):
+                sums = clusters.sums.tocsr() @ scores
+                meat += clusters.sign * (sums.T @ sparse.diags_array(inflation) @ sums).toarray()
+            return bread.T @ meat @ bread
+
+        def centred_and_slopes(effects: Floats) -> tuple[Floats, Floats]:
+            centred = effects[node] - share @ effects[node]
+            return centred, design.inverse @ (by_match.T @ centred)
+
+        def of_noise(effects: Floats) -> Floats:
+            """Its slopes are so small that a match's mean covariates stand for its rows'."""
+            centred, slopes = centred_and_slopes(effects)
+            residual = centred - by_match @ slopes / np.where(weight > 0, weight, 1)
+            return clustered(sparse.diags_array(residual) @ by_match, centred)
+
+        centred, slopes = centred_and_slopes(workspace.once(Regression).fitted.effects)
+        residual = network.on_rows(centred) - design.columns @ slopes
+        covariance = clustered(design.match_totals(residual), centred)
+        covariance -= population.for_pure_noise([workspace], of_noise)
+
+        # A slope rests on a cluster if the covariates fit that exactly, and it has weight there.
+        exact = totals[0][np.flatnonzero(inflations[0] == 0)] @ design.bread
+        of_all = np.sum(design.bread * ((totals[0].T @ totals[0]) @ design.bread), axis=0)
+        alone = np.sum(exact**2, axis=0) > population.NOTHING_LEFT * of_all
+        return cls(covariance * np.outer(~alone, ~alone), alone, totals[0], design.bread)
+
+    def among(self, slopes: list[int]) -> Floats:
+        """The covariance of these slopes, floored at zero in every direction."""
+        block = self.covariance[np.ix_(slopes, slopes)]
+        scale = np.sqrt(np.abs(block.diagonal())).clip(1e-150)
+        values, vectors = np.linalg.eigh(block / scale / scale[:, None])
+        return (vectors * values.clip(0)) @ vectors.T * scale * scale[:, None]
+
+    def unsteadiness(self, slopes: list[int], whitening: Floats) -> float:
+        """Σ of the variances of that covariance's entries, once whitened, for normal effects."""
+        to_slopes = self.bread[:, slopes] @ whitening
+        parts = np.empty(self.totals.shape[0])
+        for block in column_blocks(len(slopes), len(parts)):
+            own = slice(block.start, block.stop)
+            parts[own] = np.sum((self.totals[own] @ to_slopes) ** 2, axis=1)
+        parts *= np.trace(whitening.T @ self.among(slopes) @ whitening) / parts.sum()
+        return 2 * float(parts @ parts)

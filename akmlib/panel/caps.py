@@ -1,0 +1,57 @@
+"""Top-coded pay: a pile of rows at the highest value. The cap hides the differences above it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from akmlib.arrays import Floats, Integers
+from akmlib.errors import InputError
+
+# A pile at the cap has this many rows or more, and this many times those of the next value.
+PILE = 5
+# Capping this share of a normal outcome takes 2% off its variance.
+LEAST_CAPPED = 0.01
+STRAYS = 0.005  # the share of rows that may lie above a cap
+SAMPLE = 100_000  # rows, in which to look for it
+FEWEST_VALUES = 20  # or the outcome is a mark, or a yes or no
+
+
+def refuse_top_coding(outcome: Floats, period: Integers) -> None:
+    if (share := _share_capped(outcome, period)) >= LEAST_CAPPED:
+        raise InputError(
+            f"The outcome is top-coded: {share:.1%} of the rows are piled at the highest value. "
+            "That makes every variance too low, the firms' too. Impute pay above the cap first, or "
+            "give --top-coded keep (top_coded='keep') for the results on capped pay. If that value "
+            "stands for none, list it in --missing."
+        )
+
+
+def _share_capped(outcome: Floats, period: Integers) -> float:
+    """Caps usually change each year, so each period is judged alone, and then all together."""
+    rows: Any = slice(None)
+    if len(outcome) > SAMPLE:
+        rows = np.random.default_rng(0).integers(len(outcome), size=SAMPLE)
+    sample = pd.Series(outcome[rows])
+    if sample.nunique() < FEWEST_VALUES:
+        return 0.0
+    rounding = 1e-3 * sample.std()
+    shares = [0.0]
+    for groups in [period, np.zeros_like(period)] if period.any() else [period]:
+        if len(found := _caps(sample, groups[rows], rounding)):
+            caps = np.full(groups.max() + 1, np.inf)
+            caps[found.index] = found
+            shares.append(float(np.mean(np.abs(outcome - caps[groups]) <= rounding)))
+    return max(shares)
+
+
+def _caps(values: pd.Series, groups: Integers, rounding: float) -> pd.Series:
+    """The value at the top of each group that has a pile there."""
+    top = values.groupby(groups).quantile(1 - STRAYS, "lower")
+    gap = values - top[groups].to_numpy()
+    below = gap.where(gap < -rounding)
+    is_next = below >= below.groupby(groups).transform("max") - 2 * rounding
+    places = {"at": gap.abs() <= rounding, "above": gap > rounding, "next": is_next}
+    counts = pd.DataFrame(places).groupby(groups).sum()
+    beside = np.maximum(counts["above"], counts["next"])
+    return top[(counts["next"] > 0) & (counts["at"] >= PILE * beside)]
