@@ -33,7 +33,8 @@ def _share_capped(outcome: Floats, period: Integers) -> float:
     if len(outcome) > SAMPLE:
         rows = np.random.default_rng(0).integers(len(outcome), size=SAMPLE)
     sample = pd.Series(outcome[rows])
-    if sample.nunique() < FEWEST_VALUES:
+    is_proportion = outcome.min() >= 0 and outcome.max() == 1
+    if is_proportion or sample.nunique() < FEWEST_VALUES:
         return 0.0
     rounding = 1e-3 * sample.std()
     shares = [0.0]

@@ -15,7 +15,7 @@ from akmlib.errors import InputError
 if TYPE_CHECKING:
     from akmlib.panel.panel import Panel
 
-LIKE_A_CODE = r"(?i)0+(\.0+)?|-\d+(\.\d+)?|9{2,}[78]?(\.0+)?|n/?a|x+|\W+"
+LIKE_A_CODE = r"(?i)0+(\.0+)?|-\d+(\.\d+)?|9{3,}[78]?(\.0+)?|n/?a|x+|\W+"
 SAYS_NOBODY = (
     r"(?i)unknown|missing|none|null|nan|n/a|nobody|unemployed|no.?(firm|employer|job)"
     r"|not.?(known|available|employed)|inconnu|unbekannt|desconocido"
@@ -23,27 +23,28 @@ SAYS_NOBODY = (
 # Only an ID with this many rows, and this share of them all, can move a share.
 FEWEST_ROWS = 30
 LEAST_SHARE = 0.002
-# What bears out a code: so many times the rows of the largest true ID, or pay so many standard
-# deviations from the mean. A worker far larger than any other is no person, whatever the ID.
+# What bears out a code: so many times the rows of the largest true ID, or a mean pay so many of the
+# firms' standard deviations from theirs. A worker far larger than any other is no person at all.
 LARGER = 3
 FAR_LARGER = 10
-FAR_PAY = 1.5
-LARGEST = 20  # IDs, which are looked at
+FAR_PAY = 3.5
+FEWEST_FIRMS = 20
 SAMPLE = 1000  # IDs, which show what the others are like
+TOGETHER = 0.6
 FEW_VALUES = 500  # as years or sexes have, and employers do not
 
 
 def refuse_nobody(panel: "Panel") -> None:
     network = panel.network
     sides = [
-        ("worker", panel.worker_ids, network.worker, network.worker_rows),
-        ("firm", panel.firm_ids, network.firm, network.firm_rows),
+        ("worker", panel.worker_ids, network.worker_rows),
+        ("firm", panel.firm_ids, network.firm_rows),
     ]
-    for side, ids, node, rows in sides:
+    for side, ids, rows in sides:
         column = ids.names[0]  # of a composite ID, only the first part need be a code
         if rows.max() < FEWEST_ROWS or panel.roles.settles_codes(column):
             continue
-        if (place := _nobody(panel, side, ids.get_level_values(0), node, rows)) is not None:
+        if (place := _nobody(panel, side, ids.get_level_values(0), rows)) is not None:
             code = ids.get_level_values(0)[place]
             raise InputError(
                 f"The {side} {str(code)!r} has {rows[place] / panel.observations:.1%} of the rows, "
@@ -53,7 +54,7 @@ def refuse_nobody(panel: "Panel") -> None:
             )
 
 
-def _nobody(panel: "Panel", side: str, ids: pd.Index, node: Integers, rows: Integers) -> int | None:
+def _nobody(panel: "Panel", side: str, ids: pd.Index, rows: Integers) -> int | None:
     """The place of an ID that stands for nobody, if there is one."""
     enough = max(FEWEST_ROWS, LEAST_SHARE * panel.observations)
     large = np.flatnonzero(rows >= enough)
@@ -67,16 +68,32 @@ def _nobody(panel: "Panel", side: str, ids: pd.Index, node: Integers, rows: Inte
         return max(apart, key=lambda place: rows[place])
 
     largest_other = np.delete(rows, codes).max(initial=0)
-    outcome = panel.raw_outcome
-    for place in sorted(codes, key=lambda place: -rows[place])[:LARGEST]:
-        if 0 < LARGER * largest_other <= rows[place]:
+    # Where the workers are numbered from 0, so are the firms.
+    counts_from_zero = side == "firm" and _has_ordinary_zero(panel)
+    for place in codes:
+        is_expected = counts_from_zero and spelled[place] == "0"
+        if 0 < LARGER * largest_other <= rows[place] and not is_expected:
             return place
-        is_own = panel.network.on_rows(node == place)
-        gap = abs(outcome[is_own].mean() - outcome[~is_own].mean())
-        if len(ids) > LARGEST and side == "firm" and gap > FAR_PAY * outcome[~is_own].std():
+        if side == "firm" and _pays_apart(panel, place, codes):
             return place
     first, second = np.partition(rows, -2)[[-1, -2]]
     return int(rows.argmax()) if side == "worker" and first >= FAR_LARGER * second else None
+
+
+def _has_ordinary_zero(panel: "Panel") -> bool:
+    rows = panel.network.worker_rows
+    return str(panel.worker_ids[0]) == "0" and rows[0] <= rows[1:].max(initial=0)
+
+
+def _pays_apart(panel: "Panel", place: int, codes: list[int]) -> bool:
+    network = panel.network
+    if panel.firms < FEWEST_FIRMS:
+        return False
+    means = network.sum_by_firm(network.sum_by_match(panel.raw_outcome)) / network.firm_rows
+    others, rows = np.delete(means, codes), np.delete(network.firm_rows, codes)
+    gap = abs(means[place] - np.average(others, weights=rows))
+    spread = np.sqrt(np.cov(others, aweights=rows, ddof=0))
+    return bool(gap > FAR_PAY * spread and gap > panel.raw_outcome.std())
 
 
 def _stands_apart(text: str, others: list[str]) -> bool:
@@ -118,14 +135,28 @@ def refuse_split_firms(panel: "Panel") -> None:
                     "as several matches, and noise that lasts through it would pass for effects. "
                     "Take it out of the ID. To see premiums change, use compare with a window."
                 )
-    is_fragmented = network.observations < 1.1 * network.matches
-    if is_fragmented and panel.period.any() and network.is_same_within(network.firm, panel.period):
+    if _is_renamed_each_period(panel):
         raise InputError(
-            "Each firm is seen in one period only, as when the time is part of its ID. One job "
-            "then counts as several matches, and noise that lasts through it would pass for "
+            "Each firm is seen in one period only, and its staff then move on together, as when "
+            "the time is part of its ID. One job then "
+            "counts as several matches, and noise that lasts through it would pass for "
             "effects. Take the time out of the ID, and use compare with a window to see premiums "
             "change. If no firm does outlast a period, leave out --time."
         )
+
+
+def _is_renamed_each_period(panel: "Panel") -> bool:
+    """Whether each firm lasts one period, and its staff then mostly go on to one other together."""
+    network = panel.network
+    if panel.firms < FEWEST_FIRMS or network.observations > 1.1 * network.matches:
+        return False
+    if not (panel.period.any() and network.is_same_within(network.firm, panel.period)):
+        return False
+    order = np.lexsort((panel.period[network.row_start], network.worker))
+    firm = network.firm[order]
+    moves = pd.DataFrame({"from": firm[:-1], "to": firm[1:]})[np.diff(network.worker) == 0]
+    together = moves.value_counts().groupby("from").max().sum()
+    return bool(together > TOGETHER * len(moves))
 
 
 def _splits_network(panel: "Panel", part: Integers) -> bool:

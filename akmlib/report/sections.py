@@ -241,12 +241,8 @@ class Report:
         table.attrs = {"notices": list(map(self.checked, parts.attrs["notices"]))}
         return table
 
-    def groups(self, labels: str | pd.Series) -> Groups:
+    def groups(self, labels: str) -> Groups:
         return Groups(self, labels)
-
-    def subgroups(self, labels: str | pd.Series) -> pd.DataFrame:
-        """KSS's shares in each group of a source column, with effects that are common to all."""
-        return self.groups(labels).with_common_effects()
 
     def intervals(self) -> pd.DataFrame:
         """Correlated ridge's shares with their intervals, if it ran."""

@@ -102,11 +102,11 @@ def variable(parts: Parts, use: Use, intake: Intake) -> pd.Series:
         if "number" in kinds and "category" not in kinds and Use.TEXT not in use:
             values = _numbers_if_distinct(coded, held[0])
     if Use.ALONE in use and not use.keeps_spelling and "category" not in kinds:
-        _check_bare_term(values, held, kinds, intake)
+        _check_bare_term(values, held, intake)
     return values
 
 
-def _check_bare_term(values: pd.Series, parts: Parts, kinds: set[str], intake: Intake) -> None:
+def _check_bare_term(values: pd.Series, parts: Parts, intake: Intake) -> None:
     """A column alone in a formula gets a slope, which is wrong if its numbers are codes."""
     name = parts[0].name
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -117,7 +117,6 @@ def _check_bare_term(values: pd.Series, parts: Parts, kinds: set[str], intake: I
     signs = {
         "has a label for each value": bool(labels) and values.dropna().isin(labels).all(),
         "has leading zeros": any(map(_zero_padded, parts)),
-        "is text in some of the files": "text" in kinds,
     }
     for sign, is_there in signs.items():
         if is_there and values.nunique() > 2:  # or a slope is a dummy
