@@ -30,8 +30,8 @@ def test_copies_keep_the_code_and_the_counts():
 def test_a_table_s_notices_have_codes_and_can_be_saved_with_it(tmp_path):
     frame = random_frame(0, workers=150).assign(w=lambda rows: 1 + rows.year % 2)
     panel = panel_of(frame, time="year", controls="C(year) + x", weights="w")
-    table = akm.decompose(panel, standard_errors=True)
+    table = akm.decompose(panel, methods="ols_debiased,ridge,kss", standard_errors=True)
     codes = {notice.code for notice in table.attrs["notices"]}
-    assert {"weights_as_precision", "few_movers"} <= codes
+    assert {"weights_as_precision", "few_held_out"} <= codes
     table.to_parquet(tmp_path / "table.parquet")
     assert pd.read_parquet(tmp_path / "table.parquet").attrs == table.attrs

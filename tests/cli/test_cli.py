@@ -79,10 +79,16 @@ def test_project_gives_the_python_table(tmp_path, capsys):
     options = ["--on", "np.log(size)", "--on", "C(region)", "--format", "csv"]
     assert main(["project", str(path), *COLUMNS, *options]) == 0
     table = pd.read_csv(io.StringIO(capsys.readouterr().out))
-    covariates = pd.DataFrame({"size": np.log(frame["size"]), "region": frame.region.astype(str)})
-    expected = akm.project(panel_of(frame).leave_out_set(), covariates)
+    expected = akm.project(panel_of(frame).leave_out_set(), "np.log(size) + C(region)")
     assert list(table) == ["term", "estimate", "se"] and table.term[1] == "np.log(size)"
     assert table[["estimate", "se"]].to_numpy() == pytest.approx(expected.to_numpy())
+
+    assert main(["project", str(path), *COLUMNS, *options, "--no-population"]) == 0
+    fixed = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    expected = akm.project(
+        panel_of(frame).leave_out_set(), "np.log(size) + C(region)", population=False
+    )
+    assert fixed.se.to_numpy() == pytest.approx(expected.se) and fixed.se[1] < table.se[1]
 
 
 def test_a_run_that_cannot_fit_in_memory_is_refused_with_the_estimate(decompose, monkeypatch):

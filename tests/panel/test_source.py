@@ -1,4 +1,4 @@
-"""Further columns by name, conditions on the rows, and frames passed beside a panel."""
+"""Further columns by name, and conditions on the rows."""
 
 import os
 import pickle
@@ -47,10 +47,9 @@ def read(request, tmp_path):
 def test_any_column_can_be_named_whatever_the_source(read):
     panel = pickle.loads(pickle.dumps(read(STACKED)))
     assert slope(panel, "np.log(SIZE)") == pytest.approx(SLOPE)
-    plain = panel_of(FRAME)
     for name, labels in [("Sex", FRAME.sex), ("year", FRAME.year), ("age // 20", FRAME.age // 20)]:
         for split in (akm.kss_by_group, lambda p, groups: akm.ols(p).by_group(groups)):
-            found, right = split(panel, name), split(plain, labels.to_numpy())
+            found, right = split(panel, name), split(panel_of(FRAME.assign(g=labels)), "g")
             assert found.index.tolist() == right.index.tolist()
             assert_allclose(found["var_firm"], right["var_firm"])
 
@@ -180,68 +179,20 @@ def test_a_command_reads_its_file_once(tmp_path, monkeypatch, capsys):
     assert reads == [1] and f"Dropped {len(FRAME) - len(rows)}: outside the condition" in err
 
 
-def logs(frame):
-    return frame.assign(log=np.log(frame["size"]))
-
-
-SHUFFLED = logs(FRAME).sample(frac=1, random_state=0)
-
-
 @pytest.mark.parametrize(
-    ("built_from", "passed"),
-    [
-        (STACKED, logs(STACKED)[["log"]]),
-        (STACKED, logs(STACKED)["log"].to_numpy()),
-        (logs(STACKED), logs(STACKED).reset_index()[["log"]]),
-        (FRAME, SHUFFLED[["log"]]),
-        (STACKED, logs(STACKED).reset_index()[["log"]]),
-        (SHUFFLED, logs(FRAME)[["log"]]),
-        (SHUFFLED, SHUFFLED.reset_index()[["log"]]),
-        (FRAME.set_index("firm"), logs(FRAME).groupby("firm")[["log"]].first()),
-        (FRAME.assign(log=FRAME["size"]), logs(FRAME)[["log"]]),
-    ],
+    "passed",
+    [FRAME.part, FRAME[["part"]], FRAME.part.to_numpy(), FRAME.part.tolist(), pa.array(FRAME.part)],
+    ids=["series", "frame", "array", "list", "arrow"],
 )
-def test_a_passed_column_is_used_where_its_rows_provably_match(built_from, passed):
-    assert slope(panel_of(built_from), passed) == pytest.approx(SLOPE)
-
-
-def test_a_passed_frame_s_ids_prove_its_order(tmp_path):
-    merged = SHUFFLED.drop(columns="log").merge(
-        logs(FRAME)[["firm", "log"]].drop_duplicates(), how="left"
-    )
-    panel = panel_of(SHUFFLED.drop(columns="log"))
-    assert slope(panel, merged, formula="log") == pytest.approx(SLOPE)
-    for k, rows in enumerate(YEARS):
-        rows.to_csv(tmp_path / f"{k}.csv")
-    assert slope(akm.read_panel(tmp_path, **ROLES), logs(STACKED), formula="log") == pytest.approx(
-        SLOPE
-    )
-
-
-@pytest.mark.parametrize(
-    ("built_from", "passed"),
-    [
-        (STACKED, logs(STACKED).sort_values("x").reset_index()[["log"]]),
-        (SHUFFLED.drop(columns="log"), SHUFFLED.reset_index().x.rename("new")),
-        (STACKED, logs(STACKED).sort_values("worker")[["log"]]),
-        (logs(FRAME), SHUFFLED.reset_index()[["log"]]),
-        (FRAME, SHUFFLED.reset_index()[["worker", "log"]]),
-        (FRAME, pa.table(SHUFFLED[["sex", "log"]].reset_index(drop=True))),
-        (FRAME.set_index(["worker", "year"]), FRAME.x.rename("new")),
-    ],
-)
-def test_a_passed_column_is_refused_where_they_may_not(built_from, passed):
+def test_a_column_cannot_be_passed_in_place_of_its_name(passed):
+    panel = panel_of(FRAME)
+    for question in (akm.project, akm.kss_by_group, akm.compare, akm.gap):
+        with pytest.raises(akm.InputError, match="give its name"):
+            question(panel, passed)
     with pytest.raises(akm.InputError, match="give its name"):
-        akm.project(panel_of(built_from), passed)
-
-
-def test_a_column_that_only_its_index_vouches_for_gets_a_notice():
-    panel, resorted = panel_of(FRAME), logs(FRAME).sort_values("x", ignore_index=True)
-    usual = codes(akm.project(panel, "np.log(size)").attrs["notices"])
-    doubted = codes(akm.project(panel, resorted[["log"]]).attrs["notices"])
-    assert doubted - usual == {"order_unproved"}
-    assert "order_unproved" in codes(akm.kss_by_group(panel, resorted.age // 20).attrs["notices"])
-    assert codes(akm.project(panel, logs(FRAME)[["log"]]).attrs["notices"]) == usual
+        akm.ols(panel).by_group(passed)
+    with pytest.raises(akm.InputError, match="the name of a column"):
+        panel_of(FRAME, weights=passed)
 
 
 def test_columns_named_by_tuples():
@@ -250,7 +201,7 @@ def test_columns_named_by_tuples():
     panel = akm.Panel.from_frame(frame, **{role: ("a", name) for role, name in ROLES.items()})
     fit, right = akm.ols(panel), akm.ols(panel_of(FRAME))
     assert_allclose(fit.predict(frame), right.predict(FRAME))
-    assert_allclose(fit.by_group(("a", "sex")), right.by_group(FRAME.sex))
+    assert_allclose(fit.by_group(("a", "sex")), right.by_group("sex"))
 
 
 @pytest.mark.parametrize(

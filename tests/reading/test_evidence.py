@@ -42,7 +42,8 @@ def test_value_labels_are_shown_and_codes_stay_the_keys(tmp_path, suffix, capsys
         "C(part)[whole]:hours",
         "C(part)[half]:hours",
     ]
-    groups, right = akm.kss_by_group(panel, "part"), akm.kss_by_group(panel, FRAME.part)
+    groups = akm.kss_by_group(panel, "part")
+    right = akm.kss_by_group(panel_of(FRAME, controls="C(part)"), "part")
     assert groups.index.tolist() == ["whole", "half"]
     assert_allclose(groups["var_firm"], right["var_firm"])
     assert panel.where("part == 'half'").observations == FRAME.part.sum()
@@ -51,7 +52,7 @@ def test_value_labels_are_shown_and_codes_stay_the_keys(tmp_path, suffix, capsys
         panel.where("part.replace({'half': 'whole'}) == 0")
 
     report = Report(estimate(panel, methods="kss"), 3)
-    assert report.subgroups("part").index.tolist() == ["whole", "half"]
+    assert report.groups("part").with_common_effects().index.tolist() == ["whole", "half"]
     assert report.coefficients().index.tolist() == ["C(part)[T.half]"]
     words = f"project {path} --worker worker --firm firm --outcome y --on C(part) --format csv"
     assert main(words.split()) == 0
@@ -92,8 +93,8 @@ def test_a_report_names_no_id_by_any_spelling_nor_in_a_condition():
     roles = ROLES | {"firm": ["siren", "nic"], "controls": "C(SIREN):hours"}
     panel = akm.Panel.from_frame(frame, **roles).where("WORKER != 17 and name != 'Bob'")
     report = Report(estimate(panel, methods="kss"), 2)
-    assert report.subgroups("SIREN").empty and report.subgroups("copy").empty
-    assert not report.subgroups("part").empty
+    for by, is_hidden in {"SIREN": True, "copy": True, "part": False}.items():
+        assert report.groups(by).with_common_effects().empty == is_hidden
     shown = [report.condition(), *map(report.checked, panel.notices), *report.coefficients().index]
     assert not any(secret in text for text in shown for secret in ("17", "Bob", "901"))
 

@@ -81,7 +81,8 @@ def test_ids_that_passed_through_single_precision(admit, spelling):
     assert admit({"firm": spelled(10.0 * (ids - 10**8))}).firms == 200
     with pytest.raises(akm.InputError, match="rounded"):
         admit({"firm": spelled(np.float32(ids))})
-    assert "as if rounded" in admit({"firm": np.float32(ids).astype(int)}).notices[0]
+    with pytest.raises(akm.InputError, match="as if rounded.* number them afresh"):
+        admit({"firm": np.float32(ids).astype(int)})
 
 
 @pytest.mark.parametrize("largest", [50, 10**6, 10**12, 2**63 - 1])
@@ -93,18 +94,17 @@ def test_integer_ids_of_any_size_keep_their_rows(largest):
     assert rows.to_numpy(object).tolist() == sorted(frame.to_numpy(object).tolist())
 
 
-def test_codes_for_none(admit, caplog):
+def test_codes_for_none(admit):
     columns = {"firm": [-9.0, -9.0, -9.0, 4, 5, 6], "y": [1, 2, 3, -99.9, 5, 6]}
-    assert "--missing" in admit(columns).notices[0] and "--missing" in caplog.text
+    assert admit(columns).observations == 6
     for missing in ([-9, -99.9], ["-9", "-99.90"], "-9,-99.9"):
         panel = admit(columns, missing=missing)
         assert (panel.dropped, panel.notices) == ({"missing firm": 3, "missing outcome": 1}, ())
     words = {"firm": ["none", "A", "B", "C"], "y": ["1.5", "refused", "2", "3"]}
     assert admit(words, missing=["none", "refused"]).observations == 2
-    assert "like a missing value" in admit(words, missing=["refused"]).notices[0]
-    assert "a few words" in admit({"firm": ["1", "2", "unknown"]}).notices[0]
-    assert "No ID" in admit({"firm": [1, 2]}, missing=[-9]).notices[0]
-    assert "largest firm" in admit({"firm": ["000", "000", "001"]}).notices[0]
+    assert admit(words, missing=["refused"]).firm_ids.tolist() == ["B", "C", "none"]
+    assert admit({"firm": [1, 2]}, missing=[-9]).dropped == {}
+    assert admit({"firm": ["000", "000", "001", "002"]}, missing=[0]).dropped == {"missing firm": 2}
 
 
 @pytest.mark.parametrize(
@@ -173,7 +173,7 @@ def test_polars_types_come_through_arrow():
     panel = akm.Panel.from_frame(pa.table({"worker": worker, "firm": firm, "y": frame.y}), **ROLES)
     expected = akm.ols(akm.Panel.from_frame(frame, **ROLES)).decomposition
     assert akm.ols(panel).decomposition.var_firm == pytest.approx(expected.var_firm)
-    assert panel.aligned(firm, "labels").tolist() == panel.to_frame().firm.tolist()
+    assert panel.to_frame().firm.tolist() == [f"F{k}" for k in frame.firm[panel.position]]
 
 
 def test_the_parts_of_the_variance_and_a_short_summary():

@@ -146,9 +146,12 @@ def test_absorbed_and_repeated_controls_are_dropped_with_the_reason():
 @pytest.mark.parametrize(
     "formula", ["C(year) + age", "C(year) + C(age)", "C(year) + I(age**2)", "year + I(age**2)"]
 )
-def test_age_against_the_year_is_called_a_normalisation(formula, caplog):
-    (notice,) = panel_of(careers(workers=2000), controls=formula).control_fit.notices
-    assert "normalis" in notice and REMEDY in notice and notice in caplog.text
+def test_a_trend_that_age_and_the_year_share_is_refused_with_a_formula_that_works(formula):
+    frame = careers(workers=2000)
+    with pytest.raises(InputError, match="normalis.* first-step") as refusal:
+        ols(panel_of(frame, controls=formula))
+    assert REMEDY in str(refusal.value)
+    assert len(panel_of(frame, controls=formula, control_fit="first-step").coefficients)
 
 
 @pytest.mark.parametrize("formula", [REMEDY, "C(year)", "x + C(job)", "x + I(x + w / 100)"])
@@ -226,6 +229,6 @@ def test_predicting_for_a_row_whose_fractional_category_happens_to_be_whole():
 def test_age_is_judged_on_its_own_where_it_shares_a_column_with_the_year(formula):
     frame = careers(workers=400)
     frame = frame.assign(born=frame.year - frame.age, sex=frame.worker % 2)
-    assert "nearly" in panel_of(frame, controls=formula.format(0)).control_fit.notices[0]
-    notices = panel_of(frame, controls=formula.format(40)).control_fit.notices
-    assert {notice.code for notice in notices} <= {"controls_base_level"}
+    assert not panel_of(frame, controls=formula.format(40)).control_fit.notices
+    with pytest.raises(InputError, match="normalis"):
+        ols(panel_of(frame, controls=formula.format(0)))

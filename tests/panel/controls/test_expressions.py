@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import akmlib as akm
-from akmlib.panel.controls import controls
 from akmlib.panel.controls.design import indicator
 
 FRAME = register()
@@ -85,6 +84,8 @@ def test_a_term_is_the_column_that_it_describes(formula, column):
         ("I(x == np.nan)", "isna"),
         ("I(x is None)", "isna"),
         ("lag(x)", "groupby"),
+        ("x*(x + part)", r"inside I\(\)"),
+        ("C(job, levels=['a', 'b'])", "'c' is not among its levels.* --where"),
         ("I(x.groupby(worker).shift())", "order of the rows"),
         ("I(x.groupby(worker).transform('first'))", "order of the rows"),
         ("I(x.groupby(worker).transform(lambda s: s.cumsum()))", "order of the rows"),
@@ -171,7 +172,7 @@ def test_predictions_use_the_statistics_of_the_fit(formula):
 def test_a_row_with_a_missing_or_unseen_control_has_no_prediction():
     frame = HOLES.assign(hours=HOLES.hours.mask(HOLES.index == 1, -9))
     frame.loc[2, ["job", "y"]] = "rare", np.nan
-    fit = akm.ols(panel_of(frame, controls="z + hours + job", missing=[-9]))
+    fit = akm.ols(panel_of(frame, controls="z + hours + job", missing={"hours": [-9]}))
     with pytest.warns(UserWarning, match=f"{frame.z.isna().sum() + 2} of 750 rows"):
         predicted = fit.predict(frame)
     assert predicted.isna().equals(frame.z.isna() | frame.index.isin([1, 2]))
@@ -179,15 +180,22 @@ def test_a_row_with_a_missing_or_unseen_control_has_no_prediction():
 
 def test_the_first_release_s_formulas_still_fit():
     frame = FRAME.assign(text=FRAME.hours.astype(str))
-    for formula, columns, notice in [
-        ("C(job, levels=['a', 'b'])", [frame.job == "b"], {"other_levels"}),
-        ("x*(x + part)", [frame.x, frame.part, frame.x * frame.part], {"square_lost"}),
-        ("text + I(text**2)", [frame.hours, frame.hours**2], set()),
-        ("I(text > 30)", [frame.hours > 30], set()),
+    for formula, columns in [
+        ("C(job, levels=['c', 'a', 'b'])", [frame.job == "a", frame.job == "b"]),
+        ("text + I(text**2)", [frame.hours, frame.hours**2]),
+        ("I(text > 30)", [frame.hours > 30]),
     ]:
         panel = panel_of(frame, controls=formula)
         assert_allclose(panel.coefficients, least_squares(frame, *columns)[0])
-        assert codes(panel.notices) == notice
+        assert not panel.notices
+
+
+def test_levels_need_only_cover_the_rows_in_use():
+    fit = akm.ols(panel_of(FRAME, controls="C(job, levels=['a', 'b'])", where="job != 'c'"))
+    rows = FRAME[FRAME.job != "c"]
+    assert_allclose(fit.panel.coefficients, least_squares(rows, rows.job == "b")[0])
+    with pytest.warns(UserWarning, match="of 750 rows"):
+        assert fit.predict(FRAME).isna().equals(FRAME.job == "c")
 
 
 def test_any_level_has_its_dummy():
@@ -197,34 +205,21 @@ def test_any_level_has_its_dummy():
     assert_allclose(found, least_squares(frame, FRAME.job == "b", FRAME.job == "c")[0])
 
 
-def test_notices_of_daily_dummies_and_of_text_that_no_row_holds():
-    (notice,) = panel_of(FRAME, controls="C(start)", control_fit="first-step").notices
-    assert notice.counts == {"dummies": FRAME.start.nunique() - 1} and "start.dt.year" in notice
+def test_a_dummy_for_each_date_and_a_notice_of_text_that_no_row_holds():
+    daily = panel_of(FRAME, controls="C(start)", control_fit="first-step")
+    assert len(daily.coefficients) == FRAME.start.nunique() - 1 and not daily.notices
     assert not panel_of(FRAME, controls="C(start.dt.to_period('M'))").notices
     assert codes(panel_of(FRAME, controls="x + I(job == 'B')").notices) == {"text_never_held"}
 
 
 @pytest.mark.parametrize("formula", ["C(sector):C(year)", "C(year)*C(sector)", "C(year)*sector"])
-def test_effects_that_are_those_of_a_base_year_get_a_notice(formula):
+def test_effects_are_those_of_the_average_year(formula):
     frame = FRAME.assign(sector=FRAME.firm % 2)
     frame["y"] += 0.05 * frame.sector * (frame.year - 2013)
     panel = panel_of(frame, controls=formula)
-    assert any("normalis" in notice for notice in panel.control_fit.notices)
-    # The remedy gives the effects of the average year.
-    average = panel_of(frame, controls="C(sector)*C(year, contr.sum)")
-    assert not average.control_fit.notices
+    assert not panel.control_fit.notices
     right = pd.Series(least_squares(FRAME)[1]).groupby(FRAME.firm).first().to_numpy()
-    assert np.ptp(akm.ols(average).firm_effects - right) < 0.02
-    assert np.ptp(akm.ols(panel).firm_effects - right) > 0.08
-
-
-def test_the_size_of_that_shift_is_given_only_if_its_solver_converged(monkeypatch):
-    frame = FRAME.assign(sector=FRAME.firm % 3)
-    frame["y"] += 0.05 * frame.sector * (frame.year - 2013)
-    assert "would differ by" in panel_of(frame, controls="C(sector)*C(year)").control_fit.notices[0]
-    monkeypatch.setattr(controls, "MOST_ITERATIONS", 1)
-    notice = panel_of(frame, controls="C(sector)*C(year)").control_fit.notices[0]
-    assert notice.code == "controls_base_level" and "would differ by" not in notice
+    assert np.ptp(akm.ols(panel).firm_effects - right) < 0.02
 
 
 def test_cells_past_two_to_the_31_keep_their_place():
