@@ -12,6 +12,9 @@ direction k, the net outcome's mean between workers and firms is
 where δ_k is that of the true effects, e_k is γ̂'s error, and its variance v_k is known. The δ_k are
 taken as draws of one variance τ, which is fitted, so able workers may well choose some occupations.
 γ is then moved until b_k has shrunk by √(τ / (τ + v_k)), which gives it the variance of δ_k.
+
+What a whole firm shares is no draw for each of its workers. So, as in a random-effects model, each
+firm's mean counts in b_k only as far as the firm is small.
 """
 
 from dataclasses import replace
@@ -34,10 +37,11 @@ FEWEST_RESIDUALS = 10
 
 
 class Shrunk(NamedTuple):
-    """The panel with its γ taken as known, and the standard error that this leaves in var y."""
+    """The panel with its γ taken as known, and the standard errors that this adds."""
 
     panel: Panel
-    sd: float = 0.0
+    se_var_worker: float = 0.0
+    se_cov: float = 0.0
 
 
 def with_shrunk_controls(panel: Panel) -> Shrunk:
@@ -55,18 +59,23 @@ def with_shrunk_controls(panel: Panel) -> Shrunk:
             "cannot keep their error out of the effects. Use kss, or coarser controls."
         )
 
+    network = workspace.network
+    outcome = panel.outcome - np.average(panel.outcome, weights=panel.weights)
+    firm_mean, shared = _shared_in_firms(workspace)
+    firm = network.on_rows(network.firm)
+    total = equations.total - equations.columns.products_of_sums(firm, shared / network.firm_degree)
+
     basis = equations.basis()
-    between, rotation = np.linalg.eigh(basis.T @ equations.total @ basis - np.eye(len(basis)))
+    between, rotation = np.linalg.eigh(basis.T @ total @ basis - np.eye(len(basis)))
     is_between = between > 1e-6
     between = between[is_between]
     directions = basis @ rotation[:, is_between]
 
-    outcome = panel.outcome - np.average(panel.outcome, weights=panel.weights)
-    if panel.weights is not None:
-        outcome *= np.sqrt(panel.weights)
+    root = 1.0 if panel.weights is None else np.sqrt(panel.weights)
+    outcome = root * (outcome - (shared * firm_mean)[firm])
     noise = _noise(workspace, equations, basis, directions, outcome)
     error = noise * between
-    if error.sum() < NOTICEABLE * (outcome @ outcome):
+    if error.sum() < NOTICEABLE * network.total * workspace.outcomes.variance:
         return Shrunk(panel)
 
     means = directions.T @ equations.columns.totals(outcome) / np.sqrt(between)
@@ -78,8 +87,24 @@ def with_shrunk_controls(panel: Panel) -> Shrunk:
     known = replace(fit, coefficients=coefficients, error=None, error_share=0.0, notices=())
 
     # How far Σ δ² may be from its estimate: at a given τ, and from τ's own error.
-    variance = 4 * spread**2 * is_error.sum() + is_error.sum() ** 2 * of_spread
-    return Shrunk(replace(panel, first_step=known), float(np.sqrt(variance)) / panel.network.total)
+    of_worker = 4 * spread**2 * is_error.sum() + is_error.sum() ** 2 * of_spread
+    # What is left of the error also meets the firms' pay, by chance.
+    left = 2 * spread * np.sum(1 - np.sqrt(1 - is_error))
+    of_cov = left * np.average(
+        firm_mean[network.firm] ** 2 * network.match_weight, weights=network.match_weight
+    )
+    errors = np.sqrt([of_worker, of_cov]) / network.total
+    return Shrunk(replace(panel, first_step=known), *errors.tolist())
+
+
+def _shared_in_firms(workspace: Workspace) -> tuple[Floats, Floats]:
+    """Each firm's mean outcome, and the share of its variance that is the firm's own."""
+    network = workspace.network
+    means = workspace.outcomes.mean
+    firm_mean = network.sum_by_firm(network.match_weight * means) / network.firm_degree
+    of_firms = network.firm_degree * np.average(firm_mean**2, weights=network.firm_degree)
+    of_workers = np.mean(network.match_weight * (means - firm_mean[network.firm]) ** 2)
+    return firm_mean, of_firms / (of_firms + of_workers)
 
 
 def _noise(

@@ -54,36 +54,39 @@ class Drawn:
     ) -> Self:
         network = workspace.network
         node = network.worker if effect == "worker" else network.workers + network.firm
-        by_match = design.by_match
-        weight = by_match[:, [0]].toarray()[:, 0]  # of the rows that have every covariate
         share = network.match_weight / network.total
-        totals = [sparse.csr_array(each.sums @ by_match) for each in clusterings]
-        inflations = [population.inflation(each, design.inverse) for each in totals]
-        # The constant is less the mean effect, whose score is a last column.
-        bread = np.vstack([design.bread, -np.eye(1, len(design.bread))])
-
-        def clustered(scores: sparse.csr_array, centred: Floats) -> Floats:
-            scores = sparse.hstack([scores, sparse.csr_array((share * centred)[:, None])], "csr")
-            meat = np.zeros((len(bread), len(bread)))
-            for clusters, inflation in zip(clusterings, inflations, strict=True):
-                sums = clusters.sums.tocsr() @ scores
-                meat += clusters.sign * (sums.T @ sparse.diags_array(inflation) @ sums).toarray()
-            return bread.T @ meat @ bread
+        by_match = design.by_match
+        sums = [each.sums.tocsr() for each in clusterings]
+        totals = [own @ by_match for own in sums]
+        inflations = [population.inflation(own, design.inverse) for own in totals]
+        weight = by_match[:, [0]].toarray()[:, 0]  # of the rows that have every covariate
+        weights = [(own @ weight).clip(1e-300) for own in sums]
 
         def centred_and_slopes(effects: Floats) -> tuple[Floats, Floats]:
             centred = effects[node] - share @ effects[node]
             return centred, design.inverse @ (by_match.T @ centred)
 
-        def of_noise(effects: Floats) -> Floats:
-            """Its slopes are so small that a match's mean covariates stand for its rows'."""
+        def squared_residuals(effects: Floats) -> Floats:
+            """Of each cluster's mean. For noise, its mean covariates stand for its rows'."""
             centred, slopes = centred_and_slopes(effects)
-            residual = centred - by_match @ slopes / np.where(weight > 0, weight, 1)
-            return clustered(sparse.diags_array(residual) @ by_match, centred)
+            residual = weight * centred - by_match @ slopes
+            return np.concatenate([own @ residual for own in sums]) ** 2
 
+        of_noise = (
+            population.for_pure_noise([workspace], squared_residuals) / np.concatenate(weights) ** 2
+        )
+        of_noise_each = np.split(of_noise, np.cumsum([len(own) for own in weights]))
         centred, slopes = centred_and_slopes(workspace.once(Regression).fitted.effects)
-        residual = network.on_rows(centred) - design.columns @ slopes
-        covariance = clustered(design.match_totals(residual), centred)
-        covariance -= population.for_pure_noise([workspace], of_noise)
+        scores = design.match_totals(network.on_rows(centred) - design.columns @ slopes)
+
+        # The constant is less the mean effect, whose score is a last column.
+        bread = np.vstack([design.bread, -np.eye(1, len(design.bread))])
+        meat = np.zeros((len(bread), len(bread)))
+        for k, own in enumerate(sums):
+            inflation = clusterings[k].sign * inflations[k]
+            meat += _products(own @ scores, own @ (share * centred), inflation)
+            meat -= _products(totals[k], own @ share, inflation * of_noise_each[k])
+        covariance = bread.T @ meat @ bread
 
         # A slope rests on a cluster if the covariates fit that exactly, and it has weight there.
         exact = totals[0][np.flatnonzero(inflations[0] == 0)] @ design.bread
@@ -107,3 +110,9 @@ class Drawn:
             parts[own] = np.sum((self.totals[own] @ to_slopes) ** 2, axis=1)
         parts *= np.trace(whitening.T @ self.among(slopes) @ whitening) / parts.sum()
         return 2 * float(parts @ parts)
+
+
+def _products(columns: sparse.csr_array, last: Floats, weights: Floats) -> Floats:
+    """The weighted cross-products of these columns and one more."""
+    both = sparse.hstack([columns, sparse.csr_array(last[:, None])], "csr")
+    return (both.T @ (sparse.diags_array(weights) @ both)).toarray()

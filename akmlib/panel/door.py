@@ -144,7 +144,10 @@ class Roles:
 
     @property
     def removes_period_means(self) -> bool:
-        is_controlled = key(self.time) in map(key, self.uses())
+        """Unless a factor of the controls reads the time alone. I(year - born) is an age."""
+        terms = [] if self.controls is None else parse(self.controls).terms
+        reads = [{key(name) for _, name in factor.columns} for term in terms for factor in term]
+        is_controlled = {key(self.time)} in reads
         return self.time is not None and self.period_effects and not is_controlled
 
 

@@ -38,9 +38,10 @@ def finished(panel: "Panel", table: Table, intake: Intake) -> "Panel":
     identities.refuse_split_firms(panel)
     if roles.top_coded is None:
         caps.refuse_top_coding(panel.raw_outcome, panel.period)
+    if roles.top_coded is None and not roles.settles_codes(roles.outcome):
+        caps.refuse_far_pile(panel.raw_outcome, roles.outcome, roles.log)
     if roles.second_jobs is None:
-        is_merged = any(each.code == "dates_merged" for each in [*panel.notices, *intake.notices])
-        jobs.refuse_copies(panel, is_timed=roles.time is not None and not is_merged)
+        jobs.refuse_copies(panel)
 
     has_controls = roles.controls is not None
     panel = netted(panel, control_variables(panel, table, intake) if has_controls else None, intake)

@@ -7,6 +7,7 @@ a short job would look like a firm that pays little.
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from akmlib.arrays import Integers, Mask
 from akmlib.errors import InputError
@@ -27,6 +28,7 @@ FEWEST_ROWS = 20
 SAME = 1e-6
 MOST_COPIES = 3
 LEAST_COPIED = 0.02
+FEWEST_VALUES = 3
 
 
 def worker_periods(panel: "Panel") -> Integers:
@@ -46,8 +48,8 @@ def is_best_paid(panel: "Panel") -> Mask:
     return is_best
 
 
-def refuse_copies(panel: "Panel", is_timed: bool) -> None:
-    """Without a time for each row, pay that stays the same is ordinary, unless every row's does."""
+def refuse_copies(panel: "Panel") -> None:
+    """With no time column, pay that stays the same is ordinary, unless every row's does."""
     outcome = panel.raw_outcome
     is_beside = np.append(False, panel.period[1:] == panel.period[:-1])
     is_beside[panel.network.row_start] = False
@@ -55,12 +57,14 @@ def refuse_copies(panel: "Panel", is_timed: bool) -> None:
     repeats = rows[np.abs(outcome[rows] - outcome[rows - 1]) <= SAME * np.abs(outcome[rows])]
     if len(repeats) < max(LEAST_COPIED * panel.observations, FEWEST_ROWS):
         return
+    if len(np.unique(outcome[repeats])) < FEWEST_VALUES:  # a yes or no repeats by its nature
+        return
     is_first = np.ones(panel.observations + 1, bool)
     is_first[repeats] = False
     runs = np.diff(np.flatnonzero(is_first))
     is_all_copied = 1 < np.gcd.reduce(runs) <= MOST_COPIES
     is_part_copied = len(repeats) > 0.9 * len(rows) and np.mean(runs[runs > 1] <= MOST_COPIES) > 0.9
-    if is_all_copied or (is_timed and is_part_copied):
+    if is_all_copied or (panel.period_labels is not None and is_part_copied):
         raise InputError(
             f"{len(repeats) / panel.observations:.0%} of the rows repeat another's worker, firm, "
             "time and outcome, as when the same rows are read twice. Copies hide the noise. Name "
@@ -85,11 +89,13 @@ def refuse_part_periods(panel: "Panel") -> None:
     system = FirmSystem(alone, Penalties(worker=0.01, firm=0.1))
     worker, firm = system.effects(alone.sum_by_worker(totals), alone.sum_by_firm(totals), 1e-4)
 
-    is_judged = ~is_only & network.on_rows(alone.worker_rows[network.worker] > 0)
-    predicted = known.level + network.on_rows(worker[network.worker] + firm[network.firm])
-    misses = (predicted - outcome)[is_judged]
-    if len(misses) < FEWEST_ROWS:
-        return
+    misses = known.level + network.on_rows(worker[network.worker] + firm[network.firm]) - outcome
+    # A worker who always has two jobs is measured from the better paid. That, or a firm with only
+    # second jobs, is weaker evidence, and counts half.
+    is_new_worker = network.on_rows(alone.worker_rows[network.worker] == 0)
+    is_new_firm = network.on_rows(alone.firm_rows[network.firm] == 0)
+    misses -= is_new_worker * pd.Series(misses).groupby(cell).transform("min").to_numpy()
+    misses = np.where(is_new_worker | is_new_firm, misses / 2, misses)[~is_only]
     shortfall = misses.mean()
     chance = 4 * misses.std() / np.sqrt(len(misses))
     is_clear = shortfall > max(SHORTFALL, SHORTFALL_IN_SD * np.sqrt(known.variance), chance)
@@ -97,7 +103,7 @@ def refuse_part_periods(panel: "Panel") -> None:
     if is_clear and share * shortfall**2 > LEAST_SHARE * known.variance:
         raise InputError(
             f"In {share:.1%} of the rows a worker has a second job in the same period, and those "
-            f"rows pay {shortfall:.3g} less than their workers and firms usually do. So pay seems "
+            "rows pay far less than their workers and firms usually do. So pay seems "
             "to be for part of a period, and short jobs would look like firms that pay little. "
             "Give --second-jobs drop (second_jobs='drop') to keep each main job, or use pay per "
             "day. If it is per day already, give --second-jobs keep."

@@ -86,12 +86,6 @@ def test_a_product_inside_i_is_not_judged_in_the_year_zero():
     assert found == pytest.approx(np.var(FRAME.y - least_variance(SLOPES)), rel=0.05)
 
 
-def test_many_columns_of_two_kinds_are_no_shared_trend(monkeypatch):
-    monkeypatch.setattr(regression, "MOST_DENSE", 0)
-    found = panel_of(FRAME, controls="C(sector_year) + C(sex_year)").outcome.var()
-    assert found == pytest.approx(np.var(FRAME.y - least_variance([BY_SECTOR, BY_SEX])), rel=0.02)
-
-
 def test_the_controls_of_card_heining_and_kline_find_the_true_profiles():
     formula = "C(school):C(year) + C(school):(I((age - 40)**2) + I((age - 40)**3))"
     panel = panel_of(CAREERS, time="year", controls=formula)

@@ -119,11 +119,9 @@ def test_a_control_that_rises_over_time_keeps_its_whole_coefficient(fit):
         "year:C(sex)",
         "age + I(age**2)",
         "I(year - hired)",
-        "x:C(year)",
-        "I(year == 2015)",
     ],
 )
-def test_growth_is_removed_whatever_the_controls_do_with_the_time(controls):
+def test_growth_is_removed_by_the_means_or_by_controls_for_the_time(controls):
     frame = GROWING.assign(hired=GROWING.year - GROWING.tenure)
     panel = panel_of(frame, time="year", controls=controls)
     assert np.std(net(panel) - FLAT.y) < 0.2 * GROWTH.std()

@@ -164,7 +164,7 @@ def _fit_of(shrunk: Shrunk, selected: Selected, seed: int, match_effects: bool) 
     outcomes = data.outcomes
     posterior = Posterior(reml.model, outcomes.mean[:, None], selected.stayers.match_variance)
     errors = posterior.errors(posterior_draws(selected), seed)
-    table, mc_se = intervals(selected, posterior, errors, seed, match_effects, shrunk.sd)
+    table, mc_se = intervals(selected, posterior, errors, seed, match_effects, shrunk)
 
     values = table.estimate[COMPONENTS].to_numpy()
     split = Decomposition.from_components(outcomes.variance, values, reml.draws, mc_se)

@@ -12,11 +12,12 @@ import pandas as pd
 from akmlib.arrays import Floats
 from akmlib.estimators.correlated.enriched import FEWEST_REPEATS
 from akmlib.estimators.correlated.markets import LEVELS
-from akmlib.estimators.correlated.posterior import VAR_WORKER, Errors, Posterior
+from akmlib.estimators.correlated.posterior import COV, VAR_WORKER, Errors, Posterior
 from akmlib.estimators.correlated.selection import Selected
 from akmlib.estimators.correlated.sensitivity import slopes_of
 from akmlib.estimators.correlated.splits import doubt_without_movers
 from akmlib.estimators.decomposition import COMPONENTS, SHARES
+from akmlib.estimators.shrinkage import Shrunk
 
 NORMAL_975 = 1.959964
 WITH_MATCHES = "share_worker_with_matches"
@@ -41,9 +42,8 @@ def intervals(
     errors: Errors,
     seed: int,
     match_effects: bool,
-    from_controls: float,
+    shrunk: Shrunk,
 ) -> Intervals:
-    """`from_controls` is the standard error that γ leaves in var y, and so in the workers' part."""
     reml = selected.reml
     design = selected.design
     to_rows = np.vstack([np.eye(3, 4), TO_SHARES / design.var_outcome])
@@ -58,11 +58,7 @@ def intervals(
     from_variances = slopes @ np.linalg.solve(reml.information, slopes.T)
     monte_carlo = errors.missed_covariance + from_variances / (reml.draws or np.inf)
     sd = sd_of(errors.spread + from_variances + monte_carlo + _from_measured_noise(selected))
-    # It moves the worker variance and var y alike, and so every share.
-    is_share = np.arange(len(ROWS)) >= len(COMPONENTS)
-    moved = to_rows @ BOTH_WORKER_VARIANCES - is_share * estimate / design.var_outcome
-    moved[ROWS.index("share_residual")] += 1 / design.var_outcome
-    sd = np.hypot(sd, moved * from_controls)
+    sd = np.hypot(sd, _from_controls(shrunk, to_rows, estimate, design.var_outcome))
 
     # A guess at the split errs either way, and independently of sampling. The other doubts are
     # bounds, and add in full.
@@ -84,6 +80,16 @@ def intervals(
     }
     mc_se = None if reml.draws is None else np.sqrt(monte_carlo.diagonal()[:3])
     return Intervals(pd.DataFrame(table, ROWS), mc_se)
+
+
+def _from_controls(shrunk: Shrunk, to_rows: Floats, estimate: Floats, var_outcome: float) -> Floats:
+    """What γ's error adds to a component it adds to var y too, and so it moves every share."""
+    with_outcome = -estimate / var_outcome
+    with_outcome[: len(COMPONENTS)] = 0
+    with_outcome[ROWS.index("share_residual")] += 1 / var_outcome
+    by_worker = to_rows @ BOTH_WORKER_VARIANCES + with_outcome
+    by_cov = to_rows[:, COV] + 2 * with_outcome
+    return np.hypot(by_worker * shrunk.se_var_worker, by_cov * shrunk.se_cov)
 
 
 def _from_firms_without_movers(selected: Selected) -> Floats:

@@ -12,6 +12,7 @@ the same sum is taken for pure noise, and subtracted.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from akmlib.runtime.parallel import run_all
 # Rows times draws of noise. A large sample's sum is over many firms, and needs few.
 BUDGET = 3_000_000
 FEWEST_DRAWS = 2
-MOST_DRAWS = 64
+MOST_DRAWS = 48
 NOTHING_LEFT = 1e-9
 CHANCE = 3  # standard errors
 
@@ -85,14 +86,14 @@ def for_pure_noise(workspaces: list[Workspace], measure: Callable[..., Floats]) 
     rows = sum(workspace.panel.observations for workspace in workspaces)
     draws = int(np.clip(BUDGET // rows, FEWEST_DRAWS, MOST_DRAWS))
 
-    def of_block(block: range) -> list[Floats]:
+    def of_block(block: range) -> Floats:
         generator = np.random.default_rng([6, block.start])
         effects = []
         for each, noise in zip(shared, smooth, strict=True):
             regression = each.regression
             fit = regression.fit if regression.controls_matter else regression.two_way.fit
             effects.append(fit(noise.draw(generator, len(block)), LOOSE).effects.T)
-        return [measure(*own) for own in zip(*effects, strict=True)]
+        return reduce(np.add, map(measure, *effects))
 
     found = run_all(of_block, column_blocks(rows, draws), "Population", threads=True)
-    return np.mean([value for block in found for value in block], axis=0)
+    return reduce(np.add, found) / draws

@@ -15,7 +15,7 @@ from akmlib.arrays import Floats, Integers
 from akmlib.network import Network
 from akmlib.panel.controls.design import ControlMatrix, linked
 from akmlib.panel.controls.factors import Factor
-from akmlib.panel.controls.formula import columns_of, parse
+from akmlib.panel.controls.formula import Term, columns_of, parse
 
 SAMPLE = 20_000  # careers
 # Years of birth take many values, and the margin of a category few.
@@ -68,10 +68,14 @@ def clocks(
     changes = {name for name in frame if (first[name] != last[name]).sum() > len(first) / 2}
     terms = parse(design.formula).terms
     owned = dict(zip(terms, design.terms.values(), strict=True))
-    moving = [term for term in terms if changes.intersection(columns_of([term]))]
-    return [
-        np.array([k for t in group for k in owned[t]], int) for group in linked(moving, changes)
-    ]
+
+    def clocks_in(some: list[Term]) -> set[frozenset[str]]:
+        """I(year - born) is another clock than the year."""
+        read = (frozenset(columns_of([(factor,)])) for term in some for factor in term)
+        return {columns for columns in read if columns & changes}
+
+    groups = linked([term for term in terms if clocks_in([term])], clocks_in)
+    return [np.array([k for term in group for k in owned[term]], int) for group in groups]
 
 
 def _ends(network: Network) -> tuple[Integers, Integers]:

@@ -26,6 +26,8 @@ NOTICEABLE = 0.005
 # a loose bound, so the notice waits for this share, and for more than a few controls.
 BY_CHANCE = 0.02
 FEW = 10
+# Year dummies multiply the variance of baseball's steep careers by 1.7. Beyond this no model holds.
+MOST_ADDED = 3
 SHARED_TREND = (
     "The trend in {terms} cannot be told from that in the other controls and the worker effects, "
     "as age is the year less the year of birth. Every split of it gives other shares, so the "
@@ -210,6 +212,12 @@ def _normalised(found: Coefficients, design: ControlMatrix) -> Integers:
 def _offset(net_variance: float, raw_variance: float) -> list[Notice]:
     if net_variance <= 1.1 * raw_variance:
         return []
+    if net_variance > MOST_ADDED * raw_variance:
+        raise InputError(
+            "The outcome varies several times as much net of the controls as before, so the "
+            "effects only offset them. Measure each number from the middle of its range, as in "
+            "I((year-2010)*female) or I((age-40)**2)."
+        )
     template = (
         "The shares are of a variance that is larger net of the controls than before, since the "
         "effects offset them. Year dummies beside worker effects, for one, take in the growth of "

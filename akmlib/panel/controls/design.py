@@ -5,6 +5,7 @@ those columns, its *cell*, and a million rows may have just forty ages. So each 
 once for each cell, and a row keeps only the number of its cell in each group.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -52,7 +53,7 @@ class ControlMatrix:
         texts = [str(name) for name, column in frame.items() if column.dtype.kind in "OU"]
         terms = parse(formula, frozenset(texts)).terms
         memory = dict(memory or {})
-        grouped = linked(terms, set(columns_of(terms)))
+        grouped = linked(terms, lambda some: set(columns_of(some)))
         numbered = [cells_of(group, variables) for group in grouped]
         parts = _expansions(formula, grouped, [distinct for _, distinct in numbered], memory)
 
@@ -155,12 +156,8 @@ def indicator(cells: Integers, width: int, values: Floats | None = None) -> spar
     return sparse.csr_array((data, cells.ravel().astype(kind), start), (rows, width))
 
 
-def linked(terms: list[Term], by: set[Any]) -> list[list[Term]]:
-    """The terms in groups, so that any two which read one of the columns in `by` are together."""
-
-    def reads(terms: list[Term]) -> set[str]:
-        return by.intersection(columns_of(terms))
-
+def linked(terms: list[Term], reads: Callable[[list[Term]], set[Any]]) -> list[list[Term]]:
+    """The terms in groups, with any two together whose `reads` overlap."""
     groups: list[list[Term]] = []
     for term in terms:
         joined = [group for group in groups if reads([term]) & reads(group)]

@@ -78,6 +78,19 @@ class Columns:
         total, between = cross_products(self._table, cells, sizes, weights, weights)
         return (total - between)[: self.width, : self.width]
 
+    def products_of_sums(self, member: Integers, factor: Floats) -> Floats:
+        """Σ_g `factor`_g t_g t_gᵀ, where t_g is Σ w z over the rows that are a `member` of g."""
+        weights = np.ones(len(member)) if self.weights is None else self.weights
+        by_group = sparse.csr_array((weights, (member, np.arange(len(member)))))
+        sums = by_group @ self.design.rows(self.position)
+        size = by_group.sum(axis=1)
+        mean = sums.sum(axis=0) / size.sum()
+        with_mean = np.outer(sums.T @ (factor * size), mean)
+        products = (sums.T @ sparse.diags_array(factor) @ sums).toarray() - with_mean - with_mean.T
+        products += factor @ size**2 * np.outer(mean, mean)
+        columns = self._on_all(np.eye(self.width))
+        return columns.T @ products @ columns
+
     def products_in_groups(self) -> sparse.csc_array:
         """The cross-products within each group of terms, and then with a constant for each."""
         constants = [np.ones((cells.stop - cells.start, 1)) for cells, _ in self.design.groups]
