@@ -24,6 +24,7 @@ DESIGNS = {
     "None planted": (Register(**SIZE, pass_through=1, segregation=0),) * 2,
 }
 ROLES = {"worker": "worker", "firm": "firm", "outcome": "log_wage", "time": "year"}
+ROLES |= {"period_effects": False}  # the truths are those of the outcome as it is drawn
 CHANGES = {
     "var_firm": "firm variance",
     "sd_firm": "s.d. of firm effects",
@@ -94,7 +95,7 @@ def estimates(name, seeds):
         }
         for kind, row in differences.items():
             found |= {f"{kind}: {v}": [row[k], row[f"se_{k}"]] for k, v in CHANGES.items()}
-        gap = akm.gap(panel, "sex", reference="sector == 55")
+        gap = akm.gap(panel, "sex", reference="sector == 55", population=False)
         found |= {f"Gap: `{term}`": gap.loc[term].tolist() for term in GAPS}
         men = panel.where("sex == 'male'").leave_out_set()
         found["Share explained by sector"] = list(
@@ -114,7 +115,9 @@ def joint_tests(levels, seeds):
         frame = register.draw(seed)
         frame["log_wage"] -= frame["firm_effect"]
         panel = akm.Panel.from_frame(frame.assign(kind=frame.firm % levels), **ROLES)
-        p = akm.project(panel.leave_out_set(), "C(kind)").attrs["tests"]["C(kind)"]["p"]
+        p = akm.project(panel.leave_out_set(), "C(kind)", population=False).attrs["tests"][
+            "C(kind)"
+        ]["p"]
         rejected.append(np.nan if np.isnan(p) else p < 0.05)
     return pd.Series(rejected, dtype=float)
 

@@ -77,18 +77,21 @@ def estimates(name, seeds):
     for seed in seeds:
         panel = population.draw(noise, seed)
         whole = akm.kss(panel, standard_errors=True)
-        older = akm.kss_by_group(panel, frame["older"], standard_errors=True).loc[True]
+        older = akm.kss_by_group(panel, "older", standard_errors=True).loc[True]
         found = {
             **{TITLES[k].capitalize(): whole.intervals.loc[k, ["estimate", "se"]] for k in TITLES},
             **{f"Older workers' {TITLES[k]}": older[[k, f"se_{k}"]] for k in TITLES},
             "Segregation": akm.between_within(panel, standard_errors=True).loc["segregation"],
-            "Firm effects on log size": akm.project(panel, frame["log_size"]).iloc[1],
-            "Worker effects on cohort": akm.project(panel, frame["born"], "worker").iloc[1],
+            "Firm effects on log size": akm.project(panel, "log_size", population=False).iloc[1],
+            "Worker effects on cohort": akm.project(panel, "born", "worker", population=False).iloc[
+                1
+            ],
         }
         run = pd.DataFrame(np.array(list(found.values()), float), list(found), ["estimate", "se"])
         run["low"] = run.estimate - NORMAL * run.se
         run["high"] = run.estimate + NORMAL * run.se
-        run.iloc[:3, 2:] = whole.intervals[["low", "high"]][:3].to_numpy()
+        # The worker variance's own interval is for another truth, with no stayers' shocks in it.
+        run.iloc[1:3, 2:] = whole.intervals[["low", "high"]][1:3].to_numpy()
         known = akm.kss(panel.with_outcome(panel.outcome)).to_series()[COMPONENTS]
         run["known"] = pd.Series(known.to_numpy(), run.index[:3])
         runs.append(run.assign(truth=true_values, var_outcome=whole.var_outcome))

@@ -51,25 +51,19 @@ def jobs(options):
 
 
 def release(options):
-    """The default table and the report, over the table of another version. Not for the docs."""
-    table = TABLE + WITH_CONTROLS + " --standard-errors"
-    page = f"{TABLE}{WITH_CONTROLS} --by worker%2 --out {options.data}/report"
-    for size in ((450_000, 3_400, "mixed"), (5_000_000, 80_000, "local")):
-        run = partial(akmlib, panel_file(options.data, *size), repeats=1)
-        before, now, whole = in_turn(
-            [
-                partial(run, table, options.release),
-                partial(run, table),
-                partial(run, page, command="report"),
-            ],
-            rounds=3,
-        )
-        yield {
-            "Rows": f"{size[0]:,}",
-            "The table, in that version": before,
-            "The table": now.beside(before),
-            "`report --by`": whole.beside(before),
-        }
+    """Each job's time over that of another version, on 5 million rows. Not for the docs."""
+    run = partial(akmlib, panel_file(options.data, 5_000_000, 80_000, "local"), repeats=1)
+    commands = {
+        "The default table, 45 controls": ("decompose", TABLE + WITH_CONTROLS),
+        "`project`, firm effects": ("project", f"{TABLE} --on C(firm%10)+age"),
+        "`project`, worker effects": ("project", f"{TABLE} --on C(firm%10)+age --effect worker"),
+        "`gap`": ("gap", f"{TABLE} --by worker%2 --reference firm%10==0"),
+        "`compare`": ("compare", f"{TABLE} --by worker%2"),
+    }
+    for name, (command, job) in commands.items():
+        versions = [partial(run, job, each, command) for each in (options.release, sys.executable)]
+        before, now = in_turn(versions, rounds=3)
+        yield {"Job": name, "That version": before, "This one": now.beside(before)}
 
 
 def register(options):

@@ -4,7 +4,9 @@ Firm effects are clustered by firm. Worker effects are clustered by worker, and 
 term that co-workers tend to share. `leave_out.population` has the formula.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -94,21 +96,30 @@ class Drawn:
         alone = np.sum(exact**2, axis=0) > population.NOTHING_LEFT * of_all
         return cls(covariance * np.outer(~alone, ~alone), alone, totals[0], design.bread)
 
-    def among(self, slopes: list[int]) -> Floats:
+    @property
+    def variances(self) -> Floats:
+        return self.covariance.diagonal().clip(0)
+
+    def for_joint_test(self, slopes: list[int]) -> tuple[list[int], Floats, Callable]:
+        """The last arguments of `joint_test`. Slopes that are alone count only if all are."""
+        tested = [place for place in slopes if not self.alone[place]] or slopes
+        return tested, self._among(tested), partial(self._unsteadiness, tested)
+
+    def _among(self, slopes: list[int]) -> Floats:
         """The covariance of these slopes, floored at zero in every direction."""
         block = self.covariance[np.ix_(slopes, slopes)]
         scale = np.sqrt(np.abs(block.diagonal())).clip(1e-150)
         values, vectors = np.linalg.eigh(block / scale / scale[:, None])
         return (vectors * values.clip(0)) @ vectors.T * scale * scale[:, None]
 
-    def unsteadiness(self, slopes: list[int], whitening: Floats) -> float:
+    def _unsteadiness(self, slopes: list[int], whitening: Floats) -> float:
         """Σ of the variances of that covariance's entries, once whitened, for normal effects."""
         to_slopes = self.bread[:, slopes] @ whitening
         parts = np.empty(self.totals.shape[0])
         for block in column_blocks(len(slopes), len(parts)):
             own = slice(block.start, block.stop)
             parts[own] = np.sum((self.totals[own] @ to_slopes) ** 2, axis=1)
-        parts *= np.trace(whitening.T @ self.among(slopes) @ whitening) / parts.sum()
+        parts *= np.trace(whitening.T @ self._among(slopes) @ whitening) / parts.sum()
         return 2 * float(parts @ parts)
 
 

@@ -11,12 +11,16 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from akmlib.arrays import Floats, Integers, Mask
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.leave_out.forms import Group
-from akmlib.estimators.leave_out.population import for_pure_noise, inflation, is_bunched, two_way
+from akmlib.estimators.leave_out.population import (
+    ClusteredMean,
+    for_pure_noise,
+    is_bunched,
+    two_way,
+)
 from akmlib.estimators.leave_out.ratios import Effects, slope_between
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.leave_out.sums import estimate_sums, variance_of_mean
@@ -168,9 +172,9 @@ def gap(
     >>> table.loc[["outcome", "firm", "sorting", "pay_setting", "slope"]].round(3)
                  estimate     se
     term
-    outcome         0.094  0.003
-    firm            0.062  0.008
-    sorting         0.036  0.001
+    outcome         0.094  0.025
+    firm            0.062  0.014
+    sorting         0.036  0.010
     pay_setting     0.027  0.008
     slope           0.811  0.027
     """
@@ -263,56 +267,35 @@ def _from_who_was_drawn(
     A term is made of means over the rows of a, of b and of the reference. Workers are the clusters,
     and firms too where the reference enters, or the two groups tend to work apart.
     """
-    matches = pd.concat([_matches(whole, side, is_reference) for side in sides], keys=["a", "b"])
-    worker, firm = matches["worker"].to_numpy(), matches["firm"].to_numpy()
-    is_b = np.arange(len(matches)) >= len(matches.loc["a"])
+    of_a, of_b = (_matches(whole, side, is_reference) for side in sides)
+    matches = pd.concat([of_a, of_b])
+    is_b = np.arange(len(matches)) >= len(of_a)
+    firm = matches["firm"].to_numpy()
     weight = matches["weight"].to_numpy()
     shares = [_shares(each) for each in (weight * ~is_b, weight * is_b, matches["base"].to_numpy())]
-    clusterings = two_way(worker, firm)
-    of_firms = sparse.csr_array(clusterings[0].sums.T)
+    clusterings = two_way(matches["worker"].to_numpy(), firm)
+    means = [[ClusteredMean.of(each, share, firm) for share in shares] for each in clusterings]
 
-    # For each clustering and mean: from a value for each match to each cluster's score.
-    scoring = []
-    for clusters in clusterings:
-        parts = [sparse.csr_array((clusters.sums @ share)[:, None]) for share in shares]
-        roots = [np.sqrt(inflation(part, np.ones((1, 1)))) for part in parts]
-        scoring.append(
-            [
-                clusters.sums @ sparse.diags_array(s) * r[:, None]
-                for s, r in zip(shares, roots, strict=True)
-            ]
-        )
-    by_firm = [[sparse.csr_array(each @ of_firms) for each in own] for own in scoring]
-    firm_shares = [share @ of_firms for share in shares]
-    # How each term counts φᵃ and φᵇ in each of the three means.
-    signs = np.array([[*np.transpose(own), -np.sum(own, axis=1)] for own in TERMS.values()])
-    signs = signs.reshape(len(TERMS), -1)
+    # How each term counts φᵃ and φᵇ in the mean over a, over b and over the reference.
+    on_contrasts = np.array(list(TERMS.values())).transpose(0, 2, 1)
+    signs = np.hstack([on_contrasts[:, 0], on_contrasts[:, 1], -on_contrasts.sum(axis=1)])
 
-    def clustered(*effects: Floats) -> Floats:
+    def clustered(of_a: Floats, of_b: Floats) -> Floats:
         """A row for each clustering, and a column for each term."""
-        values = np.column_stack(
-            [each.part @ own for each, own in zip(premiums, effects, strict=True)]
-        )
-        found = []
-        for own in by_firm:
-            scores = np.hstack(
-                [each @ (values - s @ values) for each, s in zip(own, firm_shares, strict=True)]
-            )
-            found.append(np.sum(signs @ (scores.T @ scores) * signs, axis=1))
-        return np.array(found)
+        values = np.column_stack([premiums[0].part @ of_a, premiums[1].part @ of_b])
+        scores = (np.hstack([mean.scores_by_firm(values) for mean in own]) for own in means)
+        return np.array([np.diag(signs @ (each.T @ each) @ signs.T) for each in scores])
 
     workspaces = [each.workspace for each in premiums]
     fitted = [each.once(Regression).fitted.effects for each in workspaces]
-    table = pd.DataFrame(
-        clustered(*fitted) - for_pure_noise(workspaces, clustered), columns=list(TERMS)
-    )
+    variances = clustered(*fitted) - for_pure_noise(workspaces, clustered)
+    table = pd.DataFrame(variances, ["firm", "worker", "match"], list(TERMS))
     pay = matches["outcome"].to_numpy() / weight
-    centred = [pay - share @ pay for share in shares[:2]]
-    table["outcome"] = [np.sum((own[1] @ centred[1] - own[0] @ centred[0]) ** 2) for own in scoring]
+    table["outcome"] = [np.sum((b.scores(pay) - a.scores(pay)) ** 2) for a, b, _ in means]
 
     both_ways = [clusters.sign for clusters in clusterings] @ table
     is_two_way = table.columns.isin(NEED_REFERENCE) | is_bunched(shares[1] - shares[0], firm)
-    return both_ways.where(is_two_way, table.iloc[1]).clip(lower=0)
+    return both_ways.where(is_two_way, table.loc["worker"]).clip(lower=0)
 
 
 def _matches(whole: Panel, side: Side, is_reference: Mask | None) -> pd.DataFrame:

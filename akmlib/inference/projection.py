@@ -5,8 +5,6 @@ each is linear in the outcome, aᵀy, and the noise gives it the variance aᵀΩ
 from which firms and workers are in the sample.
 """
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import LinearOperator
@@ -102,7 +100,7 @@ def project(
     >>> table.loc[["np.log(size)"]].round(3)
                   estimate     se
     term
-    np.log(size)     0.028  0.005
+    np.log(size)     0.028  0.021
     >>> round(table.attrs["explained"]["estimate"], 2)
     0.69
     """
@@ -118,22 +116,19 @@ def project(
     places = {term: [column + 1 for column in own] for term, own in given.terms.items()}
 
     variances = pd.Series(found.covariance.diagonal(), pd.Index(design.labels, name="term"))
-    test = partial(joint_test, workspace, weights, found)
+    tested: dict[str, tuple] = {term: (own,) for term, own in places.items()}
     alone = []
     if population:
         of_constant, *drawn = Drawn.by_term(workspace, design, effect, [[0], *places.values()])
-        variances.iloc[0] += max(of_constant.covariance[0, 0], 0)
-        tests = {}
+        variances.iloc[0] += of_constant.variances[0]
         for (term, own), its in zip(places.items(), drawn, strict=True):
-            variances.iloc[own] += its.covariance.diagonal()[own].clip(0)
-            tested = [place for place in own if not its.alone[place]] or own
-            tests[term] = test(
-                tested, its.among(tested), partial(its.unsteadiness, tested)
-            )._asdict()
+            variances.iloc[own] += its.variances[own]
+            tested[term] = its.for_joint_test(own)
             if its.alone[own].any():
                 alone.append(term)
-    else:
-        tests = {term: test(own)._asdict() for term, own in places.items()}
+    tests = {
+        term: joint_test(workspace, weights, found, *own)._asdict() for term, own in tested.items()
+    }
 
     # A variance that is mere rounding, beside that of a slope on pure noise, is no variance.
     positive = variances > 1e-20 * workspace.outcomes.variance * np.abs(design.bread.diagonal())

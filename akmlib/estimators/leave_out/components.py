@@ -120,7 +120,7 @@ def kss(
     >>> split = akm.kss(sample, standard_errors=True)
     >>> split.intervals.loc[["share_worker", "share_firm"]].round(3)
                   estimate     se    low   high    kind
-    share_worker     0.391  0.009  0.373  0.410  normal
+    share_worker     0.391  0.009  0.311  0.410  normal
     share_firm       0.005  0.002  0.002  0.008  normal
     """
     workspace = Workspace.of(panel, exact, draws, seed)

@@ -50,6 +50,35 @@ def two_way(worker: Integers, firm: Integers) -> list[Clusters]:
     return [Clusters.of(firm), Clusters.of(worker), Clusters.of(matches, -1)]
 
 
+class ClusteredMean(NamedTuple):
+    """A mean over matches, each with its `share`. A cluster's score is its a_j r_j / √d_j."""
+
+    clusters: Clusters
+    share: Floats
+    firm_share: Floats
+    by_firm: sparse.csr_array  # each cluster's share at each firm
+    factor: Floats
+
+    @classmethod
+    def of(cls, clusters: Clusters, share: Floats, firm: Integers) -> "ClusteredMean":
+        matches = np.flatnonzero(share)
+        places = clusters.sums.indices[matches], firm[matches]
+        by_firm = sparse.csr_array(
+            (share[matches], places), (clusters.sums.shape[0], firm.max() + 1)
+        )
+        own = clusters.sums @ share
+        factor = np.sqrt(_inverse(1 - 2 * own + own @ own))
+        return cls(clusters, share, np.bincount(firm, share), by_firm, factor)
+
+    def scores(self, values: Floats) -> Floats:
+        """From a value for each match."""
+        return self.factor * (self.clusters.sums @ (self.share * (values - self.share @ values)))
+
+    def scores_by_firm(self, values: Floats) -> Floats:
+        """From columns with a value for each firm."""
+        return self.factor[:, None] * (self.by_firm @ (values - self.firm_share @ values))
+
+
 def is_bunched(weights: Floats, firm: Integers) -> bool:
     """Whether a sum's weights on matches go together within firms, beyond chance.
 
@@ -76,6 +105,10 @@ def inflation(totals: sparse.csr_array, inverse: Floats) -> Floats:
         rows = totals[own].toarray()
         means = rows / weight[own, None]
         left[own] = 1 + np.sum((means @ spread - 2 * rows @ inverse) * means, axis=1)
+    return _inverse(left)
+
+
+def _inverse(left: Floats) -> Floats:
     return np.divide(1, left, out=np.zeros(len(left)), where=left > NOTHING_LEFT)
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from math import nan
+from math import hypot, nan
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -110,7 +110,7 @@ class Interval:
     def beyond(self, end: float, excess: Excess) -> float:
         """How far an end moves out if the estimate may be off by `excess`, towards that end."""
         reach = abs(end - self.estimate)
-        return max(excess.estimate + np.hypot(reach, NORMAL * excess.se) - reach, 0)
+        return max(excess.estimate + hypot(reach, NORMAL * excess.se) - reach, 0)
 
 
 class Contrast(NamedTuple):
@@ -154,9 +154,7 @@ def with_standard_errors(
     intervals = {}
     for name in [*COMPONENTS, *SHARES]:
         error = variances[name].standard_error(split.var_outcome if name in COMPONENTS else 1.0)
-        intervals[name] = Interval.normal(
-            getattr(split, name), np.hypot(error, _probed(split, name))
-        )
+        intervals[name] = Interval.normal(getattr(split, name), hypot(error, _probed(split, name)))
     for name, contrast in contrasts.items():
         rest = variances[f"rest of {name}"]
         intervals[name] = _weak(intervals[name], contrast, rest, noise, smooth)

@@ -19,8 +19,8 @@ MOST_STRETCH = 1.5
 
 UNCONVERGED = Notice(
     "mixture_unconverged",
-    "The mixture did not converge, so the prior stays normal. The distribution may then look more "
-    "normal than it is.",
+    "The mixture did not converge, so the prior stays normal, which is an assumption and no "
+    "finding.",
 )
 UNMEASURED = Notice(
     "shape_unmeasured",
