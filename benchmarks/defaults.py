@@ -53,7 +53,7 @@ def market(seed, network, noise="Match effects", workers=3000, years=6):
     rows["y"] = rows["ability"] + rows["premium"] + (shock + luck).ravel()
     rows["of_worker"] = generator.integers(2, size=workers)[worker]
     rows["of_firm"] = generator.integers(2, size=firms)[firm]
-    rows["level"] = generator.integers(5, size=firms)[firm]
+    rows["level"] = generator.integers(20, size=firms)[firm]
     rows["few"] = (generator.random(workers) < 0.3)[worker]
     return rows
 
@@ -71,8 +71,9 @@ def placebos(network, seed):
             ratios[f"{effect.title()} effects on a {coin}'s coin"] = slope.estimate / slope.se
     slope = akm.project(inner, "of_firm", population=False).iloc[1]
     ratios["The first of these, with `population=False`"] = slope.estimate / slope.se
-    (test,) = akm.project(inner, "C(level)").attrs["tests"].values()
-    tests["Firm effects on five random levels, jointly"] = test["p"] < 0.05
+    for levels in (5, 20):
+        (test,) = akm.project(inner, f"C(level % {levels})").attrs["tests"].values()
+        tests[f"Firm effects on {levels} random levels, jointly"] = test["p"] < 0.05
 
     gap = akm.gap(whole, "of_worker", reference="level == 0")
     gap.loc["slope", "estimate"] -= 1

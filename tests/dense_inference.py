@@ -8,7 +8,7 @@ from dense_algebra import dummies, panel_of, random_frame
 def sample_of(seed, weighted=False, controls=None, **sizes):
     """A frame and its leave-out set. Some workers return to a firm, and the rows are shuffled.
 
-    `trade` changes within matches, and `grade` goes with the job.
+    `trade` changes within matches, and `grade` goes with the job. The years' means are left in.
     """
     frame = random_frame(seed, **{"workers": 60, "firms": 7, "years": 5} | sizes)
     generator = np.random.default_rng(seed)
@@ -18,8 +18,8 @@ def sample_of(seed, weighted=False, controls=None, **sizes):
         frame.worker, frame.firm
     ]
     frame = frame.sample(frac=1, random_state=seed)
-    weights = "hours" if weighted else None
-    return frame, panel_of(frame, time="year", weights=weights, controls=controls).leave_out_set()
+    options = {"weights": "hours" if weighted else None, "controls": controls}
+    return frame, panel_of(frame, time="year", period_effects=False, **options).leave_out_set()
 
 
 CONTROLS = "x + C(trade) + C(grade)"

@@ -32,7 +32,7 @@ def test_a_stata_file_becomes_every_table(tmp_path, monkeypatch, capsys):
     pd.concat([second_jobs, rows]).to_stata("wages.dta", write_index=False)
     for block in others:
         exec(block, names)
-    assert "Dropped 40 rows" in capsys.readouterr().out
+    assert "{'second job': 40}" in capsys.readouterr().out
     assert names["main"].sort_values(["id", "year"])["firm"].tolist() == rows["firm"].tolist()
     tables = [path.read_text(encoding="utf-8") for path in Path("tables").iterdir()]
     assert len(tables) == 8 and all(r"\bottomrule" in table for table in tables)

@@ -4,7 +4,6 @@ Firm effects are clustered by firm. Worker effects are clustered by worker, and 
 term that co-workers tend to share. `leave_out.population` has the formula.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -24,13 +23,14 @@ from akmlib.inference.regressors import Regressors
 class Drawn:
     """The slopes' further `covariance`, which is zero for those that rest on one cluster `alone`.
 
-    A cluster's weights on the slopes are its row of `totals`, times the `bread`.
+    A cluster's weights on the slopes are its row of `totals`, times the `design`'s bread.
     """
 
     covariance: Floats
     alone: Mask
+    design: Regressors
     totals: sparse.csr_array
-    bread: Floats
+    inflation: Floats
 
     @classmethod
     def by_term(
@@ -94,15 +94,17 @@ class Drawn:
         exact = totals[0][np.flatnonzero(inflations[0] == 0)] @ design.bread
         of_all = np.sum(design.bread * ((totals[0].T @ totals[0]) @ design.bread), axis=0)
         alone = np.sum(exact**2, axis=0) > population.NOTHING_LEFT * of_all
-        return cls(covariance * np.outer(~alone, ~alone), alone, totals[0], design.bread)
+        return cls(covariance * np.outer(~alone, ~alone), alone, design, totals[0], inflations[0])
 
     @property
     def variances(self) -> Floats:
         return self.covariance.diagonal().clip(0)
 
-    def for_joint_test(self, slopes: list[int]) -> tuple[list[int], Floats, Callable]:
+    def for_joint_test(self, slopes: list[int]) -> tuple:
         """The last arguments of `joint_test`. Slopes that are alone count only if all are."""
-        tested = [place for place in slopes if not self.alone[place]] or slopes
+        tested = [place for place in slopes if not self.alone[place]]
+        if not tested:
+            return (slopes,)
         return tested, self._among(tested), partial(self._unsteadiness, tested)
 
     def _among(self, slopes: list[int]) -> Floats:
@@ -113,14 +115,27 @@ class Drawn:
         return (vectors * values.clip(0)) @ vectors.T * scale * scale[:, None]
 
     def _unsteadiness(self, slopes: list[int], whitening: Floats) -> float:
-        """Σ of the variances of that covariance's entries, once whitened, for normal effects."""
-        to_slopes = self.bread[:, slopes] @ whitening
-        parts = np.empty(self.totals.shape[0])
-        for block in column_blocks(len(slopes), len(parts)):
+        """Σ of the variances of that covariance's entries, once whitened, for normal effects.
+
+        A large firm's effect moves the slopes and their variance together, which steadies their
+        ratio. So only what is independent of the slopes counts.
+        """
+        clusters, terms = self.totals.shape
+        to_slopes = self.design.bread[:, slopes] @ whitening
+        crossed = (self.totals.T @ self.totals) @ to_slopes
+        metric = np.linalg.pinv(to_slopes.T @ crossed, hermitian=True)
+        to_fitted = self.design.inverse @ crossed
+        weight = self.totals[:, [0]].toarray().clip(1e-300)
+        independent = 0.0
+        for block in column_blocks(len(slopes), clusters):
             own = slice(block.start, block.stop)
-            parts[own] = np.sum((self.totals[own] @ to_slopes) ** 2, axis=1)
-        parts *= np.trace(whitening.T @ self._among(slopes) @ whitening) / parts.sum()
-        return 2 * float(parts @ parts)
+            on_slopes = self.totals[own] @ to_slopes
+            with_residual = on_slopes - self.totals[own] @ to_fitted / weight[own]
+            scaled = on_slopes @ metric
+            part = np.sum(scaled * on_slopes, axis=1)
+            shared = np.sum(scaled * with_residual, axis=1)
+            independent += np.sum(part**2 - self.inflation[own] * shared**2)
+        return 2 * max(independent, 0) * clusters / max(clusters - terms, 1)
 
 
 def _products(columns: sparse.csr_array, last: Floats, weights: Floats) -> Floats:

@@ -88,7 +88,7 @@ def test_tuning_finds_the_penalties_that_best_predict_the_last_year(seed):
         fitted = test.worker.map(worker).fillna(0) + test.firm.map(firm).fillna(0)
         return np.mean((test.y - train.y.mean() - fitted) ** 2)
 
-    panel = panel_of(frame, time="year")
+    panel = panel_of(frame, time="year", period_effects=False)
     fit = akm.ridge(panel)
     found = np.log([fit.penalties.worker, fit.penalties.firm])
     best = minimize(error, [0, 0], bounds=[(np.log(1e-4), np.log(1e8))] * 2)
@@ -165,7 +165,7 @@ def test_subgroups_and_between_within():
         mu=frame.worker.map(fit.worker_effects), phi=frame.firm.map(fit.firm_effects)
     ).dropna()
     late = rows[rows.year > 2001]
-    group = fit.by_group(frame.year.sort_values() > 2001).loc[True]
+    group = fit.by_group("year > 2001").loc[True]
     assert group.observations == len(late)
     assert group.share_2cov == pytest.approx(2 * late.mu.cov(late.phi) / late.y.var())
     table = fit.between_within()
@@ -174,7 +174,7 @@ def test_subgroups_and_between_within():
         list(means)
     )
     assert list(table.iloc[:2].sum()) == pytest.approx(list(table.loc["total"]))
-    with pytest.raises(akm.InputError, match="whole column"):
+    with pytest.raises(akm.InputError, match="in place of its name"):
         fit.by_group(rows.year)
 
 
@@ -195,6 +195,47 @@ def test_default_table_and_widest_samples():
 
 def test_tuning_finds_the_deeper_of_two_dips():
     columns = {"worker": "player", "firm": "team", "outcome": "salary", "time": "year"}
-    validation = Validation.held_out(akm.Panel.from_frame(baseball_salaries(), log=True, **columns))
+    panel = akm.Panel.from_frame(baseball_salaries(), log=True, period_effects=False, **columns)
+    validation = Validation.held_out(panel)
     grid = [akm.Penalties(w, f) for w in np.logspace(-4, 1, 6) for f in np.logspace(-4, 6, 21)]
     assert validation.error(validation.best()) <= min(map(validation.error, grid))
+
+
+def test_growth_common_to_all_changes_neither_the_tuning_nor_the_table():
+    frame = random_frame(1, workers=400, firms=20)
+    growing = frame.assign(y=frame.y + 0.8 * (frame.year - 2000))
+    by_hand = frame.assign(y=frame.y - frame.groupby("year").y.transform("mean"))
+    panels = panel_of(growing, time="year"), panel_of(by_hand, time="year", period_effects=False)
+    found, expected = (akm.ridge(panel) for panel in panels)
+    assert vars(found.penalties) == pytest.approx(vars(expected.penalties), rel=1e-3)
+    left_in = akm.ridge(panel_of(growing, time="year", period_effects=False))
+    assert left_in.penalties.worker != pytest.approx(expected.penalties.worker, rel=0.1)
+    tables = (akm.decompose(panel, methods="ols,kss", standard_errors=True) for panel in panels)
+    pd.testing.assert_frame_equal(*tables)
+
+
+def test_under_uneven_weights_debiased_ols_is_given_only_by_name():
+    frame = random_frame(2, workers=150, firms=10).assign(even=7, uneven=lambda f: 1 + f.index % 3)
+    assert "ols_debiased" in set(akm.decompose(panel_of(frame, weights="even")).method)
+    panel = panel_of(frame, weights="uneven")
+    table = akm.decompose(panel)
+    assert set(table.method) == {"ols", "ridge", "kss", "correlated_ridge"}
+    reasons = table.attrs["skipped"].values()
+    assert reasons and all("name it in --methods" in reason for reason in reasons)
+    named = akm.decompose(panel, methods="ols_debiased")
+    assert named.var_firm[0] == pytest.approx(akm.ols_debiased(panel.largest_component()).var_firm)
+
+
+def test_a_network_in_two_large_parts_is_refused_until_a_sample_is_named():
+    def beside(workers):
+        other = random_frame(1, workers, firms=6).eval("worker = worker + 999\nfirm = firm + 50")
+        return panel_of(pd.concat([random_frame(0, 200, firms=8), other], ignore_index=True))
+
+    panel = beside(150)
+    share = 1 - panel.largest_component().observations / panel.observations
+    for options in ({}, {"methods": "kss"}, {"methods": "ridge,ols"}):
+        with pytest.raises(akm.InputError, match=f"holds {share:.0%} of .* --sample largest"):
+            akm.decompose(panel, **options)
+    assert akm.decompose(panel, methods="ols", sample="largest").firms[0] == 8
+    assert akm.decompose(panel, methods="ridge").firms[0] == 14
+    assert akm.decompose(beside(25), methods="ols").firms[0] == 8

@@ -18,7 +18,7 @@ def read_example(**options):
     if not KSS_EXAMPLE.exists():
         pytest.skip("needs test.csv of VarianceComponentsHDFE.jl as ../shared/data/kss_example.csv")
     columns = {"worker": "1", "firm": "2", "time": "3", "outcome": "4"}
-    return akm.read_panel(KSS_EXAMPLE, header=False, **columns, **options)
+    return akm.read_panel(KSS_EXAMPLE, header=False, period_effects=False, **columns, **options)
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,9 @@ def example():
 @pytest.fixture(scope="module")
 def baseball():
     columns = {"worker": "player", "firm": "team", "outcome": "salary", "time": "year"}
-    return akm.Panel.from_frame(baseball_salaries(), log=True, **columns).leave_out_set()
+    return akm.Panel.from_frame(
+        baseball_salaries(), log=True, period_effects=False, **columns
+    ).leave_out_set()
 
 
 def computed(panel, sample, method):

@@ -23,7 +23,7 @@ def test_a_sample_s_methods_share_one_system_and_one_set_of_leverages(monkeypatc
 
 def test_no_solver_is_left_once_the_results_are_in():
     def alive():
-        return {id(each) for each in gc.get_objects() if isinstance(each, Solver | FirmSystem)}
+        return {id(each) for each in gc.get_objects() if type(each) in (Solver, FirmSystem)}
 
     panel = panel_of(random_frame(0, workers=150), time="year", controls="x").leave_out_set()
     gc.collect()

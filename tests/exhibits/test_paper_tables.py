@@ -59,7 +59,9 @@ def test_a_method_has_a_column_with_its_errors_beneath_and_its_sizes_at_the_foot
 def test_some_rows_of_a_results_table_or_its_csv_file_will_do(results):
     table = results["table"]
     again = pd.read_csv(io.StringIO(table.to_csv(index=False)))
-    assert akm.to_latex(again) == akm.to_latex(table)
+    remark = " The effects and variances are net of each period's mean."  # which no column holds
+    assert remark in akm.to_latex(table)
+    assert akm.to_latex(again) == akm.to_latex(table).replace(remark, "")
     latex = akm.to_latex(table[table["method"] == "kss"], digits=2, caption="50%", label="tab:k")
     assert line_after(latex, "Firm effects")[0] == [f"{table['share_firm'][6]:.2f}"]
     assert r"\caption{50\%}" in latex and r"\label{tab:k}" in latex

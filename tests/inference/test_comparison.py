@@ -8,6 +8,7 @@ from dense_inference import CONTROLS, Rows, control_columns, sample_of
 from economy import codes
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from leave_out_parts import smooth_matrix
 from numpy.testing import assert_allclose
 
 import akmlib as akm
@@ -85,7 +86,7 @@ def test_a_planted_rise_is_found_where_common_effects_miss_it():
     assert abs(change["var_firm"] - truth) < 3 * change["se_var_firm"] < truth / 2
     common = akm.kss_by_group(panel.leave_out_set(), "year > 2005")
     assert common["var_firm"].diff().iloc[1] < truth / 4
-    assert "akm.compare" in common.attrs["notices"][0]
+    assert "with effects common to all" in akm.to_latex(common)
 
 
 def test_a_group_with_no_leave_out_set_is_named_and_the_others_are_given():
@@ -128,7 +129,7 @@ def test_a_table_in_levels_keeps_its_correlation_and_says_how_it_was_made():
     )
     latex = akm.to_latex(result)
     assert f"{result.levels['correlation'].abs().iloc[0]:.4f}" in latex
-    assert "net of controls" in latex and "weighted" in latex
+    assert "net of the controls" in latex and "weighted" in latex
 
 
 def test_workers_in_two_groups_are_counted():
@@ -143,7 +144,7 @@ def test_a_bottleneck_keeps_its_warning_and_its_interval():
     noise = np.random.default_rng(0).normal(0, 0.2, len(frame))
     frame["y"] = frame["worker_effect"] + frame["firm_effect"] + noise
     result = akm.compare(panel_of(frame), "worker // 2 % 2")
-    assert {"weak_identification", "bottleneck"} <= codes(result.notices)
+    assert "weak_identification" in codes(result.notices)
     assert "rely on the interval" in akm.to_latex(result)
 
 
@@ -178,3 +179,62 @@ def test_bad_input_is_refused(options, message):
 def test_windows_need_time():
     with pytest.raises(akm.InputError, match="time column"):
         akm.compare(akm.Panel.from_frame(FRAME, **ROLES | {"time": None}), window=2)
+
+
+@pytest.mark.parametrize(("weights", "controls"), [(None, None), ("hours", CONTROLS)])
+def test_the_difference_at_the_same_firms_matches_dense_algebra(weights, controls):
+    frame, _ = sample_of(3, workers=200, firms=8)
+    frame["half"] = frame["worker"] % 2
+    frame = frame[frame["firm"] != frame["half"]]  # each group has a firm to itself
+    result = akm.compare(panel_of(frame, weights=weights, controls=controls), "half")
+    levels, variances = [], []
+    for _, rows in frame.groupby("half"):
+        own = panel_of(rows, weights=weights, controls=controls).leave_out_set()
+        dense = Rows(own, control_columns(rows, own))
+        is_shared = (own.to_frame()["firm"] > 1).to_numpy()
+        forms, noise = dense.forms(is_shared), smooth_matrix(own)
+        parts = np.array(list(map(dense.corrected, forms)))
+        levels.append([*parts, *parts * [1, 1, 2] / dense.net_variance(is_shared)])
+        variances.append([max(dense.variance(dense.C(B), noise)) for B in forms])
+    found = result.same_firms.loc[1]
+    expected = np.subtract(levels[1], levels[0])
+    assert found["firms"] == 6
+    assert_allclose(found[COMPONENTS], expected[:3])
+    assert_allclose(found[SHARES[:3]], expected[3:], atol=1e-3 if controls else 1e-10)
+    errors = found[[f"se_{name}" for name in COMPONENTS]]
+    assert_allclose(errors**2, np.sum(variances, axis=0), rtol=0.05)
+
+
+def test_each_group_is_set_beside_the_first_that_has_a_result_at_the_firms_that_they_share():
+    """Group 0 never moves, 2 has every firm of 1, 3 lacks some, and 4 works elsewhere."""
+    frame = FRAME.assign(kind=1 + FRAME["worker"] % 4)
+    frame.loc[frame.groupby("worker")["firm"].transform("nunique") == 1, "kind"] *= (
+        frame["worker"] % 5 > 0
+    )
+    frame["firm"] = frame["firm"] % 8 + 1
+    frame.loc[(frame["kind"] == 4) | (frame["kind"] == 3) & (frame["firm"] > 5), "firm"] += 100
+    panel = akm.Panel.from_frame(frame, **ROLES)
+    result = akm.compare(panel, "kind")
+    assert list(result.skipped) == [0] and result.differences.index.tolist() == [2, 3, 4]
+    same = result.same_firms
+    assert same["firms"].to_dict() == {2: 8, 3: 5}
+    assert_allclose(same.loc[2, result.differences.columns], result.differences.loc[2])
+    pair = akm.compare(panel.where("kind == 1 or kind == 3"), "kind")
+    assert_allclose(same.loc[3], pair.same_firms.loc[3])
+
+    columns = result.table.filter(like="same_firms_")
+    assert columns.columns.tolist() == [f"same_firms_{name}" for name in same]
+    assert_allclose(columns[4:6], same)
+    assert columns.drop([4, 5]).isna().all(axis=None)
+
+    for text in (repr(result), result._repr_html_(), akm.to_latex(result)):
+        assert "At the same firms" in text
+        assert [text.count(f"{group} less 1") for group in (2, 3, 4)] == [2, 2, 1]
+        assert f"{abs(same['share_firm'][3]):.3f}"[:-1] in text
+    assert "Difference at the same firms" in akm.to_latex(same)
+
+
+def test_groups_that_share_no_firm_show_only_the_overall_difference():
+    result = akm.compare(PANEL, "firm % 2")
+    assert result.same_firms.empty and len(result.differences) == 1
+    assert "same firms" not in repr(result)

@@ -26,8 +26,10 @@ def careers(seed=0, workers=8000, firms=200, dip=0.0, complement=0.0, growth=0.0
     return pd.DataFrame({"worker": worker, "firm": firm, "year": year, "y": y})
 
 
-def panel_of(frame, time="year"):
-    panel = akm.Panel.from_frame(frame, worker="worker", firm="firm", outcome="y", time=time)
+def panel_of(frame, time="year", **options):
+    """Firms are numbered by their pay, so that firm 0 could pass for a code."""
+    roles = {"worker": "worker", "firm": "firm", "outcome": "y", "time": time}
+    panel = akm.Panel.from_frame(frame, **roles, missing=[], **options)
     return panel.with_weights(frame.w.to_numpy()[panel.position]) if "w" in frame else panel
 
 
@@ -49,23 +51,31 @@ def test_every_check_is_quiet_on_an_additive_panel(seed):
 
 
 def test_growth_common_to_all_is_no_fault():
-    flat, growing = panel_of(careers()), panel_of(careers(growth=0.05))
+    flat, growing = (panel_of(careers(growth=g), period_effects=False) for g in (0, 0.05))
     events, pairs = event_study(growing), symmetry(growing)
     assert (events["-1"] - events["-2"]).mean() == pytest.approx(0.05, abs=0.02)
     assert mean_squared_z(events.trend_before, events.se_before) < 2.5
     assert pairs.asymmetry.mean() == pytest.approx(symmetry(flat).asymmetry.mean(), abs=0.01)
 
 
-def test_a_job_ladder_makes_an_asymmetry_that_the_firm_effects_explain():
+def test_by_default_the_symmetry_check_accepts_an_additive_model_under_growth():
+    growing = careers(growth=0.05)
+    pairs, left_in = symmetry(panel_of(growing)), symmetry(panel_of(growing, period_effects=False))
+    pd.testing.assert_frame_equal(pairs, symmetry(panel_of(careers())))
+    assert mean_squared_z(pairs.unexplained, pairs.se) < 3.8
+    assert not np.allclose(left_in.unexplained, pairs.unexplained, atol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{"period_effects": False}, {}], ids=["raw", "default"])
+def test_a_job_ladder_makes_an_asymmetry_that_the_firm_effects_explain(options):
     rng = np.random.default_rng(0)
     mu, phi = rng.normal(0, 0.4, 6000), rng.normal(0, 0.1, 300)
     offers = rng.integers(300, size=(6000, 2))
     climbs = np.take_along_axis(offers, phi[offers].argsort(axis=1), axis=1)
     worker, year = np.divmod(np.arange(12_000), 2)
     y = mu[worker] + phi[climbs.ravel()] + rng.normal(0, 0.1, 12_000)
-    pairs = symmetry(
-        panel_of(pd.DataFrame({"worker": worker, "firm": climbs.ravel(), "year": year, "y": y}))
-    )
+    frame = pd.DataFrame({"worker": worker, "firm": climbs.ravel(), "year": year, "y": y})
+    pairs = symmetry(panel_of(frame, **options))
     assert (pairs.asymmetry > 5 * pairs.se).all()
     assert mean_squared_z(pairs.unexplained, pairs.se) < 3.8
 
@@ -117,7 +127,7 @@ def test_event_means_equal_a_count_by_hand(ragged):
         if all(four) and four[0].firm == four[1].firm != four[2].firm == four[3].firm:
             cell = quartile[worker, four[0].firm], quartile[worker, four[3].firm]
             windows.setdefault(cell, []).append([*(r.y for r in four), sum(r.w for r in four)])
-    events = event_study(panel_of(ragged))
+    events = event_study(panel_of(ragged, period_effects=False))
     assert set(events.index) == set(windows)
     for cell, found in windows.items():
         found = np.array(found)
@@ -130,7 +140,7 @@ def test_the_match_model_equals_two_weighted_regressions(ragged):
     import statsmodels.formula.api as smf
 
     ragged["match"] = ragged.groupby(["worker", "firm"]).ngroup()
-    models = match_model(panel_of(ragged))
+    models = match_model(panel_of(ragged, period_effects=False))
     for name, terms in {"additive": "C(worker) + C(firm)", "match": "C(match)"}.items():
         fit = smf.wls(f"y ~ {terms}", ragged, weights=ragged.w / ragged.w.mean()).fit()
         assert models.root_mse[name] == pytest.approx(fit.mse_resid**0.5)
@@ -139,9 +149,12 @@ def test_the_match_model_equals_two_weighted_regressions(ragged):
 
 def test_a_whole_weight_is_a_repeated_row(ragged):
     ragged["w"] = np.ceil(ragged.w)
-    repeated = panel_of(ragged.loc[ragged.index.repeat(ragged.w.astype(int))].drop(columns="w"))
+    copies = ragged.loc[ragged.index.repeat(ragged.w.astype(int))].drop(columns="w")
+    roles = {"worker": "worker", "firm": "firm", "outcome": "y", "time": "year"}
+    weighted = akm.Panel.from_frame(ragged, **roles, weights="w")
+    repeated = panel_of(copies, second_jobs="keep")
     for check in (event_study, symmetry, residual_cells):
-        pd.testing.assert_frame_equal(check(panel_of(ragged)), check(repeated))
+        pd.testing.assert_frame_equal(check(weighted), check(repeated))
 
 
 def test_a_side_job_does_not_count_as_a_move():

@@ -41,7 +41,9 @@ def test_every_term_matches_dense_algebra(weights, controls):
     frame = frame[(frame["firm"] > 0) | (frame["half"] == 1)]  # a firm that only one group has
     frame["w"] = frame["hours"] if weights else 1.0
     options = {"weights": weights, "controls": controls}
-    table = akm.gap(panel_of(frame, **options), "half", reference="firm < 3 and trade > 0")
+    table = akm.gap(
+        panel_of(frame, **options), "half", reference="firm < 3 and trade > 0", population=False
+    )
 
     firms = range(1, 8)
     a, b = (DenseSide(rows, firms, **options) for _, rows in frame.groupby("half"))

@@ -21,9 +21,9 @@ ERRORS = [f"se_{name}" for name in COMPONENTS]
 @pytest.mark.parametrize("column", ["worker", "firm", "year"])
 def test_groups_match_dense_algebra(column, weighted, controls):
     frame, panel = sample_of(1, weighted, controls)
-    labels, dense = frame[column] % 2, Rows(panel, control_columns(frame, panel))
+    labels, dense = f"{column} % 2", Rows(panel, control_columns(frame, panel))
     table = akm.kss_by_group(panel, labels, standard_errors=True)
-    group_of_row = labels.to_numpy()[panel.position]
+    group_of_row = frame[column].to_numpy()[panel.position] % 2
     noise = smooth_matrix(panel, groups=group_of_row)
     for group in (0, 1):
         rows = group_of_row == group
@@ -39,7 +39,7 @@ def test_groups_match_dense_algebra(column, weighted, controls):
 
 def test_probes_for_the_blocks_do_not_inflate_a_group_s_standard_errors(monkeypatch):
     frame = market_frame(1000, 150)
-    panel, labels = Population.of(frame).draw("heavy tails", 0), frame["worker"] % 3
+    panel, labels = Population.of(frame).draw("heavy tails", 0), "worker % 3"
     tables = []
     for probes in (16, 400):  # the second is more than a group has workers, and so exact
         monkeypatch.setattr(term_blocks, "FEWEST_PROBES", probes)
@@ -52,8 +52,8 @@ def test_probes_for_the_blocks_do_not_inflate_a_group_s_standard_errors(monkeypa
 
 def test_a_noisier_group_gets_a_larger_standard_error():
     frame = market_frame(1500, 20)
-    population, labels = Population.of(frame), frame["worker"] % 2
-    scale = np.where(labels.iloc[population.panel.position], 0.3, 0.1)
+    population, labels = Population.of(frame), "worker % 2"
+    scale = np.where(frame["worker"].iloc[population.panel.position] % 2, 0.3, 0.1)
     signal = population.worker + population.firm
     noises = scale * np.random.default_rng(0).normal(size=(60, len(scale)))
     panels = [population.panel.with_outcome(signal + noise) for noise in noises]
@@ -65,21 +65,19 @@ def test_a_noisier_group_gets_a_larger_standard_error():
 
 def test_one_group_is_the_whole_sample_and_missing_labels_form_a_group():
     frame, panel = sample_of(2)
-    assert_allclose(
-        akm.kss_by_group(panel, ["a"] * len(frame))[COMPONENTS].iloc[0], triple(akm.kss(panel))
-    )
+    assert_allclose(akm.kss_by_group(panel, "year > 0")[COMPONENTS].iloc[0], triple(akm.kss(panel)))
     for kind in (object, "string", "category"):
         labels = pd.Series(np.where(frame["worker"] % 2, "a", None), frame.index, kind)
-        table = akm.kss_by_group(panel, labels)
+        table = akm.kss_by_group(panel_of(frame.assign(kind=labels)).leave_out_set(), "kind")
         assert table.index.isna().tolist() == [False, True]
         assert table["observations"].sum() == panel.observations
 
 
 def test_probes_agree_with_the_exact_groups():
     frame = market_frame(1500, 240)
-    panel, labels = Population.of(frame).draw("heavy tails", 0), frame["firm"] % 3
+    panel, labels = Population.of(frame).draw("heavy tails", 0), "firm % 3"
     exact, probed = akm.kss_by_group(panel, labels), akm.kss_by_group(panel, labels, draws=400)
-    correction = akm.ols(panel).by_group(labels)["var_firm"] - exact["var_firm"]
+    correction = akm.ols(panel).by_group(labels)["var_firm"].to_numpy() - exact["var_firm"]
     gap = (probed[COMPONENTS] - exact[COMPONENTS]).abs().max(axis=1)
     assert (gap < 0.1 * correction).all()
     assert exact["mc_se"].isna().all() and (probed["mc_se"] > 0).all()
@@ -88,8 +86,8 @@ def test_probes_agree_with_the_exact_groups():
 @pytest.mark.parametrize("firms", [6, 30])
 def test_a_group_s_monte_carlo_error_includes_that_of_the_leverages(firms):
     """With six firms every mode is summed exactly, and the leverages' error is all there is."""
-    frame, panel = sample_of(1, workers=25 * firms, firms=firms)
-    runs = [akm.kss_by_group(panel, frame["worker"] % 2, draws=32, seed=s) for s in range(40)]
+    _, panel = sample_of(1, workers=25 * firms, firms=firms)
+    runs = [akm.kss_by_group(panel, "worker % 2", draws=32, seed=s) for s in range(40)]
     spread = np.std([run[COMPONENTS] for run in runs], axis=0).max(axis=1)
     assert_allclose(np.sqrt(np.mean([run["mc_se"] ** 2 for run in runs], axis=0)), spread, rtol=0.4)
 
@@ -130,7 +128,7 @@ def test_the_five_parts_have_standard_errors_that_match_their_spread():
 def test_both_are_unbiased_where_the_plug_in_is_not():
     frame = market_frame(400, 40)
     population = Population.of(frame)
-    rows, labels = frame.iloc[population.panel.position], frame["firm"] % 2
+    rows, labels = frame.iloc[population.panel.position], "firm % 2"
     effects = rows[rows["firm"] % 2 == 1][["worker_effect", "firm_effect"]]
     truth = [
         *np.cov(effects.T, ddof=0)[[0, 1, 0], [0, 1, 1]],
@@ -161,12 +159,13 @@ def test_a_part_that_is_not_positive_is_shown_and_flagged():
 @pytest.mark.parametrize(
     ("labels", "message"),
     [
-        (lambda f: f["firm"].to_numpy()[1:], "source rows"),
-        (lambda f: f["firm"].iloc[1:], "source rows"),
-        (lambda f: f[["firm", "year"]], "one column"),
+        (lambda f: f["firm"].to_numpy(), "in place of its name"),
+        (lambda f: f["firm"], "in place of its name"),
+        (lambda f: f["firm"].tolist(), "in place of its name"),
+        (lambda f: f[["firm", "year"]], "in place of its name"),
         (lambda f: "frim", "Did you mean 'firm'"),
-        (lambda f: f["firm"] == 0, "too small, the first being True"),
-        (lambda f: f["worker"], "too small"),
+        (lambda f: "firm == 0", "too small, the first being True"),
+        (lambda f: "worker", "too small"),
     ],
 )
 def test_bad_labels_get_a_clear_error(labels, message):
@@ -178,6 +177,6 @@ def test_bad_labels_get_a_clear_error(labels, message):
 def test_both_need_a_leave_out_set():
     frame, _ = sample_of(5)
     with pytest.raises(akm.InputError, match="leave_out_set"):
-        akm.kss_by_group(panel_of(frame), frame["year"])
+        akm.kss_by_group(panel_of(frame), "year")
     with pytest.raises(akm.InputError, match="leave_out_set"):
         akm.between_within(panel_of(frame))

@@ -22,7 +22,8 @@ def report_of(firms=200, extra=0.0, largest=0.0, minimum=10, methods="correlated
     y = random.normal(0, 0.3, WORKERS)[worker] + random.normal(0, 0.2, firms)[firm]
     y += random.normal(0, 0.05, len(y)) + extra * (firm == 0)
     frame = pd.DataFrame({"worker": worker, "firm": firm, "year": year, "y": y})
-    panel = akm.Panel.from_frame(frame, worker="worker", firm="firm", outcome="y", time="year")
+    roles = {"worker": "worker", "firm": "firm", "outcome": "y", "time": "year"}
+    panel = akm.Panel.from_frame(frame, **roles, missing=[])
     return Report(estimate(panel, methods=methods), minimum)
 
 

@@ -1,4 +1,4 @@
-"""Four ways to work out a person's or a firm's value. Each works unchecked, and fails checked."""
+"""Ways to work out a person's or a firm's value. Each works unchecked, and fails checked."""
 
 import json
 
@@ -64,7 +64,7 @@ def test_one_persons_raise_from_two_samples_coefficients():
     frame["y"] += frame["promoted"] * np.where(frame["id"] == person, 0.37, 0.1)
     own = frame[frame["id"] == person].groupby("promoted")["y"].mean().diff().iloc[1]
 
-    report = report_of(frame, 10, controls="promoted")
+    report = report_of(frame, 10, controls="promoted", period_effects=False)
     wide, narrow = (report.samples[name].coefficients.iloc[0] for name in ("largest", "leave-out"))
     assert 31 * wide - 30 * narrow == pytest.approx(own)
     assert set(report.table.index.unique("sample")) == {"largest", "leave-out"}
@@ -97,7 +97,9 @@ def test_one_persons_pay_from_a_small_groups_variance(command):
     frame.loc[frame["id"] < 12, "y"] *= 0.1
     frame.loc[frame["id"] == 0, "y"] += 3
 
-    variance = report_of(frame, 1).subgroups("grade")["Outcome variance"]["board"]
+    variance = (
+        report_of(frame, 1).groups("grade").with_common_effects()["Outcome variance"]["board"]
+    )
     assert np.sqrt(variance * 12**2 / 11) == pytest.approx(3, 0.02)
     groups = report_of(frame, 10).groups("grade")
     assert groups.with_common_effects()["Workers"].min() > 190
@@ -123,7 +125,7 @@ def test_one_firms_premium_from_a_sector_that_it_fills(command, others):
     assert table is None or (
         table["term"].tolist() == ["C(sector)[T.b]"] and table["explained"].isna().all()
     )
-    assert "rail" not in report_of(frame, 10).subgroups("sector").index
+    assert "rail" not in report_of(frame, 10).groups("sector").with_common_effects().index
     first_step = report_of(frame, 10, controls="C(sector)", control_fit="first-step")
     assert "C(sector)[T.rail]" not in first_step.coefficients().index
     options = ["--by", "id % 2", "--reference", "sector == 'rail'", "--minimum-count", "10"]
@@ -168,3 +170,68 @@ def test_a_gap_does_not_name_a_group_of_one(command):
     frame = market().assign(grade=lambda rows: np.where(rows["id"] == 0, "chief", "staff"))
     table, err = command("gap", frame, ["--by", "grade", "--minimum-count", "10"])
     assert table is None and "withheld" in err and "chief" not in err
+
+
+def test_one_persons_pay_from_the_mean_of_a_period():
+    """The person is in no sample that is shown, but moves the mean that is taken from all."""
+    rich = pd.DataFrame([{"id": 9000, "firm": 99, "year": 2000, "y": 500.0}])
+    frame = pd.concat([market(), rich], ignore_index=True)
+
+    def pay_from(report):
+        shown = report.table.query("method == 'kss'")
+        noise = shown["var_outcome"] * shown["share_residual"]
+        return (601 * np.sqrt(noise * 4)).tolist()  # one of a worker's four rows is shifted
+
+    assert pay_from(report_of(frame, 1)) == [pytest.approx(500, 0.2)]
+    assert pay_from(report_of(frame, 10)) != [pytest.approx(500, 0.2)]
+
+
+def test_one_firms_premium_from_the_difference_at_the_same_firms(command):
+    """Only the second group has firm 39, so it is all that the two differences differ by."""
+    frame = market(workers=1600).assign(half=lambda rows: rows["id"] % 2)
+    frame = frame[(frame["firm"] < 39) | (frame["half"] == 1)]
+    frame.loc[frame["firm"] == 39, "y"] += 0.6
+    own = akm.Panel.from_frame(frame.query("half == 1"), **ROLES).leave_out_set()
+    share = (own.to_frame()["firm"] == 39).mean()
+
+    table, _ = command("compare", frame, ["--by", "half"])
+    first, second, difference = (row for _, row in table.iterrows())
+    at_others = first["var_firm"] + difference["same_firms_var_firm"]
+    effect = np.sqrt((second["var_firm"] - (1 - share) * at_others) * (1 - share) / share)
+    assert effect == pytest.approx(akm.ols(own).firm_effects[39], 0.02)
+
+    table, _ = command("compare", frame, ["--by", "half", "--minimum-count", "10"])
+    assert table["var_firm"].notna().all() and len(table) == 3
+    assert table.filter(like="same_firms").isna().all(axis=None)
+
+
+@pytest.mark.parametrize(("shared", "is_shown"), [(3, False), (20, True)])
+def test_the_same_firms_must_be_enough_firms(command, shared, is_shown):
+    frame = market(workers=1600).assign(half=lambda rows: rows["id"] % 2)
+    frame["firm"] += 100 * frame["half"] * (frame["firm"] >= shared)
+    plain, _ = command("compare", frame, ["--by", "half"])
+    checked, _ = command("compare", frame, ["--by", "half", "--minimum-count", "10"])
+    plain, checked = (table.filter(like="same_firms").iloc[2] for table in (plain, checked))
+    assert plain["same_firms_firms"] == shared
+    if is_shown:
+        assert checked.tolist() == [float(f"{value:.3g}") for value in plain]
+    else:
+        assert checked.isna().all()
+
+
+def test_one_firms_premium_from_two_differences_at_the_same_firms(command):
+    """The first group shares 20 firms with the second, 20 with the third, and has one to itself."""
+    frame = market(workers=3600, firms=41).assign(kind=lambda rows: rows["id"] % 3)
+    frame["firm"] = frame["firm"].mask(frame["kind"] > 0, frame["firm"] % 20)
+    frame["firm"] += 20 * (frame["kind"] == 2)
+    premiums = np.append(np.tile(np.linspace(-0.17, 0.17, 20), 2), 0.5)
+    frame["y"] = 0.1 * frame["y"] + premiums[frame["firm"]]
+
+    def premium_from(options):
+        table, _ = command("compare", frame, ["--by", "kind", *options])
+        first, *others = table["var_firm"][:3]
+        at_shared = np.mean(others - table["same_firms_var_firm"][3:].to_numpy(float))
+        return np.sqrt((first - 40 / 41 * at_shared) * 40)
+
+    assert premium_from([]) == pytest.approx(0.5, 0.1)
+    assert premium_from(["--minimum-count", "10"]) != pytest.approx(0.5, 0.1)

@@ -154,7 +154,7 @@ def test_one_more_worker_in_a_wider_sample_changes_no_figure(odd_firm, methods):
     def tables(wage):
         odd = pd.DataFrame([{"id": 999, "firm": odd_firm, "year": 2000, "x": 0.5, "y": wage}])
         frame = pd.concat([staff(0, workers=150, firms=15), odd], ignore_index=True)
-        report = summary(frame, methods, controls="x")
+        report = summary(frame, methods, controls="x", period_effects=False)
         assert len(report.table) == 3 and "would reveal" in report.left_out().Reason.iloc[0]
         parts = report.table, report.coefficients(), report.control_parts(), report.distributions()
         return [*parts, *Checks.of(report).tables.values()]
@@ -223,14 +223,14 @@ def test_what_a_row_or_column_hides_is_nothing_or_enough(counts):
 
 def test_a_small_group_is_pooled_with_another():
     frame = staff(0)
-    report = summary(frame, "kss")
-    labels = pd.cut(frame.id, [-1, 0, 40, 150, 999], labels=["chief", "c", "b", "a"])
-    groups = report.subgroups(labels.rename("grade"))
+    frame["grade"] = pd.cut(frame.id, [-1, 0, 40, 150, 999], labels=["chief", "c", "b", "a"])
+    report = summary(frame.assign(employer=frame.firm, person=frame.id), "kss")
+    groups = report.groups("grade").with_common_effects()
     assert groups.Workers.to_dict() == {"b": 110, "a": 150, disclosure.OTHERS: 40}
-    whole = akm.kss_by_group(report.samples["leave-out"], labels == "a")
+    whole = akm.kss_by_group(report.samples["leave-out"], "grade == 'a'")
     assert groups.Firm["a"] == pytest.approx(whole.share_firm[True], 5e-3)
-    for ids in (frame.id, frame.firm, frame.firm.rename("employer"), frame.id.rename("person")):
-        assert report.subgroups(ids).empty
+    for ids in ("id", "firm", "employer", "person"):
+        assert report.groups(ids).with_common_effects().empty
 
 
 @settings(derandomize=True, deadline=None)

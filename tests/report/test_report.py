@@ -52,7 +52,7 @@ def test_undefined_methods_and_small_samples_are_explained():
     assert "unchecked" in answer.warnings(checks := Checks.of(summary))
     assert "time column" in checks.reasons["event_study"]
     assert summary.standard_errors().empty and summary.between_within().empty
-    assert summary.subgroups((rows.id % 2).rename("sex")).empty
+    assert summary.groups("id % 2").with_common_effects().empty
     with pytest.raises(akm.InputError, match="--minimum-count"):
         Report(results, 61)
 
@@ -192,7 +192,8 @@ def test_the_report_answers_first_and_passes_an_output_check(frame, tmp_path):
     assert tables["distributions"]["count"].min() >= 12
     assert tables["sorting"][["firms", "workers"]].min(axis=None) >= 12
     assert min(tables["movers"].Firms.min(), tables["event_study"].workers.min()) >= 12
-    assert tables["shares"].Method.nunique() == 6
+    methods = tables["shares"].Method
+    assert methods.nunique() == 5 and not methods.str.contains("ebiased").any()  # uneven weights
     assert tables["subgroups"].Group.tolist() == ["$outh$", "<b>north"]
     expected = akm.kss(akm.read_panel(paths, **options).leave_out_set(), standard_errors=True)
     assert tables["answer"].Share[1] == pytest.approx(expected.share_firm, 5e-3)

@@ -165,5 +165,6 @@ def test_groups_are_tasks_for_the_cluster_and_give_the_local_numbers(cluster, mo
     monkeypatch.setattr(dispatch, "run_on", noted)
     with compute_on(scheduler=cluster.scheduler_address):
         remote = akm.compare(panel, "worker % 3", draws=32)
-    assert sent == [[0, 1, 2]]
-    pd.testing.assert_frame_equal(remote.levels, akm.compare(panel, "worker % 3", draws=32).levels)
+    samples, estimates = sent
+    assert samples == [group for group, _ in estimates] == [0, 1, 2]
+    pd.testing.assert_frame_equal(remote.table, akm.compare(panel, "worker % 3", draws=32).table)

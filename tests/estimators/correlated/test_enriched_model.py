@@ -11,12 +11,13 @@ from scipy import sparse
 
 import akmlib as akm
 from akmlib.estimators.correlated import selection
-from akmlib.estimators.correlated.fit import fit_of
+from akmlib.estimators.correlated.fit import _fit_of
 from akmlib.estimators.correlated.model import RandomEffects
 from akmlib.estimators.correlated.noise import Noise, Serial, serial_correlation
 from akmlib.estimators.correlated.posterior import Posterior
 from akmlib.estimators.correlated.sensitivity import slopes_through_covariance
 from akmlib.estimators.correlated.splits import split_prior
+from akmlib.estimators.shrinkage import Shrunk
 from akmlib.linalg import Accuracy
 from akmlib.linalg.communities import communities
 from akmlib.reading.datasets import baseball_panel
@@ -118,6 +119,10 @@ def test_the_variances_are_a_maximum_of_the_dense_likelihood(panel, selected):
             np.column_stack([s * s, s * a, a * a]), np.exp(0.01 * rng.normal(size=8))
         )
         assert min(dense.deviance(theta * factor), dense.deviance(theta / factor)) > least
+
+
+def fit_of(panel, selected, seed):
+    return _fit_of(Shrunk(panel), selected, seed, match_effects=True)
 
 
 def test_the_posterior_matches_the_dense_one(panel, selected):

@@ -3,17 +3,23 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import akmlib as akm
 from akmlib.estimators.correlated import enriched, intervals
-from akmlib.estimators.correlated.fit import fit_of
+from akmlib.estimators.correlated.fit import _fit_of
 from akmlib.estimators.correlated.selection import select
 from akmlib.estimators.correlated.splits import split_prior
+from akmlib.estimators.shrinkage import Shrunk
 from akmlib.linalg import Accuracy
 from akmlib.report.rules import Rules
 from akmlib.simulation.linkage import DIFFERENCES, poorly_linked_world
 from akmlib.simulation.worlds import WORKER_SD
+
+
+def fit_of(panel, selected, seed):
+    return _fit_of(Shrunk(panel), selected, seed, match_effects=True)
 
 
 def movers_of(rows):
@@ -122,3 +128,21 @@ def test_the_worlds_change_firms_with_no_mover_as_they_say(difference, premium, 
     assert ratios.to_numpy() == pytest.approx([premium, worker], abs=0.04)
     noise = [rows.y - rows[effects].sum(axis=1) for rows in (before, after)]
     assert noise[0].to_numpy() == pytest.approx(noise[1])
+
+
+@pytest.mark.parametrize(("further_links", "has_markets"), [(0, False), (20, False), (900, True)])
+def test_the_branches_of_a_near_tree_are_not_taken_for_markets(further_links, has_markets):
+    """Each of 400 firms is linked to an earlier one by a mover, and a match has one row."""
+    rng = np.random.default_rng(0)
+    later = np.arange(1, 400)
+    near = rng.integers(390, size=further_links)
+    one = np.append(later, near)
+    other = np.append(rng.integers(later), near + rng.integers(1, 10, further_links))
+    firm = np.concatenate([one, other, np.arange(400)])
+    worker = np.concatenate([*[np.arange(len(one))] * 2, len(one) + np.arange(400)])
+    y = rng.normal(size=worker.max() + 1)[worker] + rng.normal(size=400)[firm]
+    frame = pd.DataFrame({"worker": worker, "firm": firm, "y": y + rng.normal(size=len(y))})
+    panel = akm.Panel.from_frame(frame, worker="worker", firm="firm", outcome="y")
+    fit = akm.correlated_ridge(panel, draws=16)
+    assert ("market_firm" in fit.variances) == has_markets
+    assert ("markets, which are groups" in " ".join(fit.notices)) != has_markets

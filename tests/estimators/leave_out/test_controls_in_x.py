@@ -150,18 +150,21 @@ def test_where_blocks_cannot_be_afforded_the_bias_is_still_removed(occupations, 
 
 @pytest.mark.parametrize("effect", ["firm", "worker"])
 def test_a_wide_design_that_is_not_identified_projects_what_it_fitted(effect, monkeypatch):
-    """Age repeats the year through the worker effects, and a wide fit cannot drop it."""
+    """A sector's years add up to what its firms' effects absorb."""
     monkeypatch.setattr(control_regression, "MOST_DENSE", 0)
     frame = with_careers(market_frame(200, 8))
-    panel = Population.of(frame, controls="C(year) + age").draw("heavy tails", 0)
+    with pytest.raises(akm.InputError, match="The trend in"):
+        akm.kss(Population.of(frame, controls="C(year) + age").draw("heavy tails", 0))
+    frame["sector"] = frame["firm"] % 3
+    panel = Population.of(frame, controls="C(sector):C(year)").draw("heavy tails", 0)
     fitted = regression.Regression(Workspace.of(panel))
-    assert panel.control_fit.notices[0].code == "controls_unidentified"
+    assert panel.control_fit.normalised
     weights = np.random.default_rng(0).normal(size=panel.workers + panel.firms)
     for side in np.split(weights, [panel.workers]):
         side -= side.mean()
     on_outcome = fitted.adjoint(weights)
     assert_allclose(on_outcome @ panel.raw_outcome, weights @ fitted.fitted.effects, rtol=1e-5)
-    assert np.isfinite(akm.project(panel, frame["born"], effect)["se"].iloc[1])
+    assert np.isfinite(akm.project(panel, "born", effect)["se"].iloc[1])
 
 
 def test_a_correction_is_skipped_only_where_it_is_far_below_the_standard_error(monkeypatch):
@@ -198,4 +201,4 @@ def test_the_option_that_matches_another_program_takes_the_controls_as_known(occ
         akm.kss(p, centring="leave_out_two_way") for p in (panel, panel.with_outcome(panel.outcome))
     )
     assert_allclose(triple(found), triple(known))
-    assert codes(found) == ["controls_taken_as_known"]
+    assert not np.allclose(triple(found), triple(akm.kss(panel)), rtol=0.01)

@@ -38,7 +38,7 @@ def test_a_new_form_gets_its_estimate_and_standard_error(weighted, controls):
 def test_a_difference_between_groups_as_a_form_and_as_a_sum():
     frame, panel = sample_of(2, True, CONTROLS)
     dense, workspace = Rows(panel, control_columns(frame, panel)), Workspace.of(panel)
-    is_late = panel.aligned(frame["year"] > 2001, "labels").to_numpy()
+    is_late = frame["year"].to_numpy()[panel.position] > 2001
     late, early = Group.of_rows(panel, is_late), Group.of_rows(panel, ~is_late)
     gap = (late.components()["cov"] - early.components()["cov"]) / 2
     expected = dense.corrected(dense.forms(is_late)[2] - dense.forms(~is_late)[2]) / 2

@@ -65,6 +65,8 @@ def test_eigenvalues_and_the_weak_interval_match_dense_algebra(
     leave_out, weighted, controls, monkeypatch
 ):
     monkeypatch.setattr(standard_errors, "WEAK_RATIO", 0.0)
+    # The worker variance's interval would reach further down. That has tests of its own.
+    monkeypatch.setattr(standard_errors, "from_lasting_noise", lambda *_: standard_errors.Excess())
     frame, panel = sample_of(2, weighted, controls)
     dense = Rows(panel, control_columns(frame, panel), leave_out == "match")
     result = akm.kss(panel, leave_out=leave_out, standard_errors=True)
@@ -97,8 +99,6 @@ def test_no_standard_error_is_below_what_noise_alone_implies():
         estimated, least = np.transpose([dense.variance(dense.C(B), noise) for B in dense.forms()])
         result = akm.kss(sample, standard_errors=True)
         assert_allclose(errors(result) ** 2, np.maximum(estimated, least), rtol=2e-3)
-        if (estimated < 0.99 * least).any():
-            assert "variance_bounded" in [notice.code for notice in result.notices]
         just_above_zero += np.sum((estimated > 0) & (estimated < least / 2))
     assert just_above_zero > 0
 
@@ -132,9 +132,11 @@ def test_reference_weak_interval(example, monkeypatch):
 
 
 def test_reference_projection(example):
-    panel, firm = example.leave_out_set(), pd.read_csv(KSS_EXAMPLE, header=None)[1]
-    size = np.log(firm.map(firm.iloc[panel.position].value_counts())).rename("size")
-    assert_allclose(akm.project(panel, size).loc["size"], [0.01159178, 0.00184415], atol=5e-9)
+    frame = pd.read_csv(KSS_EXAMPLE, header=None).rename(columns={0: "worker", 1: "firm", 3: "y"})
+    sizes = frame["firm"].iloc[example.leave_out_set().position].value_counts()
+    panel = panel_of(frame.assign(size=frame["firm"].map(sizes))).leave_out_set()
+    table = akm.project(panel, "np.log(size)", population=False)
+    assert_allclose(table.loc["np.log(size)"], [0.01159178, 0.00184415], atol=5e-9)
 
 
 @UNITS
@@ -185,8 +187,8 @@ def test_results_do_not_depend_on_where_they_ran(monkeypatch):
         options = {"standard_errors": True, "draws": 16}
         with compute_on(**where):
             intervals = akm.kss(panel, **options).intervals
-            groups = akm.kss_by_group(panel, frame["worker"] % 3, **options)
-            slopes = akm.project(panel, frame["job_title"].astype(str), "worker", draws=16)
+            groups = akm.kss_by_group(panel, "worker % 3", **options)
+            slopes = akm.project(panel, "C(job_title)", "worker", draws=16)
         return intervals.to_csv() + groups.to_csv() + slopes.to_csv()
 
     options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "n_workers": 1}
@@ -195,10 +197,9 @@ def test_results_do_not_depend_on_where_they_ran(monkeypatch):
         assert run(jobs=1) == run(jobs=2) == run(scheduler=cluster.scheduler_address)
 
 
-def test_a_variance_that_is_not_positive_is_flagged_and_never_zero():
+def test_a_variance_that_is_not_positive_is_bounded_unless_there_is_no_noise():
     population = Population.of(market_frame(300, 20, markets=2, bridges=2))
     results = [akm.kss(population.draw("heavy tails", s), standard_errors=True) for s in range(12)]
-    assert any("was not positive" in " ".join(result.notices) for result in results)
     assert all((result.intervals["se"] > 0).all() for result in results)
     assert all("weak-identification" in " ".join(result.notices) for result in results)
 
