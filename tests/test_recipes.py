@@ -33,7 +33,8 @@ def test_a_stata_file_becomes_every_table(tmp_path, monkeypatch, capsys):
     for block in others:
         exec(block, names)
     assert "{'second job': 40}" in capsys.readouterr().out
-    assert names["main"].sort_values(["id", "year"])["firm"].tolist() == rows["firm"].tolist()
+    kept = names["panel"].to_frame().sort_values(["worker", "time"])
+    assert kept["firm"].tolist() == rows["firm"].tolist()
     tables = [path.read_text(encoding="utf-8") for path in Path("tables").iterdir()]
     assert len(tables) == 8 and all(r"\bottomrule" in table for table in tables)
 
@@ -42,6 +43,6 @@ def test_a_stata_file_becomes_every_table(tmp_path, monkeypatch, capsys):
         command = command.replace("$DATA", shlex.split(setting)[0].removeprefix("DATA="))
         assert main(shlex.split(command.split(" > ")[0])[1:]) == 0
         assert (" > " in command) == capsys.readouterr().out.startswith(r"\begin{table}")
-    merged = names["main"].merge(pd.read_stata("effects/firms.dta"), on="firm")
+    merged = names["jobs"][len(second_jobs) :].merge(pd.read_stata("effects/firms.dta"), on="firm")
     assert len(merged) == len(rows)
     assert np.corrcoef(merged["firm_effect"], merged["largest_ols"])[0, 1] > 0.999

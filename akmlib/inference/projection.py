@@ -131,7 +131,7 @@ def project(
     }
 
     # A variance that is mere rounding, beside that of a slope on pure noise, is no variance.
-    positive = variances > 1e-20 * workspace.outcomes.variance * np.abs(design.bread.diagonal())
+    positive = variances > 1e-14 * workspace.outcomes.variance * np.abs(design.bread.diagonal())
     table = pd.DataFrame({"estimate": found.values, "se": variances.where(positive) ** 0.5})
     slopes = Slopes(found, weights, design.spread)
     explained = explained_share(workspace, slopes, _variance_of(panel, effect, given.used))

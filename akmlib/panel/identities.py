@@ -194,11 +194,15 @@ def _splits_network(panel: "Panel", part: Integers) -> bool:
 
 
 def _splits_jobs(panel: "Panel", part: Integers, employer: Integers) -> bool:
-    """Whether nearly everybody moves, and mostly by a change of this part of the ID alone."""
+    """Whether this part of the ID tells the time, and most moves are a change of it alone."""
     network = panel.network
-    if part.max() >= FEW_VALUES:
+    if part.max() >= min(FEW_VALUES, employer.max()):
         return False
-    tells_time = network.is_mover[network.worker_rows > 1].mean() > 0.9
+    if panel.period_labels is None:
+        tells_time = network.is_mover[network.worker_rows > 1].mean() > 0.9
+    else:
+        rows = pd.DataFrame({"period": panel.period, "part": network.on_rows(part[network.firm])})
+        tells_time = rows.value_counts().groupby("period").max().sum() > 0.9 * len(rows)
     jobs = network.worker.astype(np.int64) * (employer.max() + 1) + employer[network.firm]
     moves = network.matches - network.workers
     return tells_time and len(np.unique(jobs)) - network.workers < moves / 2

@@ -90,14 +90,15 @@ def refuse_part_periods(panel: "Panel") -> None:
     worker, firm = system.effects(alone.sum_by_worker(totals), alone.sum_by_firm(totals), 1e-4)
 
     misses = known.level + network.on_rows(worker[network.worker] + firm[network.firm]) - outcome
-    # A worker who always has two jobs is measured from the better paid. That, or a firm with only
-    # second jobs, is weaker evidence, and counts half.
+    # A worker who always has several jobs is measured from the best paid, which noise alone puts
+    # above the rest. That, or a firm with only second jobs, counts as one row for the period.
     is_new_worker = network.on_rows(alone.worker_rows[network.worker] == 0)
     is_new_firm = network.on_rows(alone.firm_rows[network.firm] == 0)
     misses -= is_new_worker * pd.Series(misses).groupby(cell).transform("min").to_numpy()
-    misses = np.where(is_new_worker | is_new_firm, misses / 2, misses)[~is_only]
+    misses = np.where(is_new_worker | is_new_firm, misses / rows[cell], misses)[~is_only]
     shortfall = misses.mean()
-    chance = 4 * misses.std() / np.sqrt(len(misses))
+    workers = len(pd.unique(network.on_rows(network.worker)[~is_only]))
+    chance = 4 * misses.std() / np.sqrt(workers)
     is_clear = shortfall > max(SHORTFALL, SHORTFALL_IN_SD * np.sqrt(known.variance), chance)
     share = np.average(~is_only, weights=panel.weights)
     if is_clear and share * shortfall**2 > LEAST_SHARE * known.variance:

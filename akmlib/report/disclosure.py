@@ -33,6 +33,8 @@ def refusals(samples: dict[str, Panel], fitted: set[str], rules: Rules) -> dict[
     """
     whole = samples["all"]
     records = Records.of(whole)
+    if whole.period_means is not None and not rules.hide_workers(records):
+        return dict.fromkeys(samples)  # a worker who dominates the means is in every sample's pay
     shown: dict[str, Mask] = {}
     refused: dict[str, str | None] = {}
     narrowest_first = list(samples)[::-1]

@@ -84,7 +84,7 @@ def _apart_at_same_firms(panel: Panel, sets: dict[Any, Mask], rules: Rules) -> l
         pairs = [(part, other) for part in parts for other in released if (part & other).any()]
         is_allowed = is_shared.any() and all(rules.allow(records[part]) for part in parts)
         if is_allowed and all(rules.are_apart(records, *pair) for pair in pairs):
-            released += parts
+            released += [*parts, sets[first] & ~is_shared]  # which a subtraction gives
             shown.append(name)
     return shown
 

@@ -66,8 +66,7 @@ def test_by_default_the_symmetry_check_accepts_an_additive_model_under_growth():
     assert not np.allclose(left_in.unexplained, pairs.unexplained, atol=1e-3)
 
 
-@pytest.mark.parametrize("options", [{"period_effects": False}, {}], ids=["raw", "default"])
-def test_a_job_ladder_makes_an_asymmetry_that_the_firm_effects_explain(options):
+def test_a_job_ladder_makes_an_asymmetry_that_the_firm_effects_explain():
     rng = np.random.default_rng(0)
     mu, phi = rng.normal(0, 0.4, 6000), rng.normal(0, 0.1, 300)
     offers = rng.integers(300, size=(6000, 2))
@@ -75,9 +74,12 @@ def test_a_job_ladder_makes_an_asymmetry_that_the_firm_effects_explain(options):
     worker, year = np.divmod(np.arange(12_000), 2)
     y = mu[worker] + phi[climbs.ravel()] + rng.normal(0, 0.1, 12_000)
     frame = pd.DataFrame({"worker": worker, "firm": climbs.ravel(), "year": year, "y": y})
-    pairs = symmetry(panel_of(frame, **options))
+    pairs = symmetry(panel_of(frame, period_effects=False))
     assert (pairs.asymmetry > 5 * pairs.se).all()
     assert mean_squared_z(pairs.unexplained, pairs.se) < 3.8
+    # When everybody climbs at once, the periods' means take the climb, and the check shows it.
+    pairs = symmetry(panel_of(frame))
+    assert mean_squared_z(pairs.unexplained, pairs.se) > 10
 
 
 def test_a_dip_before_moving_shows():

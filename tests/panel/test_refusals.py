@@ -315,3 +315,18 @@ def test_the_command_takes_a_condition_where_its_refusal_names_one(
     command = ["decompose", str(tmp_path / "pay.parquet"), *words.split()]
     assert main(command) == 2 and "--where" in capsys.readouterr().err
     assert main([*command, "--where", condition]) == 0
+
+
+def test_pupils_may_change_teacher_each_year_within_their_school():
+    teacher = np.random.default_rng(0).integers(4, size=len(FRAME))
+    frame = FRAME.assign(teacher=teacher, region="north")
+    assert build(frame, firm=["firm", "teacher"]).firms == 4 * FRAME.firm.nunique()
+    assert build(frame, firm=["region", "teacher"], time=None).firms == 4
+
+
+def test_noise_among_many_jobs_at_once_is_not_pay_for_part_of_a_period():
+    rng = np.random.default_rng(0)
+    frame = FRAME.assign(
+        y=rng.normal(size=len(FRAME)), year=np.where(FRAME.worker < 9, FRAME.year, 1)
+    )
+    assert build(frame).observations == len(frame)

@@ -93,7 +93,7 @@ def test_an_extract_needs_only_its_path_names_and_codes(raw, tmp_path):
     paths = {"data_path": str(tmp_path / "dads.csv"), "sample_path": saved}
     reproduce([4], out=tmp_path, parameters=names | codes | paths, jobs=1)
     names = {"worker_column": "worker", "firm_column": "firm", "outcome_column": "y"}
-    options = {"data_path": saved, "log": "false", "methods": "ols,kss"}
+    options = {"data_path": saved, "log": "false", "period_effects": "false", "methods": "ols,kss"}
     reproduce([5], profile="quick", out=tmp_path, parameters=names | options, jobs=1)
 
     panel = stand_in_sample(0.03).panel

@@ -82,7 +82,7 @@ def test_every_format_and_frame_gives_the_same_panel_and_model(tmp_path_factory,
     frame.loc[[3, 50], "worker"], frame.loc[7, "y"], frame.loc[9, "hours"] = np.nan, np.nan, 0
     frame.loc[11, "stop"] = pd.NaT
     options = ROLES | {"time": "start", "period": "month", "weights": "hours"}
-    options |= {"controls": "C(job) + C(year) + I(stop - start)"}
+    options |= {"controls": "C(job) + C(year) + I(stop - start)", "period_effects": False}
     expected = akm.Panel.from_frame(frame, **options)
     panels = [akm.Panel.from_frame(recode(frame), **options) for recode in FRAMES.values()]
     panels += [akm.read_panel(saved(frame, folder, each), **options) for each in WRITERS]

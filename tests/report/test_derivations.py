@@ -183,7 +183,8 @@ def test_one_persons_pay_from_the_mean_of_a_period():
         return (601 * np.sqrt(noise * 4)).tolist()  # one of a worker's four rows is shifted
 
     assert pay_from(report_of(frame, 1)) == [pytest.approx(500, 0.2)]
-    assert pay_from(report_of(frame, 10)) != [pytest.approx(500, 0.2)]
+    with pytest.raises(akm.InputError, match="one worker gives over half"):
+        report_of(frame, 10)
 
 
 def test_one_firms_premium_from_the_difference_at_the_same_firms(command):

@@ -98,8 +98,9 @@ def test_the_bias_is_gone_from_the_variances_and_from_the_shares(occupations):
     assert known - truth[0] > 3 * margin[0]
 
 
-def test_next_to_no_bias_is_left_under_uneven_and_shared_noise():
+def test_next_to_no_bias_is_left_under_uneven_and_shared_noise(monkeypatch):
     """An estimate is quadratic in y, so its bias sums those at each column of a root of Ω."""
+    monkeypatch.setattr("akmlib.panel.controls.controls.MOST_ADDED", np.inf)  # y is one spike
     frame = with_careers(market_frame(40, 4), occupations=3, switching=0.3)
     panel = Population.of(frame, controls="C(occupation)").panel
     dense = Rows(panel)
