@@ -4,30 +4,30 @@ Firm effects are clustered by firm. Worker effects are clustered by worker, and 
 term that co-workers tend to share. `leave_out.population` has the formula.
 """
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Self
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, Mask, column_blocks
 from akmlib.estimators.leave_out import population
-from akmlib.estimators.leave_out.population import Clusters
+from akmlib.estimators.leave_out.population import sums_by
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.workspace import Workspace
 from akmlib.inference.regressors import Regressors
+from akmlib.runtime.parallel import run_all
 
 
 @dataclass(frozen=True, eq=False)
 class Drawn:
-    """The slopes' further `covariance`, which is zero for those that rest on one cluster `alone`.
+    """The slopes' further `covariance`, which does not count for those that are `alone`.
 
     A cluster's weights on the slopes are its row of `totals`, times the `design`'s bread.
     """
 
     covariance: Floats
-    alone: Mask
     design: Regressors
     totals: sparse.csr_array
     inflation: Floats
@@ -39,66 +39,73 @@ class Drawn:
         """For each of the `terms`, which list their slopes. Most terms get the very same."""
         network = workspace.network
         if effect == "firm":
-            return [cls._of(workspace, design, effect, [Clusters.of(network.firm)])] * len(terms)
+            return cls._each(workspace, design, effect, [sums_by(network.firm)]) * len(terms)
         weights = [design.by_match @ design.bread[:, slopes].sum(axis=1) for slopes in terms]
-        by_firm = [population.is_bunched(each, network.firm) for each in weights]
-        found = {}
-        if any(by_firm):
-            both = population.two_way(network.worker, network.firm)
-            found[True] = cls._of(workspace, design, effect, both)
-        if not all(by_firm):
-            found[False] = cls._of(workspace, design, effect, [Clusters.of(network.worker)])
-        return [found[each] for each in by_firm]
+        is_bunched = [population.is_bunched(each, network.firm) for each in weights]
+        if not any(is_bunched):
+            return cls._each(workspace, design, effect, [sums_by(network.worker)]) * len(terms)
+        clusterings = population.two_way(network.worker, network.firm)
+        by_firm, by_worker, by_match = cls._each(workspace, design, effect, clusterings)
+        both = by_firm.covariance + by_worker.covariance - by_match.covariance
+        return [replace(by_firm, covariance=both) if each else by_worker for each in is_bunched]
 
     @classmethod
-    def _of(
-        cls, workspace: Workspace, design: Regressors, effect: str, clusterings: list[Clusters]
-    ) -> Self:
+    def _each(
+        cls,
+        workspace: Workspace,
+        design: Regressors,
+        effect: str,
+        clusterings: list[sparse.csc_array],
+    ) -> list[Self]:
         network = workspace.network
         node = network.worker if effect == "worker" else network.workers + network.firm
         share = network.match_weight / network.total
         by_match = design.by_match
-        sums = [each.sums.tocsr() for each in clusterings]
-        totals = [own @ by_match for own in sums]
-        inflations = [population.inflation(own, design.inverse) for own in totals]
         weight = by_match[:, [0]].toarray()[:, 0]  # of the rows that have every covariate
-        weights = [(own @ weight).clip(1e-300) for own in sums]
 
         def centred_and_slopes(effects: Floats) -> tuple[Floats, Floats]:
             centred = effects[node] - share @ effects[node]
             return centred, design.inverse @ (by_match.T @ centred)
 
         def squared_residuals(effects: Floats) -> Floats:
-            """Of each cluster's mean. For noise, its mean covariates stand for its rows'."""
+            """Of each cluster's total. For noise, its mean covariates stand for its rows'."""
             centred, slopes = centred_and_slopes(effects)
             residual = weight * centred - by_match @ slopes
-            return np.concatenate([own @ residual for own in sums]) ** 2
+            return np.concatenate([each @ residual for each in clusterings]) ** 2
 
-        of_noise = (
-            population.for_pure_noise([workspace], squared_residuals) / np.concatenate(weights) ** 2
-        )
-        of_noise_each = np.split(of_noise, np.cumsum([len(own) for own in weights]))
+        ends = np.cumsum([each.shape[0] for each in clusterings])
+        of_noise = np.split(population.for_pure_noise([workspace], squared_residuals), ends)
         centred, slopes = centred_and_slopes(workspace.once(Regression).fitted.effects)
         scores = design.match_totals(network.on_rows(centred) - design.columns @ slopes)
-
         # The constant is less the mean effect, whose score is a last column.
         bread = np.vstack([design.bread, -np.eye(1, len(design.bread))])
-        meat = np.zeros((len(bread), len(bread)))
-        for k, own in enumerate(sums):
-            inflation = clusterings[k].sign * inflations[k]
-            meat += _products(own @ scores, own @ (share * centred), inflation)
-            meat -= _products(totals[k], own @ share, inflation * of_noise_each[k])
-        covariance = bread.T @ meat @ bread
 
-        # A slope rests on a cluster if the covariates fit that exactly, and it has weight there.
-        exact = totals[0][np.flatnonzero(inflations[0] == 0)] @ design.bread
-        of_all = np.sum(design.bread * ((totals[0].T @ totals[0]) @ design.bread), axis=0)
-        alone = np.sum(exact**2, axis=0) > population.NOTHING_LEFT * of_all
-        return cls(covariance * np.outer(~alone, ~alone), alone, design, totals[0], inflations[0])
+        def clustered(k: int) -> Any:
+            sums = clusterings[k].tocsr()
+            totals = sums @ by_match
+            inflation = population.inflation(totals, design.inverse)
+            of_mean = of_noise[k] / (sums @ weight).clip(1e-150) ** 2
+            meat = _products(sums @ scores, sums @ (share * centred), inflation)
+            meat -= _products(totals, sums @ share, inflation * of_mean)
+            return cls(bread.T @ meat @ bread, design, totals, inflation)
+
+        return run_all(clustered, range(len(clusterings)), "Clusters", threads=True)
+
+    @cached_property
+    def alone(self) -> Mask:
+        """The slopes that have weight on a cluster which the covariates fit exactly."""
+        bread = self.design.bread
+        exact = self.totals[np.flatnonzero(self.inflation == 0)] @ bread
+        of_all = np.sum(bread * (self._crossed @ bread), axis=0)
+        return np.sum(exact**2, axis=0) > population.NOTHING_LEFT * of_all
 
     @property
     def variances(self) -> Floats:
-        return self.covariance.diagonal().clip(0)
+        return self.covariance.diagonal().clip(0) * ~self.alone
+
+    @cached_property
+    def _crossed(self) -> sparse.csr_array:
+        return self.totals.T @ self.totals
 
     def for_joint_test(self, slopes: list[int]) -> tuple:
         """The last arguments of `joint_test`. Slopes that are alone count only if all are."""
@@ -122,7 +129,7 @@ class Drawn:
         """
         clusters, terms = self.totals.shape
         to_slopes = self.design.bread[:, slopes] @ whitening
-        crossed = (self.totals.T @ self.totals) @ to_slopes
+        crossed = self._crossed @ to_slopes
         metric = np.linalg.pinv(to_slopes.T @ crossed, hermitian=True)
         to_fitted = self.design.inverse @ crossed
         weight = self.totals[:, [0]].toarray().clip(1e-300)
@@ -140,5 +147,6 @@ class Drawn:
 
 def _products(columns: sparse.csr_array, last: Floats, weights: Floats) -> Floats:
     """The weighted cross-products of these columns and one more."""
-    both = sparse.hstack([columns, sparse.csr_array(last[:, None])], "csr")
-    return (both.T @ (sparse.diags_array(weights) @ both)).toarray()
+    square = (columns.T @ (sparse.diags_array(weights) @ columns)).toarray()
+    edge = columns.T @ (weights * last)
+    return np.block([[square, edge[:, None]], [edge, weights @ last**2]])

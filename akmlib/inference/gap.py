@@ -289,13 +289,13 @@ def _from_who_was_drawn(
     workspaces = [each.workspace for each in premiums]
     fitted = [each.once(Regression).fitted.effects for each in workspaces]
     variances = clustered(*fitted) - for_pure_noise(workspaces, clustered)
-    table = pd.DataFrame(variances, ["firm", "worker", "match"], list(TERMS))
+    table = pd.DataFrame(variances, columns=list(TERMS))
     pay = matches["outcome"].to_numpy() / weight
     table["outcome"] = [np.sum((b.scores(pay) - a.scores(pay)) ** 2) for a, b, _ in means]
 
-    both_ways = [clusters.sign for clusters in clusterings] @ table
+    by_firm, by_worker, by_match = (row for _, row in table.iterrows())
     is_two_way = table.columns.isin(NEED_REFERENCE) | is_bunched(shares[1] - shares[0], firm)
-    return both_ways.where(is_two_way, table.loc["worker"]).clip(lower=0)
+    return (by_worker + is_two_way * (by_firm - by_match)).clip(lower=0)
 
 
 def _matches(whole: Panel, side: Side, is_reference: Mask | None) -> pd.DataFrame:

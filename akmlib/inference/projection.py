@@ -13,7 +13,7 @@ from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError
 from akmlib.estimators.leave_out.forms import Form, Group, components
 from akmlib.estimators.leave_out.intervals import NORMAL
-from akmlib.estimators.leave_out.population import Clusters
+from akmlib.estimators.leave_out.population import sums_by
 from akmlib.estimators.leave_out.ratios import Slopes, explained_share
 from akmlib.estimators.leave_out.sums import estimate_sums, joint_test
 from akmlib.estimators.requirements import require_leave_out_set
@@ -192,7 +192,7 @@ def _weights_on_effects(network: Network, design: Regressors, effect: str) -> Li
     part = whole.firm if is_firm else whole.worker
     node = network.firm if is_firm else network.worker
     weight = whole.firm_weight if is_firm else whole.worker_weight
-    totals = Clusters.of(node).sums.tocsr() @ design.by_match
+    totals = sums_by(node).tocsr() @ design.by_match
     bread = design.bread
 
     def times(slopes: Floats) -> Floats:

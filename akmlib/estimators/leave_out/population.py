@@ -32,47 +32,38 @@ NOTHING_LEFT = 1e-9
 CHANCE = 3  # standard errors
 
 
-class Clusters(NamedTuple):
-    """`sums` adds matches up by cluster, and `sign` says how the clusters' variance counts."""
-
-    sums: sparse.csc_array
-    sign: int = 1
-
-    @classmethod
-    def of(cls, member: Integers, sign: int = 1) -> "Clusters":
-        start = np.arange(len(member) + 1, dtype=np.int32)
-        return cls(sparse.csc_array((np.ones(len(member)), member, start)), sign)
+def sums_by(member: Integers) -> sparse.csc_array:
+    """The matrix that adds matches up by their cluster."""
+    start = np.arange(len(member) + 1, dtype=np.int32)
+    return sparse.csc_array((np.ones(len(member)), member, start))
 
 
-def two_way(worker: Integers, firm: Integers) -> list[Clusters]:
-    """By firm and by worker, less by match, which both count (Cameron, Gelbach and Miller 2011)."""
-    matches = np.arange(len(worker), dtype=np.int32)
-    return [Clusters.of(firm), Clusters.of(worker), Clusters.of(matches, -1)]
+def two_way(worker: Integers, firm: Integers) -> list[sparse.csc_array]:
+    """Add the first two, and subtract the last, which both count (Cameron, Gelbach and Miller)."""
+    return [sums_by(firm), sums_by(worker), sums_by(np.arange(len(worker), dtype=np.int32))]
 
 
 class ClusteredMean(NamedTuple):
     """A mean over matches, each with its `share`. A cluster's score is its a_j r_j / √d_j."""
 
-    clusters: Clusters
+    sums: sparse.csc_array
     share: Floats
     firm_share: Floats
     by_firm: sparse.csr_array  # each cluster's share at each firm
     factor: Floats
 
     @classmethod
-    def of(cls, clusters: Clusters, share: Floats, firm: Integers) -> "ClusteredMean":
+    def of(cls, sums: sparse.csc_array, share: Floats, firm: Integers) -> "ClusteredMean":
         matches = np.flatnonzero(share)
-        places = clusters.sums.indices[matches], firm[matches]
-        by_firm = sparse.csr_array(
-            (share[matches], places), (clusters.sums.shape[0], firm.max() + 1)
-        )
-        own = clusters.sums @ share
+        places = sums.indices[matches], firm[matches]
+        by_firm = sparse.csr_array((share[matches], places), (sums.shape[0], firm.max() + 1))
+        own = sums @ share
         factor = np.sqrt(_inverse(1 - 2 * own + own @ own))
-        return cls(clusters, share, np.bincount(firm, share), by_firm, factor)
+        return cls(sums, share, np.bincount(firm, share), by_firm, factor)
 
     def scores(self, values: Floats) -> Floats:
         """From a value for each match."""
-        return self.factor * (self.clusters.sums @ (self.share * (values - self.share @ values)))
+        return self.factor * (self.sums @ (self.share * (values - self.share @ values)))
 
     def scores_by_firm(self, values: Floats) -> Floats:
         """From columns with a value for each firm."""
