@@ -7,6 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from measure import publish
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 import akmlib as akm
 from akmlib.simulation.monte_carlo import replicate
@@ -124,8 +126,12 @@ def occupations(kind, seed):
         if kind == "They change only with the firm":
             changes = (firm[year] != firm[year - 1]) & (generator.random(workers) < 0.15)
         job[year, ~changes] = job[year - 1, ~changes]
-    net = rows["y"]
-    rows = rows.assign(job=job.ravel(), y=net + generator.normal(0, 0.1, 300)[job.ravel()])
+    pay = pd.Series(generator.normal(0, 0.1, 300)[job.ravel()])
+    # No data tell the mean pay of occupations that nobody enters or leaves from their workers'.
+    changes = coo_array((np.ones(job[1:].size), (job[1:].ravel(), job[:-1].ravel())), (300, 300))
+    absorbed = pay.groupby(connected_components(changes)[1][job.ravel()]).transform("mean")
+    net = rows["y"] + absorbed
+    rows = rows.assign(job=job.ravel(), y=rows["y"] + pay, ability=rows["ability"] + absorbed)
     fit = akm.correlated_ridge(akm.Panel.from_frame(rows, **ROLES, controls="C(job)"), draws=16)
     moments = np.cov(rows["ability"], rows["premium"]) / net.var()
     truth = {"share_worker": moments[0, 0], "share_firm": moments[1, 1]}
@@ -173,7 +179,7 @@ TABLES = {
     "placebos": (placebo_table, 500, "inference.md"),
     "worker-share": (worker_share_table, 500, "inference.md"),
     "same-firms": (same_firms_table, 200, "comparisons.md"),
-    "occupations": (occupations_table, 100, "controls.md"),
+    "occupations": (occupations_table, 200, "controls.md"),
 }
 
 if __name__ == "__main__":

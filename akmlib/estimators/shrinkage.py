@@ -12,6 +12,7 @@ direction k, the net outcome's mean between workers and firms is
 where δ_k is that of the true effects, e_k is γ̂'s error, and its variance v_k is known. The δ_k are
 taken as draws of one variance τ, which is fitted, so able workers may well choose some occupations.
 γ is then moved until b_k has shrunk by √(τ / (τ + v_k)), which gives it the variance of δ_k.
+It shrinks towards what the premiums of the occupation's firms predict, so that sorting is kept.
 
 What a whole firm shares is no draw for each of its workers. So, as in a random-effects model, each
 firm's mean counts in b_k only as far as the firm is small.
@@ -72,27 +73,33 @@ def with_shrunk_controls(panel: Panel) -> Shrunk:
     directions = basis @ rotation[:, is_between]
 
     root = 1.0 if panel.weights is None else np.sqrt(panel.weights)
+    premium = root * _premiums(workspace, root * outcome)[firm]
     outcome = root * (outcome - (shared * firm_mean)[firm])
     noise = _noise(workspace, equations, basis, directions, outcome)
     error = noise * between
     if error.sum() < NOTICEABLE * network.total * workspace.outcomes.variance:
         return Shrunk(panel)
 
-    means = directions.T @ equations.columns.totals(outcome) / np.sqrt(between)
+    means, at_firms = (
+        directions.T @ equations.columns.totals(each) / np.sqrt(between)
+        for each in (outcome, premium)
+    )
+    slope, of_slope = _slope(means, at_firms, error, least=noise.min())
+    means -= slope * at_firms
     spread, of_spread = _true_spread(means, error, least=noise.min())
     is_error = error / (spread + error)
-    moved = directions @ (means * (1 - np.sqrt(1 - is_error)) / np.sqrt(between))
+    taken = 1 - np.sqrt(1 - is_error)
+    moved = directions @ (means * taken / np.sqrt(between))
     shift = pd.Series(equations.columns.in_formula(moved), panel.controls.names)
     coefficients = fit.coefficients + shift[fit.coefficients.index]
     known = replace(fit, coefficients=coefficients, error=None, error_share=0.0, notices=())
 
     # How far Σ δ² may be from its estimate: at a given τ, and from τ's own error.
     of_worker = 4 * spread**2 * is_error.sum() + is_error.sum() ** 2 * of_spread
-    # What is left of the error also meets the firms' pay, by chance.
-    left = 2 * spread * np.sum(1 - np.sqrt(1 - is_error))
-    of_cov = left * np.average(
-        firm_mean[network.firm] ** 2 * network.match_weight, weights=network.match_weight
-    )
+    # What is left of the error also meets the firms' pay, by chance and through that slope.
+    of_firms = firm_mean[network.firm] ** 2 * network.match_weight
+    of_cov = 2 * spread * taken.sum() * np.average(of_firms, weights=network.match_weight)
+    of_cov += (taken @ at_firms**2) ** 2 * of_slope
     errors = np.sqrt([of_worker, of_cov]) / network.total
     return Shrunk(replace(panel, first_step=known), *errors.tolist())
 
@@ -105,6 +112,22 @@ def _shared_in_firms(workspace: Workspace) -> tuple[Floats, Floats]:
     of_firms = network.firm_degree * np.average(firm_mean**2, weights=network.firm_degree)
     of_workers = np.mean(network.match_weight * (means - firm_mean[network.firm]) ** 2)
     return firm_mean, of_firms / (of_firms + of_workers)
+
+
+def _premiums(workspace: Workspace, outcome: Floats) -> Floats:
+    """OLS's firm effects, about the mean of each connected component."""
+    network = workspace.network
+    effects = workspace.two_way.fit(outcome).effects[network.workers :]
+    part, weight = network.firm_component, network.firm_degree
+    return effects - np.bincount(part, weight * effects)[part] / np.bincount(part, weight)[part]
+
+
+def _slope(means: Floats, at_firms: Floats, error: Floats, least: float) -> tuple[float, float]:
+    """Of the b on the mean premiums, weighted as for τ, and its sampling variance."""
+    variance = _true_spread(means, error, least)[0] + error
+    weights = at_firms * error**2 / variance**3
+    weights /= max(weights @ at_firms, 1e-300)
+    return weights @ means, weights**2 @ variance
 
 
 def _noise(

@@ -70,3 +70,15 @@ def test_a_prediction_uses_the_coefficients_that_the_effects_were_fitted_with():
     # At ridge's optimum, a worker's residuals add up to the penalty times their effect.
     misses = (frame["y"] - fit.predict(frame)).groupby(frame["worker"]).sum()
     assert misses.to_numpy() == pytest.approx(fit.worker_effects.to_numpy(), abs=1e-6)
+
+
+def test_sorting_that_runs_through_the_occupations_is_kept():
+    frame = careers(by_ability=0.5, occupations=100, switching=0.1, workers=4000)
+    first = frame.groupby("worker").transform("first")
+    ability = first.groupby("occupation")["mu"].transform("mean")
+    firm = frame["firm"] + 40 * ((ability > 0) ^ (frame["firm"] != first["firm"]))
+    frame = frame.assign(firm=firm, y=frame["y"] + 0.4 * (firm >= 40))
+    panel = panel_of(frame, controls="C(occupation)")
+    unshrunk = panel.with_outcome(panel.outcome)
+    found, unbiased = (akm.correlated_ridge(each).decomposition.cov for each in (panel, unshrunk))
+    assert found == pytest.approx(unbiased, rel=0.06)
