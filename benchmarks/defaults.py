@@ -20,6 +20,7 @@ NETWORKS = {
     "Largest firms 25, 12 and 8%": (200, [0.25, 0.12, 0.08], 0.15),
     "Thinly linked": (600, [0.1, 0.06, 0.04], 0.06),
 }
+LUCK = 0.18  # the standard deviation of each row's own noise
 NOISES = {  # a match effect's standard deviation, and the autocorrelation within a match
     "Independent": (0, 0),
     "Match effects": (0.1, 0),
@@ -37,7 +38,7 @@ def market(seed, network, noise="Match effects", workers=3000, years=6):
     firm = generator.choice(firms, (years, workers), p=size)
     shock_sd, rho = NOISES[noise]
     shock = generator.normal(0, shock_sd, firm.shape)
-    luck = generator.normal(0, 0.18, firm.shape)
+    luck = generator.normal(0, LUCK, firm.shape)
     for year in range(1, years):
         stays = (generator.random(workers) > moving) | (firm[year] == firm[year - 1])
         firm[year, stays] = firm[year - 1, stays]
@@ -100,7 +101,8 @@ def worker_share(network, noise, years, seed):
     logging.disable(logging.WARNING)
     rows = market(seed, network, noise, years=years)
     inner = akm.Panel.from_frame(rows, **ROLES).leave_out_set()
-    truth = rows["ability"].to_numpy()[inner.position].var() / inner.outcome.var()
+    ability, premium = rows[["ability", "premium"]].to_numpy()[inner.position].T
+    truth = ability.var() / (np.var(ability + premium) + NOISES[noise][0] ** 2 + LUCK**2)
     found = akm.kss(inner, standard_errors=True).intervals.loc["share_worker"]
     symmetric = 2 * (found.high - found.estimate)
     scores = {"covered": found.low <= truth <= found.high, "width": found.high - found.low}

@@ -84,9 +84,13 @@ def with_shrunk_controls(panel: Panel) -> Shrunk:
         directions.T @ equations.columns.totals(each) / np.sqrt(between)
         for each in (outcome, premium)
     )
-    slope, of_slope = _slope(means, at_firms, error, least=noise.min())
+    # The slope on the premiums is weighted as τ is.
+    spread, weights = _true_spread(means, error, least=noise.min())
+    to_slope = weights * (spread + error) * at_firms
+    to_slope /= max(to_slope @ at_firms, 1e-300)
+    slope = to_slope @ means
     means -= slope * at_firms
-    spread, of_spread = _true_spread(means, error, least=noise.min())
+    spread, weights = _true_spread(means, error, least=noise.min())
     is_error = error / (spread + error)
     taken = 1 - np.sqrt(1 - is_error)
     moved = directions @ (means * taken / np.sqrt(between))
@@ -94,13 +98,14 @@ def with_shrunk_controls(panel: Panel) -> Shrunk:
     coefficients = fit.coefficients + shift[fit.coefficients.index]
     known = replace(fit, coefficients=coefficients, error=None, error_share=0.0, notices=())
 
-    # How far Σ δ² may be from its estimate: at a given τ, and from τ's own error.
-    of_worker = 4 * spread**2 * is_error.sum() + is_error.sum() ** 2 * of_spread
-    # What is left of the error also meets the firms' pay, by chance and through that slope.
-    of_firms = firm_mean[network.firm] ** 2 * network.match_weight
-    of_cov = 2 * spread * taken.sum() * np.average(of_firms, weights=network.match_weight)
-    of_cov += (taken @ at_firms**2) ** 2 * of_slope
-    errors = np.sqrt([of_worker, of_cov]) / network.total
+    # How far Σ δ² may be from its estimate: at a given τ, and from τ's error, and their covariance.
+    pull = is_error.sum() * weights
+    of_worker = 4 * spread**2 * is_error.sum() + 2 * pull**2 @ (spread + error) ** 2
+    of_worker += 4 * spread * pull @ error
+    # Its product with the premiums is linear in b, and enters through the slope too.
+    on_means = (1 - taken) * at_firms + taken @ at_firms**2 * to_slope
+    of_cov = spread * np.sum((on_means - at_firms) ** 2) + on_means**2 @ error
+    errors = np.sqrt([of_worker + 4 * slope**2 * of_cov, of_cov]) / network.total
     return Shrunk(replace(panel, first_step=known), *errors.tolist())
 
 
@@ -120,14 +125,6 @@ def _premiums(workspace: Workspace, outcome: Floats) -> Floats:
     effects = workspace.two_way.fit(outcome).effects[network.workers :]
     part, weight = network.firm_component, network.firm_degree
     return effects - np.bincount(part, weight * effects)[part] / np.bincount(part, weight)[part]
-
-
-def _slope(means: Floats, at_firms: Floats, error: Floats, least: float) -> tuple[float, float]:
-    """Of the b on the mean premiums, weighted as for τ, and its sampling variance."""
-    variance = _true_spread(means, error, least)[0] + error
-    weights = at_firms * error**2 / variance**3
-    weights /= max(weights @ at_firms, 1e-300)
-    return weights @ means, weights**2 @ variance
 
 
 def _noise(
@@ -150,8 +147,8 @@ def _noise(
     return in_matches * within + (1 - in_matches) * moving
 
 
-def _true_spread(means: Floats, error: Floats, least: float) -> tuple[float, float]:
-    """τ, from E b² = τ + v, and its sampling variance.
+def _true_spread(means: Floats, error: Floats, least: float) -> tuple[float, Floats]:
+    """τ, from E b² = τ + v, and each direction's weight in it.
 
     The weights are the likelihood's, less for a direction that is well measured. Its δ may be far
     larger, as that of age is, and no shrinking depends on it.
@@ -166,4 +163,4 @@ def _true_spread(means: Floats, error: Floats, least: float) -> tuple[float, flo
         return weights(spread) @ (means**2 - error) - spread
 
     spread = least if excess(least) <= 0 else brentq(excess, least, np.max(means**2))
-    return spread, 2 * np.sum((weights(spread) * (spread + error)) ** 2)
+    return spread, weights(spread)
