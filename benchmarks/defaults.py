@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -78,12 +79,13 @@ def placebos(network, seed):
         (test,) = akm.project(inner, f"C(level % {levels})").attrs["tests"].values()
         tests[f"Firm effects on {levels} random levels, jointly"] = test["p"] < 0.05
 
-    gap = akm.gap(whole, "of_worker", reference="level == 0")
-    gap.loc["slope", "estimate"] -= 1
-    for term in ("outcome", "firm", "sorting", "pay_setting", "slope"):
-        ratios[f"Gap: `{term}`"] = gap.estimate[term] / gap.se[term]
+    with suppress(akm.InputError):  # on the thin network, now and then no reference firm is shared
+        gap = akm.gap(whole, "of_worker", reference="level < 4")
+        gap.loc["slope", "estimate"] -= 1
+        for term in ("outcome", "firm", "sorting", "pay_setting", "slope"):
+            ratios[f"Gap: `{term}`"] = gap.estimate[term] / gap.se[term]
     rejects = {name: abs(ratio) > 1.96 for name, ratio in ratios.items()}
-    return pd.DataFrame([rejects | tests])
+    return pd.DataFrame([rejects | tests], dtype=float)
 
 
 def unequal_groups(network, seed):
