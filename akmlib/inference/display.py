@@ -234,7 +234,10 @@ def _comparison(cells: Cells, attrs: dict) -> Layout:
         Heading(str(group), "Level") if pd.isna(first) else Heading(f"{group} less {first}", span)
         for group, first in zip(frame["group"], less, strict=True)
     ]
-    note = f"{KSS} Each group has its own effects and leave-out set. {UPPER_BOUND}"
+    note = (
+        f"{KSS} Each group has its own effects and leave-out set. {UPPER_BOUND} The standard "
+        "errors hold each group's workers and firms fixed."
+    )
     same = frame.filter(regex=f"^{SAME_FIRMS}").dropna(how="all")
     if len(same):
         headings += [Heading(headings[row].text, "At the same firms") for row in same.index]
