@@ -84,19 +84,31 @@ def with_shrunk_controls(panel: Panel) -> Shrunk:
         directions.T @ equations.columns.totals(each) / np.sqrt(between)
         for each in (outcome, premium)
     )
-    # The slope on the premiums is weighted as τ is.
-    spread, weights = _true_spread(means, error, least=noise.min())
-    to_slope = weights * (spread + error) * at_firms
-    to_slope /= max(to_slope @ at_firms, 1e-300)
-    slope = to_slope @ means
-    means -= slope * at_firms
-    spread, weights = _true_spread(means, error, least=noise.min())
-    is_error = error / (spread + error)
-    taken = 1 - np.sqrt(1 - is_error)
-    moved = directions @ (means * taken / np.sqrt(between))
+    surplus, of_worker, of_cov = _shrinking(means, at_firms, error, least=noise.min())
+    moved = directions @ (surplus / np.sqrt(between))
     shift = pd.Series(equations.columns.in_formula(moved), panel.controls.names)
     coefficients = fit.coefficients + shift[fit.coefficients.index]
     known = replace(fit, coefficients=coefficients, error=None, error_share=0.0, notices=())
+    errors = np.sqrt([of_worker, of_cov]) / network.total
+    return Shrunk(replace(panel, first_step=known), *errors.tolist())
+
+
+def _shrinking(
+    means: Floats, at_firms: Floats, error: Floats, least: float
+) -> tuple[Floats, float, float]:
+    """What to take off each b, and the variances of the errors then left in two sums.
+
+    These are Σ b² and the sum of b times the mean premium, which is `at_firms`.
+    """
+    # The slope on the premiums is weighted as τ is.
+    spread, weights = _true_spread(means, error, least)
+    to_slope = weights * (spread + error) * at_firms
+    to_slope /= max(float(to_slope @ at_firms), 1e-300)
+    slope = to_slope @ means
+    unexplained = means - slope * at_firms
+    spread, weights = _true_spread(unexplained, error, least)
+    is_error = error / (spread + error)
+    taken = 1 - np.sqrt(1 - is_error)
 
     # How far Σ δ² may be from its estimate: at a given τ, and from τ's error, and their covariance.
     pull = is_error.sum() * weights
@@ -105,8 +117,7 @@ def with_shrunk_controls(panel: Panel) -> Shrunk:
     # Its product with the premiums is linear in b, and enters through the slope too.
     on_means = (1 - taken) * at_firms + taken @ at_firms**2 * to_slope
     of_cov = spread * np.sum((on_means - at_firms) ** 2) + on_means**2 @ error
-    errors = np.sqrt([of_worker + 4 * slope**2 * of_cov, of_cov]) / network.total
-    return Shrunk(replace(panel, first_step=known), *errors.tolist())
+    return unexplained * taken, of_worker + 4 * slope**2 * of_cov, of_cov
 
 
 def _shared_in_firms(workspace: Workspace) -> tuple[Floats, Floats]:

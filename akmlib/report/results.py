@@ -1,6 +1,7 @@
 """A comparison, a gap and a projection that have been through the output check."""
 
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -81,9 +82,8 @@ def _apart_at_same_firms(panel: Panel, sets: dict[Any, Mask], rules: Rules) -> l
     for name in later:
         is_shared = (has_firm[first] & has_firm[name])[records.firm]
         parts = [sets[first] & is_shared, sets[name] & is_shared]
-        pairs = [(part, other) for part in parts for other in released if (part & other).any()]
         is_allowed = is_shared.any() and all(rules.allow(records[part]) for part in parts)
-        if is_allowed and all(rules.are_apart(records, *pair) for pair in pairs):
+        if is_allowed and all(rules.are_apart(records, *pair) for pair in product(parts, released)):
             released += [*parts, sets[first] & ~is_shared]  # which a subtraction gives
             shown.append(name)
     return shown

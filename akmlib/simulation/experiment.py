@@ -74,7 +74,9 @@ class Experiment:
         """
         if count < 2:
             raise InputError(f"The number of new links is {count}. Give 2 or more.")
-        rng, model, panel = np.random.default_rng(seed), self.model, self.sample.panel
+        rng = np.random.default_rng(seed)
+        model = self.model
+        panel = self.sample.panel
         workers, firms = panel.worker_ids.to_numpy(), panel.firm_ids.to_numpy()
         types = model.worker_types[workers]
         sizes = np.bincount(types, minlength=len(model.affinity))

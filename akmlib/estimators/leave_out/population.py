@@ -22,6 +22,7 @@ from akmlib.arrays import Floats, Integers, column_blocks
 from akmlib.estimators.leave_out.estimate import MatchOut
 from akmlib.estimators.leave_out.variance import LOOSE
 from akmlib.estimators.workspace import Workspace
+from akmlib.panel.controls.design import indicator
 from akmlib.runtime.parallel import run_all
 
 # Rows times draws of noise. A large sample's sum is over many firms, and needs few.
@@ -34,8 +35,7 @@ CHANCE = 3  # standard errors
 
 def sums_by(member: Integers) -> sparse.csc_array:
     """The matrix that adds matches up by their cluster."""
-    start = np.arange(len(member) + 1, dtype=np.int32)
-    return sparse.csc_array((np.ones(len(member)), member, start))
+    return indicator(member[:, None], int(member.max()) + 1).T
 
 
 def two_way(worker: Integers, firm: Integers) -> list[sparse.csc_array]:

@@ -98,4 +98,6 @@ def mostly_numbers(text: Text) -> bool:
 def decimal_mark(text: Text) -> str | None:
     """The mark under which more tidy cells are numbers: 12,5 settles it, and 1,234 does not."""
     point, comma = (matches(text, NUMBER[mark]).sum() for mark in ".,")
-    return None if point == comma else "." if point > comma else ","
+    if point == comma:
+        return None
+    return "." if point > comma else ","
