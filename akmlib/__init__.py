@@ -7,6 +7,8 @@ from akmlib.exports import on_first_use
 
 if TYPE_CHECKING:
     from akmlib import datasets, theory
+    from akmlib.data import Panel
+    from akmlib.data.reading import read_panel
     from akmlib.errors import ConvergenceError, InputError
     from akmlib.estimators.correlated.fit import correlated_ridge
     from akmlib.estimators.least_squares import ols, ridge
@@ -21,9 +23,7 @@ if TYPE_CHECKING:
     from akmlib.inference.subgroups import between_within, kss_by_group
     from akmlib.inference.table import decompose
     from akmlib.network.block_model import BlockModel, EffectModel
-    from akmlib.panel import Panel
     from akmlib.penalties import Penalties
-    from akmlib.reading import read_panel
     from akmlib.runtime.parallel import compute_on
 
 __version__ = "1.2.0"
@@ -68,9 +68,9 @@ _MODULES = {
     "inference.projection": ["project"],
     "inference.subgroups": ["between_within", "kss_by_group"],
     "inference.table": ["decompose"],
-    "panel": ["Panel"],
+    "data": ["Panel"],
     "penalties": ["Penalties"],
-    "reading": ["read_panel"],
+    "data.reading": ["read_panel"],
     "runtime.parallel": ["compute_on"],
     "network.block_model": ["BlockModel", "EffectModel"],
 }

@@ -23,7 +23,6 @@ from scipy.optimize import least_squares
 import akmlib as akm
 from akmlib.estimators.decomposition import COMPONENTS, SHARES
 from akmlib.exhibits.printed import DADS_SAMPLE, TABLE_3
-from akmlib.panel.spells import Selection, select_spells
 from akmlib.simulation.experiment import network_statistics, per_degree
 from akmlib.simulation.monte_carlo import replicate, score
 from akmlib.simulation.sample import Sample
@@ -34,6 +33,7 @@ from akmlib.simulation.stand_in import (
     stand_in_sample,
     stand_in_spells,
 )
+from akmlib.spells import Selection, select_spells
 
 FITTING_DRAWS, CHECKING_DRAWS, TOLERANCE = 10, 20, 0.04
 FITTED = TABLE_3.drop(index="ridge", level="method")

@@ -15,8 +15,8 @@ LAYERS = [
     {"runtime"},
     {"network"},
     {"linalg"},
-    {"panel"},
-    {"reading", "datasets", "spells"},
+    {"data"},
+    {"datasets", "spells"},
     {"estimators"},
     {"theory"},
     {"inference"},
@@ -78,7 +78,7 @@ def test_the_package_never_uses_its_own_old_paths():
     [
         ("akmlib.network.block_model", "pandas"),
         ("akmlib.linalg", "pandas"),
-        ("akmlib.theory, akmlib.theory.experiments", "akmlib.panel"),
+        ("akmlib.theory, akmlib.theory.experiments", "akmlib.data"),
         ("akmlib.cli.arguments", "numpy"),
     ],
 )

@@ -11,8 +11,8 @@ def compile_kernels() -> None:
     import numpy as np
     import pandas as pd
 
+    from akmlib.data import Panel
     from akmlib.inference.table import decompose
-    from akmlib.panel import Panel
     from akmlib.runtime.parallel import compute_on
 
     generator, worker = np.random.default_rng(0), np.arange(600) // 4

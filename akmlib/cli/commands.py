@@ -153,7 +153,7 @@ def simulate(options: Namespace) -> None:
 @contextmanager
 def _panel(options: Namespace, also: str | None = None) -> Iterator[Any]:
     """The user's panel, with the cores or the cluster that were asked for."""
-    from akmlib.reading import read_panel
+    from akmlib.data.reading import read_panel
 
     with compute_on(-1 if options.jobs is None else options.jobs, options.scheduler):
         # The panel's notices are printed with the results, and need no logging as well.

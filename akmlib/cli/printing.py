@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from akmlib.data import Panel
 from akmlib.estimators.decomposition import SHARES
 from akmlib.exhibits.text import escaped, for_spreadsheet
 from akmlib.inference.display import POPULATION, layout_of
@@ -14,7 +15,6 @@ from akmlib.inference.layout import Heading
 from akmlib.inference.projection import flattened
 from akmlib.inference.table import Results
 from akmlib.notices import Notice
-from akmlib.panel import Panel
 
 # A term with more levels than this is summarised.
 MOST_LEVELS = 20

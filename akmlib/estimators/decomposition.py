@@ -13,7 +13,7 @@ from akmlib.network import Network
 from akmlib.notices import Notice
 
 if TYPE_CHECKING:
-    from akmlib.panel import Panel
+    from akmlib.data import Panel
 
 COMPONENTS = ["var_worker", "var_firm", "cov"]
 SHARES = ["share_worker", "share_firm", "share_2cov", "share_residual"]

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from akmlib.arrays import Floats
+from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import Decomposition, components
 from akmlib.estimators.requirements import require_connected, require_movers
@@ -19,7 +20,6 @@ from akmlib.estimators.tuning import Validation
 from akmlib.estimators.workspace import Workspace
 from akmlib.linalg import FirmSystem
 from akmlib.network import Network
-from akmlib.panel import Panel
 from akmlib.penalties import NO_PENALTIES, Penalties
 
 TUNINGS = ("holdout", "reml")

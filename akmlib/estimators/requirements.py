@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.notices import Notice
-from akmlib.panel import Panel
 
 # A second component with this share of the rows, and this many firms, is a market of its own.
 LARGE_PART = 0.2

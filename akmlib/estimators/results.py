@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats
+from akmlib.data import Panel
+from akmlib.data.columns import Table
+from akmlib.data.covariates import groups as groups_of
+from akmlib.data.labels import look_up
+from akmlib.data.periods import period_part
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
 from akmlib.notices import Notice
-from akmlib.panel import Panel
-from akmlib.panel.cells.columns import Table
-from akmlib.panel.cells.labels import look_up
-from akmlib.panel.covariates import groups as groups_of
-from akmlib.panel.periods import period_part
 from akmlib.penalties import Penalties
 
 # Released notebooks import the first three from here.

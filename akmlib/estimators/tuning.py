@@ -13,11 +13,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from akmlib.arrays import Floats, Integers, Mask
+from akmlib.data import Panel
 from akmlib.errors import ConvergenceError, InputError
 from akmlib.linalg import FirmSystem
 from akmlib.network import MatchOutcomes, Network
 from akmlib.notices import Notice
-from akmlib.panel import Panel
 from akmlib.penalties import Penalties
 from akmlib.runtime.parallel import side_by_side
 from akmlib.runtime.progress import progress

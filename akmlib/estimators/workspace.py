@@ -5,11 +5,11 @@ from functools import cached_property
 from typing import Any, Self, TypeVar
 
 from akmlib.arrays import Floats
+from akmlib.data import Panel
+from akmlib.data.equations import Equations
 from akmlib.linalg import Accuracy, Solver
 from akmlib.linalg.two_way import TwoWay
 from akmlib.network import MatchOutcomes
-from akmlib.panel import Panel
-from akmlib.panel.controls.equations import Equations
 
 Part = TypeVar("Part")
 

@@ -5,10 +5,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.exhibits.style import add_legend, new_figure, styled
 from akmlib.exhibits.text import for_plot
-from akmlib.panel import Panel
 
 MOST_NODES = 20  # on each side
 MOVER, STAYER = "#882255", "#8A8A8A"

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.interpolate import RectBivariateSpline
 
+from akmlib.data import Panel
 from akmlib.estimators.decomposition import SHARES
 from akmlib.estimators.tuning import Validation
 from akmlib.exhibits.output import worded
@@ -16,7 +17,6 @@ from akmlib.exhibits.printed import TABLE_3
 from akmlib.exhibits.style import STYLES, add_legend, new_figure, styled
 from akmlib.exhibits.tables import LABELS
 from akmlib.exhibits.text import for_plot
-from akmlib.panel import Panel
 from akmlib.penalties import Penalties
 from akmlib.simulation.monte_carlo import errors
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Mask
+from akmlib.data import Panel
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
 from akmlib.estimators.leave_out.components import kss_in
@@ -27,7 +28,6 @@ from akmlib.inference.splits import Split
 from akmlib.inference.table import table_of
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice, log
-from akmlib.panel import Panel
 from akmlib.runtime.parallel import in_turn
 
 if TYPE_CHECKING:

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats, Integers
+from akmlib.data import Panel, covariates
+from akmlib.data.design import column_from
+from akmlib.data.factors import Factor
+from akmlib.data.formula import parse, uses_of
 from akmlib.errors import InputError, attempt
 from akmlib.inference.display import displayed
 from akmlib.inference.splits import already_narrowed
 from akmlib.inference.table import SAMPLES
 from akmlib.notices import Notice
-from akmlib.panel import Panel, covariates
-from akmlib.panel.controls.design import column_from
-from akmlib.panel.controls.factors import Factor
-from akmlib.panel.controls.formula import parse, uses_of
 
 MOST_LEVELS = 100
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats, Integers
+from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.estimators.correlated.comparison import compare_with_kss
 from akmlib.estimators.least_squares import ols
 from akmlib.estimators.results import Fit
 from akmlib.linalg import FirmSystem
-from akmlib.panel import Panel
 
 __all__ = ["compare_with_kss", "event_study", "match_model", "residual_cells", "symmetry"]
 

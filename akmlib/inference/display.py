@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Integers, Mask
+from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.estimators.leave_out.eigenvalues import WEAK_RATIO
 from akmlib.estimators.leave_out.intervals import NORMAL
 from akmlib.inference.layout import Block, Heading, Layout, Line, decimals, within_digits, written
 from akmlib.inference.methods import METHODS
-from akmlib.panel import Panel
 
 Result = TypeVar("Result", bound=pd.DataFrame | pd.Series)
 

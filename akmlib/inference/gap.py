@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats, Integers, Mask
+from akmlib.data import Panel, covariates
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.leave_out.forms import Group
 from akmlib.estimators.leave_out.population import (
@@ -29,7 +30,6 @@ from akmlib.inference.display import displayed, sizes_of
 from akmlib.inference.splits import Split
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice, log
-from akmlib.panel import Panel, covariates
 
 # Each group has two contrasts: its premiums' mean over a's rows, and over b's, less that over the
 # reference. A term adds up those of φᵃ, and those of φᵇ, with these signs.

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.sparse.linalg import LinearOperator
 
 from akmlib.arrays import Floats, Integers
+from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.estimators.leave_out.forms import Form, Group, components
 from akmlib.estimators.leave_out.intervals import NORMAL
@@ -23,7 +24,6 @@ from akmlib.inference.drawn import Drawn
 from akmlib.inference.regressors import CONSTANT, Regressors, covariates_of
 from akmlib.network import Network
 from akmlib.notices import Notice, log
-from akmlib.panel import Panel
 
 NOT_POSITIVE = (
     "The estimated variance of {terms} of the terms is not positive, so their standard errors are "

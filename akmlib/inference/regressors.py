@@ -9,14 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers
+from akmlib.data import Panel
+from akmlib.data.columns import match_names
+from akmlib.data.covariates import BY_NAME, named
+from akmlib.data.design import ControlMatrix
+from akmlib.data.formula import parse
+from akmlib.data.variables import Variables
 from akmlib.errors import InputError
 from akmlib.notices import Notice
-from akmlib.panel import Panel
-from akmlib.panel.cells.columns import match_names
-from akmlib.panel.cells.variables import Variables
-from akmlib.panel.controls.design import ControlMatrix
-from akmlib.panel.controls.formula import parse
-from akmlib.panel.covariates import BY_NAME, named
 
 CONSTANT = "constant"
 MOST_TERMS = 500

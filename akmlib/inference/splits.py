@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Integers, Mask
+from akmlib.data import Panel, covariates, finishing
+from akmlib.data.source import FrameSource
+from akmlib.data.variables import Variables
 from akmlib.errors import InputError
 from akmlib.inference.display import remarks_on
 from akmlib.notices import Notice
-from akmlib.panel import Panel, covariates, finishing
-from akmlib.panel.cells.variables import Variables
-from akmlib.panel.source import FrameSource
 
 MOST_GROUPS = 200
 NO_GROUP = "{rows} rows have no value of {by}, and are in no group."

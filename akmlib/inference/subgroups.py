@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from akmlib.data import Panel, covariates
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import COMPONENTS, Decomposition, negative_variances
 from akmlib.estimators.leave_out.estimate import estimate_forms
@@ -18,7 +19,6 @@ from akmlib.estimators.requirements import require_leave_out_set
 from akmlib.estimators.workspace import Workspace
 from akmlib.inference.display import displayed, remarks_on, sizes_of
 from akmlib.notices import Notice
-from akmlib.panel import Panel, covariates
 
 FEWEST_WORKERS = 5
 FEWEST_FIRMS = 2

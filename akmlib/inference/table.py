@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import pandas as pd
 
+from akmlib.data import Panel
 from akmlib.errors import ConvergenceError, InputError, attempt
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
 from akmlib.estimators.least_squares import check_tuning
@@ -23,7 +24,6 @@ from akmlib.inference.display import displayed, remarks_on
 from akmlib.inference.methods import METHODS, Options
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice
-from akmlib.panel import Panel
 from akmlib.penalties import Penalties
 from akmlib.runtime.memory import free_memory, release_unused, require_memory
 from akmlib.runtime.parallel import overlapped

@@ -11,9 +11,9 @@ from IPython.display import display
 from matplotlib.figure import Figure
 
 from akmlib import __version__
+from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.exhibits import Exhibits, diagnostics, say
-from akmlib.panel import Panel
 from akmlib.report import figures
 from akmlib.report.answer import Answer, literal, percent
 from akmlib.report.checks import Checks

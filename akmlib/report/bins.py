@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from akmlib.arrays import Floats
+from akmlib.data import Panel
 from akmlib.errors import attempt
 from akmlib.estimators.results import Fit
 from akmlib.estimators.tuning import Validation
-from akmlib.panel import Panel
 from akmlib.penalties import Penalties
 from akmlib.report.disclosure import merged_bins
 from akmlib.report.rules import Records, Rules

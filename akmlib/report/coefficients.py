@@ -16,10 +16,10 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from akmlib.arrays import Floats, Integers
+from akmlib.data import Panel
+from akmlib.data.columns import key
+from akmlib.data.formula import parse, parse_expression, uses_of
 from akmlib.notices import Notice
-from akmlib.panel import Panel
-from akmlib.panel.cells.columns import key
-from akmlib.panel.controls.formula import parse, parse_expression, uses_of
 from akmlib.report.leverages import Leverages
 from akmlib.report.rules import DOMINANT, Rules
 

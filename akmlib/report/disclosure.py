@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats, Mask
+from akmlib.data import Panel
+from akmlib.data.columns import key
 from akmlib.errors import attempt
 from akmlib.estimators.decomposition import Decomposition
 from akmlib.estimators.least_squares import ridge
@@ -14,8 +16,6 @@ from akmlib.inference.methods import METHODS
 from akmlib.inference.subgroups import FEWEST_FIRMS, FEWEST_WORKERS
 from akmlib.inference.table import Results, estimate
 from akmlib.linalg import Accuracy
-from akmlib.panel import Panel
-from akmlib.panel.cells.columns import key
 from akmlib.report.rules import Records, Rules
 
 OTHERS = "(other groups)"

@@ -12,11 +12,11 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from akmlib.batch.staging import Destination
+from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.estimators.results import Fit
 from akmlib.exhibits.text import escaped, for_spreadsheet
 from akmlib.inference.table import SAMPLES, Results
-from akmlib.panel import Panel
 from akmlib.report.stata import write_stata
 
 NORMALISATION = """\

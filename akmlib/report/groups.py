@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from akmlib.arrays import Mask
+from akmlib.data import covariates
 from akmlib.errors import attempt
 from akmlib.estimators.decomposition import SHARES
 from akmlib.inference.comparison import Comparison
 from akmlib.inference.splits import Split
 from akmlib.inference.subgroups import kss_in_groups
-from akmlib.panel import covariates
 from akmlib.report import disclosure
 from akmlib.report.results import checked_comparison, groups_that_pass
 from akmlib.report.rules import Records

@@ -7,12 +7,12 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from akmlib.arrays import Floats, Integers
+from akmlib.data import Panel
+from akmlib.data.design import indicator
+from akmlib.data.equations import SOLVES_AT_ONCE
 from akmlib.linalg import FirmSystem
 from akmlib.linalg.blocks import add_rows
 from akmlib.linalg.system import net_firm_totals
-from akmlib.panel import Panel
-from akmlib.panel.controls.design import indicator
-from akmlib.panel.controls.equations import SOLVES_AT_ONCE
 from akmlib.runtime.parallel import run_all
 
 BLOCK = 400_000  # values of X held at once, which fit in the cache

@@ -11,14 +11,14 @@ from akmlib.batch.reproduce import find_notebooks
 from akmlib.batch.runner import default_parameters, run_notebook
 from akmlib.batch.staging import Destination
 from akmlib.batch.webpage import to_html
+from akmlib.data.missing import parse_codes
 from akmlib.errors import InputError
-from akmlib.panel.cells.missing import parse_codes
 from akmlib.penalties import Penalties
 from akmlib.report.earlier import TITLE, is_of_a_report
 from akmlib.runtime.parallel import compute_on
 
 if TYPE_CHECKING:
-    from akmlib.reading.files import Paths
+    from akmlib.data.files import Paths
 
 HEADING = f"# {TITLE} in your data"  # in the place of the notebook's numbered one
 COLUMNS = ("worker", "firm", "outcome", "time", "weights", "by")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Mask
+from akmlib.data import Panel, covariates
 from akmlib.errors import InputError, attempt
 from akmlib.inference.comparison import Comparison, compare_in
 from akmlib.inference.display import displayed
@@ -17,7 +18,6 @@ from akmlib.inference.regressors import covariates_of
 from akmlib.inference.splits import Split
 from akmlib.linalg import Accuracy
 from akmlib.notices import Notice
-from akmlib.panel import Panel, covariates
 from akmlib.report.coefficients import masked_condition, releasable_columns, without_values
 from akmlib.report.disclosure import is_an_id
 from akmlib.report.rules import Records, Rules

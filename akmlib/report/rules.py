@@ -19,9 +19,9 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats, Integers, Mask
+from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.notices import Notice
-from akmlib.panel import Panel
 
 DOMINANT = 0.5
 DIGITS = 3

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from akmlib.data import Panel
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.correlated.comparison import model_check_in
 from akmlib.estimators.decomposition import COMPONENTS, SHARES
@@ -19,7 +20,6 @@ from akmlib.inference.methods import METHODS
 from akmlib.inference.subgroups import between_within_in
 from akmlib.inference.table import SAMPLES, Request, Results
 from akmlib.linalg import Accuracy
-from akmlib.panel import Panel
 from akmlib.report import bins, disclosure
 from akmlib.report.coefficients import (
     MOST_CHECKED,

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats
+from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
 from akmlib.estimators.leave_out.components import kss
 from akmlib.estimators.leave_out.intervals import NORMAL
 from akmlib.estimators.leave_out.standard_errors import KSSDecomposition
-from akmlib.panel import Panel
 from akmlib.runtime.parallel import run_all
 from akmlib.simulation.sample import AS_DRAWN
 

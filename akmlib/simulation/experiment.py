@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from akmlib.arrays import Floats
+from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import SHARES
 from akmlib.estimators.least_squares import ols, ridge
@@ -17,7 +18,6 @@ from akmlib.estimators.leave_out.components import ols_debiased
 from akmlib.estimators.results import Fit
 from akmlib.estimators.tuning import Validation
 from akmlib.network.block_model import BlockModel, Seed, paper_design
-from akmlib.panel import Panel
 from akmlib.penalties import Penalties
 from akmlib.simulation.block_model import simulate
 from akmlib.simulation.sample import AS_DRAWN, Sample

@@ -5,13 +5,13 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 import pandas as pd
 
+from akmlib.data import Panel
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.decomposition import SHARES
 from akmlib.estimators.least_squares import check_tuning
 from akmlib.estimators.results import Fit
 from akmlib.inference.methods import METHODS
 from akmlib.inference.table import SAMPLES, estimate
-from akmlib.panel import Panel
 from akmlib.runtime.parallel import run_all
 from akmlib.simulation.sample import Sample
 

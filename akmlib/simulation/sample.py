@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import Decomposition
 from akmlib.network.block_model import Seed
-from akmlib.panel import Panel
 
 NOISE_KINDS = ("homoscedastic", "heteroscedastic", "correlated")
 

@@ -17,8 +17,8 @@ from scipy.special import ndtr, ndtri
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
 from akmlib.network.block_model import Seed
-from akmlib.panel.spells import Selection, first_step, select_spells
 from akmlib.simulation.sample import Sample
+from akmlib.spells import Selection, first_step, select_spells
 
 NOTE = "Synthetic stand-in for DADS, calibrated to the paper; not a reproduction of its results."
 YEARS, DAYS = range(1995, 2002), 360

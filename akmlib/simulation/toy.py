@@ -7,7 +7,7 @@ worker 7 alone.
 import numpy as np
 import pandas as pd
 
-from akmlib.panel import Panel
+from akmlib.data import Panel
 
 CAREERS = ["AA", "AB", "BB", "AC", "BC", "CC", "CD", "DD"]
 WORKER_EFFECTS = [2.7, 2.9, 3.1, 2.6, 3.3, 2.9, 3.4, 3.1]

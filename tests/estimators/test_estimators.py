@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from akmlib.data.datasets import baseball_salaries
 from dense_algebra import Dense, panel_of, random_frame, triple
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,7 +15,6 @@ import akmlib as akm
 from akmlib.errors import MachineError
 from akmlib.estimators.tuning import Validation
 from akmlib.inference.methods import METHODS
-from akmlib.reading.datasets import baseball_salaries
 
 seeds = st.integers(0, 10_000)
 quick = settings(max_examples=15, derandomize=True, deadline=None)

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from akmlib.arrays import Floats
+from akmlib.data import Panel
 from akmlib.estimators.correlated.fit import posterior_draws
 from akmlib.estimators.correlated.likelihood import FINE, Block, blocks_of
 from akmlib.estimators.correlated.posterior import TOLERANCE, Posterior
@@ -21,7 +22,6 @@ from akmlib.estimators.leave_out.components import kss_in
 from akmlib.estimators.leave_out.match_means import KSSOfMeans
 from akmlib.estimators.shrinkage import with_shrunk_controls
 from akmlib.estimators.workspace import Workspace
-from akmlib.panel import Panel
 from akmlib.runtime.parallel import run_all
 
 REPLICATIONS = 60

@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 from akmlib.arrays import Integers
+from akmlib.data import Panel
 from akmlib.estimators.correlated.noise import Serial
 from akmlib.linalg.system import FIRMS_IN_CACHE, firm_links, nearby_order
 from akmlib.network import MatchOutcomes, Network
 from akmlib.network.graph import inverse_of
-from akmlib.panel import Panel
 
 
 @dataclass(frozen=True, eq=False)

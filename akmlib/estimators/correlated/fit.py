@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats
+from akmlib.data import Panel
 from akmlib.estimators.correlated.intervals import WITH_MATCHES, intervals
 from akmlib.estimators.correlated.posterior import Posterior
 from akmlib.estimators.correlated.reach import by_movers, guessed
@@ -15,7 +16,6 @@ from akmlib.estimators.requirements import require_movers
 from akmlib.estimators.results import Fit, Text, labelled
 from akmlib.estimators.shrinkage import Shrunk, with_shrunk_controls
 from akmlib.linalg import Accuracy
-from akmlib.panel import Panel
 from akmlib.runtime.memory import release_unused
 
 # Draws from the posterior: for the spread of an exact fit, and else a multiple of REML's.

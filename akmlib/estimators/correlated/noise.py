@@ -10,8 +10,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from akmlib.arrays import Floats, Integers
+from akmlib.data import Panel
 from akmlib.network import Network
-from akmlib.panel import Panel
 
 # Beyond this, a short panel cannot tell lasting noise from a match effect.
 SLOWEST_DECAY = 0.8

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from akmlib.arrays import Integers, Mask
+from akmlib.data import Panel
 from akmlib.errors import ConvergenceError
 from akmlib.estimators.correlated.basic import basic_design
 from akmlib.estimators.correlated.data import MatchData
@@ -18,7 +19,6 @@ from akmlib.estimators.correlated.reml import Reml, restricted_maximum_likelihoo
 from akmlib.estimators.correlated.stayers import Stayers
 from akmlib.linalg import Accuracy
 from akmlib.notices import Notice
-from akmlib.panel import Panel
 
 # With over twice this many matches, the variances are first fitted to this many.
 PILOT_MATCHES = 120_000

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from akmlib.arrays import Floats
+from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import Decomposition, negative_variances
 from akmlib.estimators.leave_out.bias import corrected
@@ -16,7 +17,6 @@ from akmlib.estimators.leave_out.standard_errors import with_standard_errors
 from akmlib.estimators.requirements import require_connected, require_leave_out_set
 from akmlib.estimators.workspace import Workspace
 from akmlib.notices import Notice
-from akmlib.panel import Panel
 
 
 def ols_debiased(

@@ -20,10 +20,10 @@ import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers, Mask, inner, scaled
+from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.linalg.influence import Influence
 from akmlib.network import Network
-from akmlib.panel import Panel
 
 
 class Diagonal(NamedTuple):

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from akmlib.data.datasets import baseball_panel
 from dense_algebra import dummies, panel_of, random_frame, triple
 from scipy import sparse
 
@@ -20,7 +21,6 @@ from akmlib.estimators.correlated.splits import split_prior
 from akmlib.estimators.shrinkage import Shrunk
 from akmlib.linalg import Accuracy
 from akmlib.linalg.communities import communities
-from akmlib.reading.datasets import baseball_panel
 from akmlib.runtime.parallel import compute_on
 from akmlib.simulation.stress import stressed_sample
 from akmlib.simulation.testbed import scored, true_shares

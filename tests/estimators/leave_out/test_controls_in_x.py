@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import akmlib as akm
+from akmlib.data import regression as control_regression
 from akmlib.estimators.leave_out import directions, eigenvalues, left_out, regression
 from akmlib.estimators.workspace import Workspace
-from akmlib.panel.controls import regression as control_regression
 from akmlib.simulation.coverage import Population, market_frame, with_careers
 
 quick = settings(max_examples=10, derandomize=True, deadline=None)
@@ -100,7 +100,7 @@ def test_the_bias_is_gone_from_the_variances_and_from_the_shares(occupations):
 
 def test_next_to_no_bias_is_left_under_uneven_and_shared_noise(monkeypatch):
     """An estimate is quadratic in y, so its bias sums those at each column of a root of Ω."""
-    monkeypatch.setattr("akmlib.panel.controls.controls.MOST_ADDED", np.inf)  # y is one spike
+    monkeypatch.setattr("akmlib.data.controls.MOST_ADDED", np.inf)  # y is one spike
     frame = with_careers(market_frame(40, 4), occupations=3, switching=0.3)
     panel = Population.of(frame, controls="C(occupation)").panel
     dense = Rows(panel)

@@ -1,0 +1,86 @@
+"""Each period's mean, which is taken out of the outcome so that growth and inflation are no part.
+
+The means are subtracted before the effects are fitted. Dummies fitted beside the effects would take
+the growth of careers too, and leave its opposite in the worker effects.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from akmlib.arrays import Floats, Integers
+from akmlib.data.columns import key
+from akmlib.data.dates import periods
+from akmlib.data.source import FrameSource
+from akmlib.linalg import Solver
+
+if TYPE_CHECKING:
+    from akmlib.data.panel import Panel
+
+# The mean of a few rows is mostly their own workers' effects. So a mean rests on this share of all
+# the rows, within these bounds, and a thinner period borrows from those around it.
+LEAST_SHARE = 1 / 60
+FEWEST_ROWS = 20, 500
+CHANCE = 3  # standard errors, beyond which even a thin period has a level of its own
+
+
+def period_means(panel: "Panel") -> Floats:
+    """For each of the panel's `period_labels`, less the mean of all rows.
+
+    They are means net of the controls. Otherwise they would take a part of any control that rises
+    over time, as tenure does, and its coefficient would be too small.
+    """
+    assert panel.period_labels is not None
+    period = panel.period
+    outcome = panel.raw_outcome
+    rows = np.bincount(period, minlength=len(panel.period_labels))
+    fewest = int(min(np.clip(LEAST_SHARE * len(period), *FEWEST_ROWS), len(period)))
+    if panel.controls is not None and np.count_nonzero(rows) > 1:
+        # A dummy for each period, or for each run of thin ones.
+        run = np.unique((np.cumsum(rows) - rows) // fewest, return_inverse=True)[1]
+        solver = Solver(panel.network) if panel.roles.control_fit == "joint" else None
+        outcome = outcome - panel.controls.part_beside_periods(
+            solver, panel.position, outcome, panel.weights, run[period]
+        )
+
+    deviation = outcome - np.average(outcome, weights=panel.weights)
+    weight = np.bincount(period, panel.weights, len(rows))
+    weighted = deviation if panel.weights is None else panel.weights * deviation
+    total = np.bincount(period, weighted, len(rows))
+    pooled = _pooled(rows, weight, total, fewest)
+    own = np.divide(total, weight, out=pooled.copy(), where=rows > 0)
+    if not ((rows > 0) & (rows < fewest)).any():
+        return own
+    differs = rows * (own - pooled) ** 2 > CHANCE**2 * np.var(deviation - pooled[period])
+    means = np.where(differs | (rows >= fewest), own, pooled)
+    return means - np.average(means, weights=weight)
+
+
+def _pooled(rows: Integers, weight: Floats, total: Floats, fewest: int) -> Floats:
+    """For each period, the mean over the periods that hold the `fewest` rows nearest in time."""
+    ends = np.cumsum(rows)
+    start = np.clip(ends - (rows + fewest) // 2, 0, ends[-1] - fewest)
+    first = np.searchsorted(ends, start, side="right")
+    last = np.searchsorted(ends, start + fewest)
+
+    def in_window(values: Floats) -> Floats:
+        running = np.append(0, np.cumsum(values))
+        return running[last + 1] - running[first]
+
+    return in_window(total) / in_window(weight)
+
+
+def period_part(panel: "Panel", frame: Any) -> Floats | float:
+    """For new rows: the mean of their period, or else of the latest before it, or of the first."""
+    source = FrameSource.of(frame)
+    time = panel.roles.time
+    labels = panel.period_labels
+    if panel.period_means is None or labels is None or key(time) not in map(key, source.names):
+        return 0.0
+    found = periods(source.table([time]).parts(time), panel.roles.period, panel.roles.intake())
+    places = labels.get_indexer(found.labels)
+    if labels.dtype.kind in "iuf" or isinstance(labels, pd.PeriodIndex):
+        places = (labels.searchsorted(found.labels, side="right") - 1).clip(0)
+    means = np.append(panel.period_means, 0)  # for a row with no period
+    return means[np.append(places, -1)[found.codes]]

@@ -1,1 +1,0 @@
-"""What a cell of the source means: an ID, a number, a date, or a missing value."""
