@@ -16,13 +16,13 @@ import nbformat
 import papermill
 import pytest
 import yaml
-from akmlib.data.datasets import baseball_salaries
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 import akmlib
 from akmlib.batch.reproduce import find_notebooks
 from akmlib.batch.runner import default_parameters, read_notebook
+from akmlib.datasets import baseball_salaries
 
 ROOT = Path(__file__).resolve().parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]

@@ -82,5 +82,5 @@ def _with_design(panel: "Panel", variables: Variables, intake: Intake) -> "Panel
     if panel.roles.control_fit == "joint":
         formula = careers.with_margins(formula, panel.network, panel.position, variables.frame)
     controls = Controls.build(formula, variables, panel.network, panel.position, intake)
-    panel = replace(panel, controls=controls, first_step=None)
+    panel = replace(panel, controls=controls, first_step=None, joint_fit=None)
     return panel.select(controls.design.defined(panel.position), "infinite or undefined control")

@@ -70,7 +70,8 @@ class Panel:
     weights: Floats | None = None
     notices: tuple[Notice, ...] = ()
     controls: Controls | None = None
-    first_step: ControlFit | None = None
+    first_step: ControlFit | None = None  # γ, if it is taken as known
+    joint_fit: ControlFit | None = None  # γ, if a workspace has fitted it on these very rows
     conditions: tuple[str, ...] = ()
     period_means: Floats | None = None  # less the mean of all rows, if they are removed
 
@@ -273,24 +274,17 @@ class Panel:
         """The fit of any controls. Its `notices` hold remarks on them."""
         if self.controls is None:
             return ControlFit(pd.Series(dtype=float, name="coefficient"), {})
-        if self.first_step is not None:
-            return self.first_step
-        self.fit_controls(Solver(self.network))
-        return self.control_fit
+        known = self.first_step or self.joint_fit
+        return known or self.fitted_by(Solver(self.network))[0].control_fit
 
-    @property
-    def awaits_control_fit(self) -> bool:
-        return "control_fit" not in vars(self)
-
-    def fit_controls(self, solver: Solver) -> Equations | None:
-        """Fit any joint controls. The panel keeps γ, and the caller gets the equations."""
+    def fitted_by(self, solver: Solver) -> tuple[Self, Equations | None]:
+        """The panel with the γ of any joint controls, and the equations that gave it."""
         if self.controls is None or self.first_step is not None:
-            return None
+            return self, None
         fit, equations = self.controls.fit(
             solver, self.position, self.deflated, self.weights, joint=True
         )
-        vars(self).setdefault("control_fit", fit)
-        return equations
+        return replace(self, joint_fit=fit), equations
 
     @property
     def coefficients(self) -> pd.Series:
@@ -309,7 +303,7 @@ class Panel:
             return self.raw_outcome
         return self.raw_outcome - self.period_means[self.period]
 
-    @cached_property
+    @property
     def outcome(self) -> Floats:
         """Each row's outcome y, net of periods' means and controls, in the panel's row order."""
         if self.controls is None:
@@ -342,20 +336,15 @@ class Panel:
         }
         return pd.Series(parts, name="variance")
 
-    def forget(self) -> None:
-        """Drop the large arrays that were derived and kept. They are made again if need be."""
-        for name in ("outcome", "by_match"):
-            vars(self).pop(name, None)
-        self.network.forget()
-
-    def require_variation(self) -> None:
+    def varying_outcome(self) -> Floats:
+        """The `outcome`, unless nothing is left of it to split."""
+        outcome = self.outcome
         subject = "In this sample, net of any controls, the outcome"
-        check_variation(self.outcome, subject, 1e-9 * float(np.ptp(self.raw_outcome)))
+        check_variation(outcome, subject, 1e-9 * float(np.ptp(self.raw_outcome)))
+        return outcome
 
-    @cached_property
     def by_match(self) -> MatchOutcomes:
-        self.require_variation()
-        return MatchOutcomes.of(self.network, self.outcome, self.weights)
+        return MatchOutcomes.of(self.network, self.varying_outcome(), self.weights)
 
     def largest_component(self) -> Self:
         """The sample that OLS needs: the largest set of firms that movers link, with their workers.
@@ -439,6 +428,7 @@ class Panel:
             dropped=_add_counts(self.dropped, {reason: self.observations - network.observations}),
             raw_outcome=self.raw_outcome[rows],
             period=self.period[rows],
+            joint_fit=None,
         )
 
     def places_of(self, sample: "Panel") -> Integers:
@@ -458,13 +448,22 @@ class Panel:
         outcome = np.array(outcome, float)
         if outcome.shape != (self.observations,) or not np.isfinite(outcome).all():
             raise InputError(f"Give one finite outcome for each of the {self.observations:,} rows.")
-        return replace(self, raw_outcome=outcome, controls=None, first_step=None, period_means=None)
+        return replace(
+            self,
+            raw_outcome=outcome,
+            controls=None,
+            first_step=None,
+            joint_fit=None,
+            period_means=None,
+        )
 
     def with_weights(self, weights: Floats) -> Self:
         """The same rows with positive analytic weights, given in this panel's row order."""
         weights = weights / weights.max()
         weights /= weights.mean()
-        return replace(self, network=self.network.weighted(weights), weights=weights)
+        return replace(
+            self, network=self.network.weighted(weights), weights=weights, joint_fit=None
+        )
 
     def columns(self, uses: Mapping[str, Use]) -> Table:
         """Columns of the source, with all of its rows."""
@@ -508,7 +507,9 @@ class Panel:
         >>> facts[["matches", "movers", "components"]].to_dict()
         {'matches': 11526, 'movers': 2892, 'components': 1}
         """
-        network, mean = self.network, float(np.average(self.outcome, weights=self.weights))
+        network = self.network
+        outcome = self.outcome
+        mean = float(np.average(outcome, weights=self.weights))
         facts = {
             "observations": self.observations,
             "workers": self.workers,
@@ -520,7 +521,7 @@ class Panel:
             "mean firm degree": self.observations / self.firms,
             "observations per match": self.observations / network.matches,
             "outcome mean": mean,
-            "outcome variance": float(np.average((self.outcome - mean) ** 2, weights=self.weights)),
+            "outcome variance": float(np.average((outcome - mean) ** 2, weights=self.weights)),
             "repeated worker-period rows": self.repeated_rows,
         }
         if self.net_of:

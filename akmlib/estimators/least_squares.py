@@ -132,13 +132,12 @@ def ols_in(workspace: Workspace) -> Fit:
 
 def ridge_in(workspace: Workspace, penalties: Penalties | None, tuning: str | None) -> Fit:
     check_tuning(penalties, tuning)
-    _ = workspace.outcomes  # so that any controls are fitted once, with the workspace's solver
-    panel = workspace.panel
     if penalties == NO_PENALTIES:
-        require_connected(panel)
-    else:
-        panel = with_shrunk_controls(panel).panel
-    ridge_at = partial(_fit, "ridge", Workspace(panel, workspace.solver))
+        require_connected(workspace.panel)
+    elif (shrunk := with_shrunk_controls(workspace).panel) is not workspace.panel:
+        workspace = Workspace(shrunk, workspace.solver)
+    panel = workspace.panel
+    ridge_at = partial(_fit, "ridge", workspace)
     if penalties is not None:
         return ridge_at(penalties)
 

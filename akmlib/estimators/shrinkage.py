@@ -45,12 +45,12 @@ class Shrunk(NamedTuple):
     se_cov: float = 0.0
 
 
-def with_shrunk_controls(panel: Panel) -> Shrunk:
+def with_shrunk_controls(workspace: Workspace) -> Shrunk:
     """The panel as it is, unless γ̂'s error would show in a share."""
+    panel = workspace.panel
     fit = panel.control_fit
     if panel.controls is None or fit.error_share < NOTICEABLE / ROUGH_BY:
         return Shrunk(panel)
-    workspace = Workspace.of(panel)
     equations = workspace.equations
     if not isinstance(equations, FewControls):
         if fit.error_share < 2 * NOTICEABLE:
@@ -61,7 +61,8 @@ def with_shrunk_controls(panel: Panel) -> Shrunk:
         )
 
     network = workspace.network
-    outcome = panel.outcome - np.average(panel.outcome, weights=panel.weights)
+    outcome = panel.outcome
+    outcome = outcome - np.average(outcome, weights=panel.weights)
     firm_mean, shared = _shared_in_firms(workspace)
     firm = network.on_rows(network.firm)
     total = equations.total - equations.columns.products_of_sums(firm, shared / network.firm_degree)

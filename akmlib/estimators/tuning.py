@@ -118,7 +118,7 @@ class Validation:
         weights = None if test.weights is None else test.weights[order]
         held = Network.from_links(worker, firm, len(workers), len(firms)).weighted(weights)
         outcomes = MatchOutcomes.of(held, test.outcome[order], weights)
-        return cls._of(widened, train.by_match, held, outcomes)
+        return cls._of(widened, train.by_match(), held, outcomes)
 
     @classmethod
     def _of(cls, train: Network, known: MatchOutcomes, test: Network, held: MatchOutcomes) -> Self:

@@ -6,7 +6,6 @@ from typing import Any, Self, TypeVar
 
 from akmlib.arrays import Floats
 from akmlib.data import Panel
-from akmlib.data.equations import Equations
 from akmlib.linalg import Accuracy, Solver
 from akmlib.linalg.two_way import TwoWay
 from akmlib.network import MatchOutcomes
@@ -18,11 +17,12 @@ class Workspace:
     """A sample, and what has been solved on it so far.
 
     A panel holds data only. Factors and leverages live here, so they are computed once for all the
-    methods that share a workspace, and their memory is given back when it is dropped.
+    methods that share a workspace, and their memory is given back when it is dropped. Its `panel`
+    is the one given, with the γ of any joint controls, whose `equations` it keeps too.
     """
 
     def __init__(self, panel: Panel, solver: Solver) -> None:
-        self.panel = panel
+        self.panel, self.equations = panel.fitted_by(solver)
         self.solver = solver
         self.network = solver.network
         self.accuracy = solver.accuracy
@@ -45,17 +45,10 @@ class Workspace:
         return self._parts[build]
 
     @cached_property
-    def equations(self) -> Equations | None:
-        """Those of the controls, if any were fitted jointly with the effects."""
-        return self.panel.fit_controls(self.solver)
-
-    @cached_property
     def two_way(self) -> TwoWay:
         return TwoWay(self.solver, self.panel.weights)
 
-    @property
+    @cached_property
     def outcomes(self) -> MatchOutcomes:
         """The net outcome by match."""
-        if self.panel.awaits_control_fit:
-            _ = self.equations  # or the panel would build a second solver for that
-        return self.panel.by_match
+        return self.panel.by_match()

@@ -273,7 +273,7 @@ def _estimate(
             for other, firms in shared.items()
             if firms.sum() >= FEWEST_SHARED
         }
-        notices = *sample.control_fit.notices, *whole.notices
+        notices = *workspace.panel.control_fit.notices, *whole.notices
         return Estimate(replace(whole, notices=notices), at_firms_of)
     return failure[0].reason
 

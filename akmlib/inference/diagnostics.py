@@ -189,7 +189,7 @@ class Diagnostics:
     def match_model(self) -> pd.DataFrame:
         sample = self.fit.panel
         network = sample.network
-        outcomes = sample.by_match
+        outcomes = sample.by_match()
         matches = self.matches
         rows = sample.observations
         controls = sample.control_fit.rank
@@ -224,7 +224,7 @@ class Diagnostics:
         firm = self.fit.firm_effects.to_numpy()[network.firm]
         columns = {"worker": network.worker, "firm": network.firm, "weight": network.match_weight}
         columns |= {"worker_effect": worker, "firm_effect": firm}
-        return pd.DataFrame(columns | {"residual": sample.by_match.mean - worker - firm})
+        return pd.DataFrame(columns | {"residual": sample.by_match().mean - worker - firm})
 
     @cached_property
     def movers_matches(self) -> pd.DataFrame:
@@ -293,7 +293,7 @@ class Diagnostics:
 
 def _firm_effects(panel: Panel) -> Floats:
     """OLS's, up to a constant in each component."""
-    network, total = panel.network, panel.network.match_weight * panel.by_match.mean
+    network, total = panel.network, panel.network.match_weight * panel.by_match().mean
     return FirmSystem(network).effects(network.sum_by_worker(total), network.sum_by_firm(total))[1]
 
 
@@ -320,7 +320,7 @@ def _coworker_quartile(panel: Panel) -> Integers:
 
     Classes by φ̂ would hold the mover's own noise, and so make a trend out of nothing.
     """
-    network, total = panel.network, panel.network.match_weight * panel.by_match.mean
+    network, total = panel.network, panel.network.match_weight * panel.by_match().mean
     shared = np.bincount(network.firm)[network.firm] > 1
     others = (network.firm_degree[network.firm] - network.match_weight)[shared]
     quartile = np.zeros(network.matches, np.int8)

@@ -223,7 +223,7 @@ def gap_in(
         mean = side.by_firm(outcome[side.place]).sum() / side.by_firm().sum()
         of_mean = 0.0 if population else variance_of_mean(workspace, side.at_shared_firms)
         table.loc["outcome"] += [mean if side is b else -mean, of_mean]
-        own_notices = [*side.sample.control_fit.notices, *found.notices]
+        own_notices = [*workspace.panel.control_fit.notices, *found.notices]
         notices += [notice.after(f"For {name}: ") for notice in own_notices]
 
     if population:

@@ -4,7 +4,7 @@ The command's help reads this, so the estimators are imported only when they are
 """
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from akmlib.penalties import Penalties
@@ -78,9 +78,9 @@ def _kss_observation(workspace: "Workspace", options: Options) -> "Decomposition
 
 
 def _correlated_ridge(workspace: "Workspace", options: Options) -> "Fit":
-    from akmlib.estimators.correlated.fit import correlated_ridge
+    from akmlib.estimators.correlated.fit import correlated_ridge_in
 
-    return correlated_ridge(workspace.panel, **asdict(workspace.accuracy))
+    return correlated_ridge_in(workspace)
 
 
 METHODS = {

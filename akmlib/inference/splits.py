@@ -108,7 +108,13 @@ class Split:
         if panel.controls is not None:
             table = panel.columns(panel.roles.uses())
             variables = finishing.control_variables(panel, table, panel.roles.intake())
-        bare = replace(panel, source=FrameSource(pd.DataFrame()), controls=None, first_step=None)
+        bare = replace(
+            panel,
+            source=FrameSource(pd.DataFrame()),
+            controls=None,
+            first_step=None,
+            joint_fit=None,
+        )
         return cls(
             by, code, spans, notices, replace(bare, notices=()), variables, remarks_on(panel)
         )

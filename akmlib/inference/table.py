@@ -64,20 +64,22 @@ class Results:
 
     def workspace_of(self, sample: Panel, accuracy: Accuracy) -> Workspace:
         """The last one is kept, so that further estimates on its sample share what is solved."""
-        if self._last is None or self._last.panel is not sample or self._last.accuracy != accuracy:
+        last = self._last
+        if last is None or last.panel.network is not sample.network or last.accuracy != accuracy:
+            self._last = None  # so that two are never held at once
             self._last = Workspace(sample, Solver(sample.network, accuracy))
+        assert self._last is not None
         return self._last
 
     def add(self, sample: str, method: str, accuracy: Accuracy, options: Options = PLAIN) -> None:
         """One more row, on one of the `samples`."""
         workspace = self.workspace_of(self.samples[sample], accuracy)
+        self.samples[sample] = workspace.panel
         self.fits[sample, method] = METHODS[method].run(workspace, options)
 
     def forget(self) -> None:
-        """Give back the memory of the workspace, and of all that the samples can make again."""
+        """Give back the memory of the workspace."""
         self._last = None
-        for sample in self.samples.values():
-            sample.forget()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -182,6 +184,7 @@ class Request:
                 partial(self._fill, results, others, errors),
                 has_room=free_memory() > 2 * self._memory(panel),
             )
+            results.samples["all"] = aside.samples["all"]
             rows = rows[1 + len(others) :]
         self._fill(results, rows, errors)
         if not results.fits:
@@ -199,7 +202,6 @@ class Request:
                 if name not in samples:
                     results.forget()
                     samples[name] = SAMPLES[name](samples["all"])
-                    results.forget()  # what drawing that sample left behind
                 release_unused()
                 require_two_firms(samples[name])
                 if self.methods is None and method == "ols_debiased":

@@ -3,7 +3,7 @@
 A *match* is a pair (i, j) with d_ij > 0. A *mover* has several matches, and a *stayer* has one.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -63,11 +63,6 @@ class Network:
 
     def __repr__(self) -> str:
         return f"Network({self.workers:,} workers, {self.firms:,} firms, {self.matches:,} matches)"
-
-    def forget(self) -> None:
-        """Drop what was derived and kept. It is made again if need be."""
-        for name in vars(self).keys() - {field.name for field in fields(self)}:
-            vars(self).pop(name, None)
 
     # Sizes and degrees
 

@@ -1,13 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from akmlib.data.datasets import baseball_salaries
 from akmlib.data.spells import read_spells
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import akmlib as akm
 from akmlib.batch.reproduce import reproduce
+from akmlib.datasets import baseball_salaries
 from akmlib.simulation.stand_in import stand_in_sample, stand_in_spells
 from akmlib.spells import CODES, NUMBERS, Selection, first_step, select_spells
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from akmlib.data.datasets import baseball_salaries
 from dense_algebra import Dense, panel_of, random_frame, triple
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import akmlib as akm
+from akmlib.datasets import baseball_salaries
 from akmlib.errors import MachineError
 from akmlib.estimators.tuning import Validation
 from akmlib.inference.methods import METHODS

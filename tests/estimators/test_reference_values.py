@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from akmlib.data.datasets import baseball_salaries
 from dense_algebra import triple
 
 import akmlib as akm
+from akmlib.datasets import baseball_salaries
 from akmlib.simulation.sample import without_movers
 
 KSS_EXAMPLE = Path(__file__).parents[3] / "shared/data/kss_example.csv"

@@ -74,11 +74,10 @@ def compare_with_kss(
 
 
 def model_check_in(workspace: Workspace) -> pd.DataFrame:
-    panel = workspace.panel
     seed = workspace.accuracy.seed
     unbiased = kss_in(workspace).to_series()[COMPONENTS]
     kss_of = KSSOfMeans(workspace)
-    selected = select(with_shrunk_controls(panel).panel, workspace.accuracy)
+    selected = select(with_shrunk_controls(workspace).panel, workspace.accuracy)
     # At given variances, the posterior mean exceeds Q(β̂) by the same amount for any outcomes.
     observed = _posterior(selected, selected.data.outcomes.mean[:, None], TOLERANCE)
     excess = observed.errors(posterior_draws(selected), seed).missed[:3]
@@ -114,7 +113,7 @@ def movers_are_noisier(panel: Panel) -> bool:
     freedom = np.bincount(moving, network.count - 1, 2)
     if freedom.min() == 0:
         return False
-    stayers, movers = np.bincount(moving, panel.by_match.within, 2) / freedom
+    stayers, movers = np.bincount(moving, panel.by_match().within, 2) / freedom
     return bool(movers > stayers * max(1.2, np.exp(CRITICAL_RATIO * np.sqrt(np.sum(2 / freedom)))))
 
 

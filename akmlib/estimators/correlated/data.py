@@ -30,7 +30,7 @@ class MatchData:
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
-        outcomes = panel.by_match
+        outcomes = panel.by_match()
         serial = Serial.of(panel)
         if panel.firms < FIRMS_IN_CACHE:
             sizes = panel.workers, panel.firms, panel.network.matches
@@ -39,7 +39,6 @@ class MatchData:
         movers = panel.network.movers
         firms = nearby_order(firm_links(movers, np.ones(movers.workers)))
         network, workers, matches = panel.network.renumbered(firms)
-        panel.forget()
         return cls(
             network=network,
             outcomes=replace(

@@ -15,8 +15,7 @@ from akmlib.estimators.decomposition import COMPONENTS, Decomposition
 from akmlib.estimators.requirements import require_movers
 from akmlib.estimators.results import Fit, Text, labelled
 from akmlib.estimators.shrinkage import Shrunk, with_shrunk_controls
-from akmlib.linalg import Accuracy
-from akmlib.runtime.memory import release_unused
+from akmlib.estimators.workspace import Workspace
 
 # Draws from the posterior: for the spread of an exact fit, and else a multiple of REML's.
 DRAWS_IF_EXACT = 192
@@ -149,12 +148,17 @@ def correlated_ridge(
                   estimate   low  high
     share_worker      0.31  0.19  0.43
     """
-    accuracy = Accuracy(exact, draws, seed)
-    require_movers(panel)
-    shrunk = with_shrunk_controls(panel)
-    selected = select(shrunk.panel, accuracy, sorting, match_effects, enriched)
-    release_unused()
-    return _fit_of(shrunk, selected, seed, match_effects)
+    workspace = Workspace.of(panel, exact, draws, seed)
+    return correlated_ridge_in(workspace, sorting, match_effects, enriched)
+
+
+def correlated_ridge_in(
+    workspace: Workspace, sorting: bool = True, match_effects: bool = True, enriched: bool = True
+) -> CorrelatedFit:
+    require_movers(workspace.panel)
+    shrunk = with_shrunk_controls(workspace)
+    selected = select(shrunk.panel, workspace.accuracy, sorting, match_effects, enriched)
+    return _fit_of(shrunk, selected, workspace.accuracy.seed, match_effects)
 
 
 def _fit_of(shrunk: Shrunk, selected: Selected, seed: int, match_effects: bool) -> CorrelatedFit:

@@ -17,7 +17,7 @@ from akmlib.penalties import LARGEST_PENALTY, Penalties
 
 def reml_ridge(panel: Panel, accuracy: Accuracy, ridge_at: Callable[[Penalties], Fit]) -> Fit:
     """`ridge_at` the fitted penalties, with the variances and any Monte Carlo error from them."""
-    outcomes = panel.by_match
+    outcomes = panel.by_match()
     design = basic_design(panel.network, outcomes, sorting=False, match_effects=False)
     reml = restricted_maximum_likelihood(design, outcomes.mean, accuracy)
     variances = reml.model.variances

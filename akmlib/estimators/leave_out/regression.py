@@ -39,11 +39,11 @@ class Regression:
         self.solver = workspace.solver
         self.network = workspace.network
         self.equations = None if controls_known else workspace.equations
-        panel.require_variation()
-        self.outcome = panel.outcome - np.average(panel.outcome, weights=panel.weights)
+        outcome = panel.varying_outcome()
+        self.outcome = outcome - np.average(outcome, weights=panel.weights)
+        del outcome
         if panel.weights is not None:
             self.outcome *= np.sqrt(panel.weights)
-        panel.forget()  # its own copy of the outcome, which is now seldom needed
         # Leverages need the most memory, so they come before the other arrays over the rows.
         self.influences = self.solver.influences
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from akmlib.data.datasets import baseball_panel
 from dense_algebra import dummies, panel_of, random_frame, triple
 from scipy import sparse
 
 import akmlib as akm
+from akmlib.datasets import baseball_panel
 from akmlib.estimators.correlated import selection
 from akmlib.estimators.correlated.fit import _fit_of
 from akmlib.estimators.correlated.model import RandomEffects
@@ -51,7 +51,11 @@ class Matches:
 
     def __init__(self, panel, selected):
         network, self.design, self.noise = panel.network, selected.design, selected.noise
-        self.W, self.F, self.y = dummies(network.worker), dummies(network.firm), panel.by_match.mean
+        self.W, self.F, self.y = (
+            dummies(network.worker),
+            dummies(network.firm),
+            panel.by_match().mean,
+        )
         time = self.W.T * network.match_weight @ self.F
         self.time, self.size_class = time / time.sum(axis=1, keepdims=True), selected.size_class
         self.fitted = selected.reml.model.variances
@@ -132,7 +136,7 @@ def test_the_posterior_matches_the_dense_one(panel, selected):
     assert triple(fit) == pytest.approx(
         dense.components(theta, selected.stayers.match_variance), abs=1e-8
     )
-    with_matches = dense.components(theta, 0)[0] / panel.by_match.variance
+    with_matches = dense.components(theta, 0)[0] / panel.by_match().variance
     assert fit.share_worker_with_matches == pytest.approx(with_matches, abs=1e-8)
 
 
@@ -168,9 +172,9 @@ def test_the_noise_of_a_mean_is_measured_under_weights_and_gaps(rho, decay):
     frame = frame.assign(w=weight.ravel())[rng.random(len(frame)) < 0.9]
     panel = panel_of(frame, time="year", weights="w")
     assert serial_correlation(panel) == pytest.approx((rho, decay), abs=0.08)
-    within = panel.by_match.within
+    within = panel.by_match().within
     measured = Noise.of(panel.network, within, Serial.of(panel), np.zeros(7, int), 0).of_mean
-    assert measured.mean() == pytest.approx(np.mean(panel.by_match.mean**2), rel=0.15)
+    assert measured.mean() == pytest.approx(np.mean(panel.by_match().mean ** 2), rel=0.15)
 
 
 def test_clustering_finds_planted_groups():
