@@ -6,8 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from akmlib.data.reading import Kind, read_table
+from akmlib.data.files import FileOptions
+from akmlib.data.identifiers import identifiers
+from akmlib.data.numbers import numbers
+from akmlib.data.source import Asked, FileSource
 from akmlib.errors import InputError
+from akmlib.notices import log
 
 NUMBERS = ["year", "age", "tenure", "days", "earnings"]
 CODES = ["sector", "status", "employer", "working_time"]
@@ -36,11 +40,17 @@ class Selection:
 def read_spells(path: str, columns: Mapping[str, str]) -> pd.DataFrame:
     """The file's `columns` (our name: its name) under our names. An empty name skips a code."""
     used = {role: name for role, name in columns.items() if name or role not in CODES}
-    kinds: dict[str, Kind] = {
-        name: "number" if role in NUMBERS else "label" for role, name in used.items()
+    names = list(dict.fromkeys(used.values()))
+    asked = Asked(names, [used[role] for role in NUMBERS])
+    table = FileSource.of(path, FileOptions(), names).read(asked)
+    frame = {
+        role: numbers(table[name])
+        if role in NUMBERS
+        else identifiers(table[name], table.notices).series()
+        for role, name in used.items()
     }
-    table = read_table(path, kinds)
-    return pd.DataFrame({role: table[name] for role, name in used.items()})
+    log(table.notices)
+    return pd.DataFrame(frame)
 
 
 def select_spells(raw: pd.DataFrame, rules: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -1,7 +1,7 @@
 """What the effects leave open about the controls, judged by how the controls move over careers.
 
 The effects absorb whatever is fixed for a worker or a firm, such as the sector's level in
-C(sector):C(year). That is a *margin*, and `regression` settles it. They also absorb the year of
+C(sector):C(year). That is a *margin*, and the regression settles it. They also absorb the year of
 birth, which is the year less the age. That *shared trend* has no neutral split, and is refused.
 """
 
@@ -13,7 +13,7 @@ from scipy import sparse
 
 from akmlib.arrays import Floats, Integers
 from akmlib.data.design import ControlMatrix, linked
-from akmlib.data.factors import Factor
+from akmlib.data.expressions import Factor
 from akmlib.data.formula import Term, columns_of, parse
 from akmlib.network import Network
 
@@ -34,11 +34,11 @@ def with_margins(formula: str, network: Network, position: Integers, frame: pd.D
     """
 
     def is_category(factor: Factor) -> bool:
-        is_text = _is_bare(factor) and frame[factor.columns[0][1]].dtype.kind == "O"
+        is_text = factor.is_bare and frame[factor.columns[0]].dtype.kind == "O"
         return is_text or factor.label.startswith("C(")
 
     def is_fixed(factor: Factor, node: Integers) -> bool:
-        codes = (pd.factorize(frame[name])[0][position] for _, name in factor.columns)
+        codes = (pd.factorize(frame[name])[0][position] for name in factor.columns)
         return all(network.is_same_within(node, each) for each in codes)
 
     terms = parse(formula).terms
@@ -52,12 +52,8 @@ def with_margins(formula: str, network: Network, position: Integers, frame: pd.D
     return " + ".join([formula, *dict.fromkeys(margins)])
 
 
-def _is_bare(factor: Factor) -> bool:
-    return factor.code in dict(factor.columns)
-
-
 def _written(factor: Factor) -> str:
-    return f"`{factor.label}`" if _is_bare(factor) else factor.label
+    return f"`{factor.label}`" if factor.is_bare else factor.label
 
 
 def clocks(

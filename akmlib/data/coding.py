@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -37,23 +36,13 @@ class Coded:
         return Coded(codes, self.labels).without(~used[:-1])
 
     def series(self) -> pd.Series:
+        """Integers stay integers beside a gap."""
         gaps = self.labels.dtype.kind in "iu" and (self.codes < 0).any()
         labels = pd.array(self.labels.to_numpy()) if gaps else self.labels.array
         return pd.Series(labels.take(self.codes, allow_fill=True))
 
-    @classmethod
-    def stack(cls, parts: Sequence[Self]) -> Self:
-        """One part below another. A label that several hold is listed for each."""
-        if len(parts) == 1:
-            return parts[0]
-        starts = np.cumsum([0] + [len(part.labels) for part in parts]).tolist()
-        codes = [
-            np.where(p.codes < 0, -1, p.codes + k) for p, k in zip(parts, starts, strict=False)
-        ]
-        labels = [part.labels for part in parts if len(part.labels)] or [parts[0].labels]
-        if len({each.dtype for each in labels}) > 1:
-            labels = [each.astype(object) for each in labels]
-        return cls(np.concatenate(codes), labels[0].append(labels[1:]))
+    def categorical(self, ordered: bool = False) -> pd.Series:
+        return pd.Series(pd.Categorical.from_codes(self.codes, self.labels, ordered))
 
 
 def encode(values: pd.Series) -> Coded:
@@ -63,7 +52,8 @@ def encode(values: pd.Series) -> Coded:
         return Coded(codes, values.cat.categories).at(slice(None))
     if values.dtype.kind not in "biuf":
         try:
-            codes, labels = pd.factorize(values, sort=values.dtype.kind in "Mm")
+            is_time = values.dtype.kind in "Mm" or isinstance(values.dtype, pd.PeriodDtype)
+            codes, labels = pd.factorize(values, sort=is_time)
         except TypeError:
             problem = f"Column {values.name!r} holds lists or records. Give it one value a row."
             raise InputError(problem) from None
@@ -115,14 +105,6 @@ def sort(numbers: np.ndarray) -> tuple[Integers, np.ndarray]:
             return order, packed.astype(numbers.dtype, copy=False)
     order = numbers.argsort()
     return order, numbers[order]
-
-
-def merge(parts: Sequence[Coded]) -> Coded:
-    """Parts whose labels are numbers or periods, as one column with each label once, in order."""
-    stacked = Coded.stack(parts)
-    labels = stacked.labels.infer_objects()
-    codes, distinct = pd.factorize(labels, sort=True)
-    return stacked.then(Coded(codes, distinct))
 
 
 def combine(columns: Sequence[Coded]) -> Coded:

@@ -1,22 +1,21 @@
 """Controls: the X of  y = Xγ + μ_i + φ_j + u,  its fitted γ, and what to know about that fit."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats, Integers
 from akmlib.data.careers import Careers, clocks
-from akmlib.data.columns import Intake, Table
 from akmlib.data.design import ControlMatrix
-from akmlib.data.equations import ControlError, Equations
 from akmlib.data.formula import EXAMPLE, parse
-from akmlib.data.regression import Coefficients, ControlRegression
-from akmlib.data.variables import Variables, as_fitted
+from akmlib.data.operations import is_category, kind, quantity, text
+from akmlib.data.variables import Variables
 from akmlib.errors import InputError
 from akmlib.linalg import Solver
+from akmlib.linalg.control_equations import ControlError, Equations
+from akmlib.linalg.control_regression import Coefficients, ControlRegression
 from akmlib.network import Network
 from akmlib.notices import Notice, log
 
@@ -64,25 +63,18 @@ class ControlFit:
 class Controls:
     """The design of every row of the source. Samples find their rows in it by position.
 
-    `clocks` has the columns of each variable that changes in most careers. The next three fields
-    say how the variables were read, so that new rows can be read alike.
+    `clocks` has the columns of each variable that changes in most careers. `as_read` has no rows,
+    but shows how the variables were read, so that new rows can be read alike.
     """
 
     design: ControlMatrix
     clocks: list[Integers]
-    types: dict[str, Any]
-    value_labels: dict[str, Mapping[Any, str]]
-    intake: Intake
+    as_read: Variables
     logged: set[str] = field(default_factory=set)
 
     @classmethod
     def build(
-        cls,
-        formula: str,
-        variables: Variables,
-        network: Network,
-        position: Integers,
-        intake: Intake,
+        cls, formula: str, variables: Variables, network: Network, position: Integers
     ) -> Self:
         """From the source's rows at `position`, which make up the `network`."""
         frame = variables.frame
@@ -94,10 +86,8 @@ class Controls:
             cells = np.zeros((len(design.cells), len(rows)), design.cells.dtype)
             cells[:, rows] = design.cells
             design = replace(design, cells=cells)
-        types = {str(name): values.dtype for name, values in variables.frame.items()}
-        return cls(
-            design, clocks(design, network, position, frame), types, variables.labels, intake
-        )
+        as_read = Variables(variables.frame.iloc[:0].copy(), variables.labels)
+        return cls(design, clocks(design, network, position, frame), as_read)
 
     @property
     def formula(self) -> str:
@@ -121,14 +111,11 @@ class Controls:
         """Xγ for the rows at `position`."""
         return self.design.times(self._all_coefficients(fit), position)
 
-    def predict(self, fit: ControlFit, table: Table) -> Floats:
+    def predict(self, fit: ControlFit, new: Variables) -> Floats:
         """Xγ for new rows, or NaN where a control is missing or has a value never fitted."""
-        intake = replace(self.intake, notices=[])
-        columns = {
-            name: as_fitted(table.parts(name), kind, intake) for name, kind in self.types.items()
-        }
-        variables = Variables(pd.DataFrame(columns), self.value_labels)
-        rows = np.arange(len(table.index))
+        columns = {name: _like(new.frame[name], old) for name, old in self.as_read.frame.items()}
+        variables = replace(self.as_read, frame=pd.DataFrame(columns))
+        rows = np.arange(len(new.frame))
         design = ControlMatrix.of(self.formula, variables, self.design.memory)
         is_known = design.defined(rows) & ~variables.lacking(parse(self.formula).uses)
         return np.where(is_known, design.times(self._all_coefficients(fit), rows), np.nan)
@@ -200,6 +187,16 @@ class Controls:
             careers = Careers(design, with_periods, solver.network, position)
             found.values[careers.shared_trend(found.values, found.free, outcome)] = 0
         return self.design.times(found.values[: len(self.names)], position)
+
+
+def _like(values: pd.Series, fitted: pd.Series) -> pd.Series:
+    """New rows of a column, as the kind of thing that it held in the fit."""
+    if kind(fitted) != "text":
+        return quantity(values).astype("category") if is_category(fitted) else quantity(values)
+    values = text(values)
+    if not fitted.cat.ordered:
+        return values
+    return values.cat.set_categories(fitted.cat.categories, ordered=True)
 
 
 def _normalised(found: Coefficients, design: ControlMatrix) -> Integers:

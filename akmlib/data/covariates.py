@@ -1,38 +1,34 @@
 """Further columns for a panel's rows: covariates and groups."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from akmlib.arrays import Mask
 from akmlib.data.columns import key
-from akmlib.data.design import column_from, truth_of
-from akmlib.data.formula import parse_expression, uses_of
-from akmlib.data.labels import labelled
+from akmlib.data.design import column_from
+from akmlib.data.expressions import parse_expression, uses_of
+from akmlib.data.identifiers import labelled
 from akmlib.data.panel import Panel
-from akmlib.data.variables import Use, Variables
+from akmlib.data.variables import Use, Uses, Variables
 from akmlib.errors import InputError
 from akmlib.notices import log
 
-BY_NAME = (
-    "A column or a frame cannot be passed in place of its name, since nothing shows that its rows "
-    "are in the panel's order. Add it to the data before you build the panel, and give its name"
-)
+Labels = Hashable | list[str]  # a column, an expression, or several columns
 
 
-def named(panel: Panel, uses: Mapping[str, Use]) -> Variables:
-    """Columns of the panel's source, read as its controls are, in the panel's row order."""
-    table = panel.columns(uses)
-    intake = panel.roles.intake(each for each in table.notices if each not in panel.notices)
-    return Variables.of(table, uses, intake, panel.position).at(panel.position)
+def named(panel: Panel, uses: Uses) -> Variables:
+    """Columns of the panel's source, in the panel's row order, with any new remarks on them."""
+    variables = panel.variables(uses).at(panel.position)
+    return replace(variables, notices=[n for n in variables.notices if n not in panel.notices])
 
 
-def meets(panel: Panel, condition: str) -> Mask:
-    """Which of the panel's rows meet a condition. One that a missing value leaves open does not."""
-    factor = parse_expression(condition)
-    return truth_of(factor, named(panel, uses_of([factor])))[0]
+def meets(panel: Panel, reference: str) -> Mask:
+    """The rows that surely meet a condition, of which each named value must be in the panel."""
+    return panel.truth_of(reference, all_held=True).to_numpy(bool, na_value=False)
 
 
 def groups(panel: Panel, labels: Any) -> pd.Series:
@@ -43,11 +39,11 @@ def groups(panel: Panel, labels: Any) -> pd.Series:
     """
     if names := _several_names(panel, labels):
         return _crossed([groups(panel, name) for name in names])
-    is_name = isinstance(labels, str | tuple) and key(labels) in map(key, panel.source.names)
+    is_name = not isinstance(labels, list) and key(labels) in map(key, panel.source.names)
     if not is_name and not isinstance(labels, str):
-        raise InputError(f"{BY_NAME}, such as 'region'.")
+        raise InputError(f"{labels!r} names no column, or list of columns, of the data.")
     if is_name or labels.replace(" ", "_").isidentifier():
-        variables = named(panel, {labels: Use.CATEGORY})
+        variables = named(panel, {labels: Use.CODE})
         values = _as_labels(variables.frame[labels], variables.labels[labels])
         notices = variables.notices
     else:
@@ -97,7 +93,7 @@ def _as_labels(values: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
     if values.dtype.kind == "f" and (values.dropna() % 1 == 0).all():
         values = values.astype("Int64")
     if not labels:
-        return values
+        return values.cat.remove_unused_categories() if values.dtype == "category" else values
     codes, distinct = pd.factorize(values, sort=True)
     names = pd.Index(labelled(distinct, labels))
     return pd.Series(pd.Categorical.from_codes(codes, names), name=values.name)

@@ -1,49 +1,46 @@
-"""The columns that a formula makes, stored without a row for each observation.
+"""The columns that a formula makes. Formulaic codes the categories and the interactions.
 
-Terms that read the same columns form a group. A group's values depend only on the combination of
-those columns, its *cell*, and a million rows may have just forty ages. So each group is expanded
-once for each cell, and a row keeps only the number of its cell in each group.
+Each term is worked out once for each *cell*, a distinct combination of the columns that it reads.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from akmlib.arrays import Floats, Integers, Mask
-from akmlib.data.expressions import Categories, Expression
-from akmlib.data.factors import Factor
+from akmlib.arrays import Integers, Mask
+from akmlib.data.evaluation import Expression
+from akmlib.data.expressions import Factor
 from akmlib.data.formula import Term, columns_of, parse, unusable
-from akmlib.data.operations import condition
-from akmlib.data.terms import Evaluated, Expansion
+from akmlib.data.functions import Basis, Categories
+from akmlib.data.identifiers import labelled
+from akmlib.data.operations import is_category, number
 from akmlib.data.variables import Variables
 from akmlib.errors import InputError
-from akmlib.linalg.products import CellRows
+from akmlib.linalg.cells import CellMatrix
 
 MOST_COLUMNS = 110_000
 CELL_TYPES: list[Any] = [np.uint16, np.uint32, np.int64]
+# Formulaic would pass over a level that starts with two underscores, so it is given this in front.
+SHIELD = "\0"
 
 
 @dataclass(frozen=True, eq=False)
-class ControlMatrix:
-    """Row r of X is the sum of the rows `cells[:, r]` of `table`. There is no intercept.
+class ControlMatrix(CellMatrix):
+    """A formula's X. `terms` gives each term's columns, and `memory` is that of its `Expression`s.
 
-    `groups` holds each group's rows of the table and its columns. `terms` gives each term's.
-    `finite` marks the cells in which every column is defined, or is None if all are. `labels` are
-    the `names` with a file's value labels in place of its codes.
+    `labels` are the columns' `names` with a file's value labels in place of its codes.
     """
 
     formula: str
-    table: sparse.csr_array
-    cells: Integers
-    finite: Mask | None
     names: list[str]
     labels: list[str]
     terms: dict[str, list[int]]
-    groups: list[tuple[slice, Integers]]
     memory: dict[str, Any]
 
     @classmethod
@@ -58,8 +55,8 @@ class ControlMatrix:
         parts = _expansions(formula, grouped, [distinct for _, distinct in numbered], memory)
 
         first = np.cumsum([0, *(len(part.undefined) for part in parts)])
-        kind = next(each for each in CELL_TYPES if first[-1] <= np.iinfo(each).max)
-        cells = np.empty((len(grouped), len(frame)), kind)
+        dtype = next(each for each in CELL_TYPES if first[-1] <= np.iinfo(each).max)
+        cells = np.empty((len(grouped), len(frame)), dtype)
         for k, (code, _) in enumerate(numbered):
             np.add(code, int(first[k]), out=cells[k], dtype=cells.dtype, casting="unsafe")
 
@@ -73,10 +70,10 @@ class ControlMatrix:
         table.data[np.repeat(~finite, np.diff(table.indptr))] = 0
         owned = {term: np.flatnonzero(owners[order] == k) for k, term in enumerate(terms)}
         return cls(
-            formula,
-            table,
-            cells,
-            None if finite.all() else finite,
+            table=table,
+            cells=cells,
+            finite=None if finite.all() else finite,
+            formula=formula,
             names=[columns[k][1] for k in order],
             labels=[columns[k][2] for k in order],
             terms={":".join(f.label for f in term): own.tolist() for term, own in owned.items()},
@@ -87,73 +84,15 @@ class ControlMatrix:
             memory=memory,
         )
 
-    def cells_at(self, position: Integers) -> Integers:
-        return self.cells.take(position, axis=1)
 
-    def defined(self, position: Integers) -> Mask:
-        """Which of the rows at `position` have every column finite."""
-        if self.finite is None:
-            return np.ones(len(position), bool)
-        return np.logical_and.reduce(self.finite[self.cells_at(position)])
-
-    def rows(self, position: Integers) -> sparse.csr_array:
-        """X for the rows at `position`."""
-        return indicator(self.cells_at(position).T, self.table.shape[0]) @ self.table
-
-    def with_dummies(self, position: Integers, level: Integers) -> Self:
-        """With a last group: a dummy for each `level` but 0, given for the rows at `position`."""
-        levels = int(level.max()) + 1
-        cells, width = self.table.shape
-        own = np.full(self.cells.shape[1], cells, np.uint32)
-        own[position] = cells + level
-        dummies = sparse.eye_array(levels, levels - 1, k=-1)
-        return replace(
-            self,
-            table=sparse.block_diag([self.table, dummies], "csr"),
-            cells=np.vstack([self.cells, own]),
-            finite=None if self.finite is None else np.append(self.finite, np.ones(levels, bool)),
-            groups=[*self.groups, (slice(cells, cells + levels), width + np.arange(levels - 1))],
-        )
-
-    def times(self, values: Floats, position: Integers) -> Floats:
-        """X `values`, for the rows at `position`."""
-        return self.cell_rows(position) @ (self.table @ values)
-
-    def cell_rows(self, position: Integers, weights: Floats | None = None) -> CellRows:
-        """D, for which √w X = D `table` on the rows at `position`."""
-        root = np.ones(len(position), bool) if weights is None else np.sqrt(weights)
-        return CellRows(self.cells_at(position), root, self.table.shape[0])
-
-
-def column_from(factor: Factor, variables: Variables) -> pd.Series:
+def column_from(factor: Factor, variables: Variables, all_held: bool = False) -> pd.Series:
     """An expression's value in each row."""
-    if not factor.columns:
-        raise InputError(f"{factor.label!r} names no column.")
     cell, distinct = cells_of([(factor,)], variables)
-    values = Expression(factor, distinct).evaluate()
-    values = values.values if isinstance(values, Categories) else values
-    if not isinstance(values, pd.Series):
+    values = Expression(factor, distinct, all_held=all_held).evaluate()
+    if isinstance(values, Basis):
         raise InputError(f"{factor.label} makes several columns. Give one.")
+    values = values.values if isinstance(values, Categories) else values
     return pd.Series(values.array.take(cell), name=values.name)
-
-
-def truth_of(factor: Factor, variables: Variables) -> tuple[Mask, Mask]:
-    """The rows that meet a condition, and those in which it is known whether they do."""
-    values = column_from(factor, variables)
-    try:
-        truth = condition(values)
-    except InputError as error:
-        raise factor.refusal(error) from None
-    return truth.to_numpy(bool, na_value=False), truth.notna().to_numpy()
-
-
-def indicator(cells: Integers, width: int, values: Floats | None = None) -> sparse.csr_array:
-    """The matrix D for which X = D `table`, with each row times its value if there are `values`."""
-    rows, groups = cells.shape
-    data = np.ones(cells.size) if values is None else np.repeat(values, groups)
-    kind = np.int32 if max(cells.size, width) < 2**31 else np.int64
-    start = np.arange(0, cells.size + 1, groups, dtype=kind)
-    return sparse.csr_array((data, cells.ravel().astype(kind), start), (rows, width))
 
 
 def linked(terms: list[Term], reads: Callable[[list[Term]], set[Any]]) -> list[list[Term]]:
@@ -197,6 +136,115 @@ def _factorise(column: pd.Series) -> tuple[Integers, Any]:
             seen = np.bincount(offset) > 0
             return (np.cumsum(seen) - 1).astype(np.uint16)[offset], np.flatnonzero(seen) + low
     return pd.factorize(column, sort=column.dtype != object, use_na_sentinel=False)
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """A factor as formulaic takes it, with a stand-in value wherever it is `undefined`."""
+
+    values: Any
+    width: int
+    undefined: Mask
+
+    @classmethod
+    def of(cls, factor: Factor, variables: Variables, memory: dict[str, Any]) -> Self:
+        found = Expression(factor, variables, memory).evaluate()
+        if isinstance(found, Basis):
+            return cls(found.columns, found.width, found.undefined)
+        if isinstance(found, Categories):
+            return cls._of_categories(factor, found, memory)
+        if is_category(found):
+            return cls._of_categories(factor, Categories(found), memory)
+        values = number(found).to_numpy(float)
+        return cls(pd.Series(np.nan_to_num(values, posinf=0, neginf=0)), 1, ~np.isfinite(values))
+
+    @classmethod
+    def _of_categories(cls, factor: Factor, found: Categories, memory: dict[str, Any]) -> Self:
+        from formulaic.transforms import C
+
+        values = found.values
+        if factor.category and values.dtype.kind == "b":
+            values = values.astype("Int64")
+        elif values.dtype.kind == "f":
+            values = values.where(np.isfinite(values))
+        if factor.code not in memory:
+            memory[factor.code] = _levels(values, found.levels, factor)
+        levels = memory[factor.code]
+        codes = levels.get_indexer(values)
+        shielded = [SHIELD + v if str(v).startswith("__") else v for v in levels]
+        categories = pd.Series(pd.Categorical.from_codes(codes.clip(0), pd.Index(shielded)))
+        return cls(C(categories, found.contrasts), len(levels), codes < 0)
+
+
+def _levels(values: pd.Series, given: list | None, factor: Factor) -> pd.Index:
+    """Those `given`, or else those held, in order. A column's whole numbers are named as such."""
+    levels = pd.Index(pd.factorize(values, sort=True)[1].tolist())
+    if not len(levels):
+        raise factor.refusal("it has no value in any row")
+    if factor.category and levels.dtype.kind == "f" and not (levels % 1).any():
+        levels = levels.astype(np.int64)
+    if given is not None and len(others := levels.difference(given)):
+        raise factor.refusal(
+            f"the value {str(others[0])!r} is not among its levels. Add it to them, or leave those "
+            "rows out with --where"
+        )
+    return levels if given is None else pd.Index(given)
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Some terms' columns on some rows. Each column has its term, its name, and a label for people.
+
+    The label differs from the name only in showing a file's value labels in place of codes.
+    """
+
+    table: sparse.csc_array
+    columns: list[tuple[Term, str, str]]
+    undefined: Mask
+
+    @staticmethod
+    def width(terms: list[Term], factors: dict[Factor, Evaluated]) -> int:
+        """At most: a category's first level usually has no column."""
+        return sum(prod(factors[factor].width for factor in term) for term in terms)
+
+    @classmethod
+    def of(cls, terms: list[Term], factors: dict[Factor, Evaluated], variables: Variables) -> Self:
+        from formulaic import model_matrix
+
+        call = {factor: f"factor({k})" for k, factor in enumerate(factors)}
+        given = [each.values for each in factors.values()]
+        undefined = np.logical_or.reduce([each.undefined for each in factors.values()])
+        text = " + ".join(["1", *(":".join(call[factor] for factor in term) for term in terms)])
+        rows = pd.DataFrame({"row": np.zeros(len(undefined), np.int8)})
+        options = {"output": "sparse", "na_action": "ignore"}
+        matrix = model_matrix(text, rows, context={"factor": given.__getitem__}, **options)
+
+        spec = matrix.model_spec
+        names = list(spec.column_names)
+        columns = []
+        for term, places in zip(terms, list(spec.term_indices.values())[1:], strict=True):
+            shown = {f: _value_labels(f, factors[f], variables) for f in term}
+            for place in places:
+                name = label = names[place].replace(SHIELD, "")
+                for factor in term:
+                    name = name.replace(call[factor], factor.label, 1)
+                    label = _relabelled(label, call[factor], factor.label, shown[factor])
+                columns.append((term, name, label))
+        return cls(sparse.csc_array(matrix.tocsc()[:, 1:]), columns, undefined)
+
+
+def _value_labels(factor: Factor, evaluated: Evaluated, variables: Variables) -> dict[str, str]:
+    if not (labels := variables.labels.get(factor.category or "")):
+        return {}
+    levels = evaluated.values.cat.categories
+    return dict(zip(map(str, levels), labelled(levels, labels), strict=True))
+
+
+def _relabelled(name: str, call: str, term: str, labels: dict[str, str]) -> str:
+    level = re.search(re.escape(call) + r"\[(?:[A-Z]\.)?(.*?)\]", name) if labels else None
+    if level and level[1] in labels:
+        name = name[: level.start(1)] + labels[level[1]] + name[level.end(1) :]
+    return name.replace(call, term, 1)
 
 
 def _expansions(

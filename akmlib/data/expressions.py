@@ -1,266 +1,219 @@
-"""A factor's code, worked out on whole columns by the rules of `operations` and `vocabulary`."""
+"""The language of conditions, of groups, and of whatever stands inside a formula's I() or C().
+
+It is a small part of Python: columns, numbers and quoted text; arithmetic, comparisons, `in`,
+`and`, `or`, `not` and `if`; and the calls in `functions`. Anything else is refused, and nothing is
+run as Python code.
+"""
 
 import ast
-import operator
+import keyword
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import partial, reduce
-from itertools import pairwise
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
 
-import numpy as np
-import pandas as pd
-
-from akmlib.data import statistics
-from akmlib.data.factors import Factor
-from akmlib.data.formula import unusable
-from akmlib.data.operations import (
-    arithmetic,
-    choose,
-    compare,
-    condition,
-    converted,
-    is_among,
-    is_column,
-    is_year,
-    joined,
-    kind,
-    masked,
-    plain,
+from akmlib.data.functions import (
+    OF_MISSING,
+    ROWWISE,
+    STATISTICS,
 )
-from akmlib.data.variables import PERIOD, Variables
-from akmlib.data.vocabulary import ACCESSORS, BASES, ROWWISE, in_order, name_of
+from akmlib.data.variables import Use
 from akmlib.errors import InputError
-from akmlib.notices import Notice
 
-OPERATIONS: dict[type, Any] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv,
-    ast.Mod: operator.mod,
-    ast.Pow: operator.pow,
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-}
-LOGIC: dict[type, Any] = {
-    ast.And: operator.and_,
-    ast.Or: operator.or_,
-    ast.BitAnd: operator.and_,
-    ast.BitOr: operator.or_,
-    ast.BitXor: operator.xor,
-}
+MODULES = ("np", "pd", "contr")
+QUOTED = r"'[^']*'|\"[^\"]*\""
+_RESERVED = set(keyword.kwlist) - {"and", "or", "not", "in", "is", "if", "else", "for", "lambda"}
+# What names a column in a way that Python cannot parse. Quotes are matched so as to be passed by.
+_AWKWARD = re.compile(
+    rf"`(?P<ticked>[^`]*)`|{QUOTED}"
+    r"|(?<=\bC\()\s*(?P<alone>\d+|and|or|not|in|is|if|else|for|lambda)\s*(?=[,)])"
+    rf"|(?<![\w.])(?P<word>{'|'.join(_RESERVED - {'True', 'False', 'None'})})\b"
+)
+_STAND_IN = r"\b_x((?:[0-9a-f]{2})+)_\b"
+_UNQUOTED_DATE = r"(?<![\w.])(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/])\d\d?\3\d{4})(?![\w.])"
 
 
 @dataclass(frozen=True)
-class Categories:
-    """What C() is given. `contrasts` and `options` are formulaic's."""
+class Factor:
+    """An expression: its `label` as written, and its `code` with stand-ins for awkward names."""
 
-    values: pd.Series
-    contrasts: Any = None
-    options: dict[str, Any] = field(default_factory=dict)
+    label: str
+    code: str
+
+    def __post_init__(self) -> None:
+        for node in ast.walk(self.tree):
+            if problem := _problem(node):
+                raise self.refusal(problem)
+
+    def refusal(self, problem: object) -> InputError:
+        return InputError(f"{self.label} cannot be used: {str(problem).rstrip('.')}.")
+
+    @cached_property
+    def tree(self) -> ast.expr:
+        return ast.parse(self.code.strip(), mode="eval").body
+
+    @cached_property
+    def uses(self) -> list[tuple[str, Use]]:
+        """Each time that a column is read, and what for."""
+        return list(_uses(self.tree, Use.ALONE))
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for name, _ in self.uses))
+
+    @property
+    def is_bare(self) -> bool:
+        return isinstance(self.tree, ast.Name)
+
+    @property
+    def category(self) -> str | None:
+        """The column, if this is C(column)."""
+        match self.tree:
+            case ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=name), *_]):
+                return column_of(name)
+        return None
+
+    @property
+    def is_rowwise(self) -> bool:
+        """Whether the distinct rows give what all rows would. Even bands need only the ends."""
+        calls = {name_of(node) for node in ast.walk(self.tree) if isinstance(node, ast.Call)}
+        return calls.isdisjoint(STATISTICS.keys() - {"pd.cut"})
 
 
-@dataclass(frozen=True)
-class Expression:
-    """`memory` keeps what depends on the other rows, such as a mean, by the code that asks for it.
-
-    An empty one is filled from these rows. One that an earlier fit has filled is used as it is.
-    """
-
-    factor: Factor
-    variables: Variables
-    memory: dict[str, Any] = field(default_factory=dict)
-
-    def evaluate(self) -> Any:
-        """A column, `Categories`, or a `statistics.Basis`."""
-        try:
-            with np.errstate(all="ignore"):
-                result = self._value(self.factor.tree)
-            if not isinstance(result, pd.Series | Categories | statistics.Basis):
-                raise InputError("it does not give each row a value")
-        except InputError as error:
-            raise self.factor.refusal(error) from None
-        except Exception as error:  # numpy and pandas raise many kinds
-            raise unusable(self.factor.label, error) from None
-        return result
-
-    def _value(self, node: ast.expr) -> Any:
-        value = self._value
-        if node not in self.factor.varying:
-            return _constant(node)
-        match node:
-            case ast.Name(id=name):
-                return self.variables.frame[dict(self.factor.columns)[name]]
-            case ast.BoolOp(op=op, values=parts):
-                return reduce(partial(joined, LOGIC[type(op)]), map(value, parts))
-            case ast.BinOp(left, op, right) if type(op) in LOGIC:
-                return LOGIC[type(op)](condition(value(left)), condition(value(right)))
-            case ast.BinOp(left, op, right) if type(op) in OPERATIONS:
-                return arithmetic(OPERATIONS[type(op)], value(left), value(right))
-            case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
-                return ~condition(value(operand))
-            case ast.UnaryOp(op, operand):
-                sign = -1 if isinstance(op, ast.USub) else 1
-                return arithmetic(operator.mul, sign, value(operand))
-            case ast.Compare(left, ops, others):
-                links = zip(ops, pairwise([left, *others]), strict=True)
-                return reduce(operator.and_, (self._compare(op, *sides) for op, sides in links))
-            case ast.IfExp(test, body, orelse):
-                return choose(value(test), value(body), value(orelse))
-            case ast.List(parts) | ast.Tuple(parts):
-                return [value(part) for part in parts]
-            case ast.Attribute(ast.Attribute(owner, accessor), name) if accessor in ACCESSORS:
-                return self._through(accessor, owner, operator.attrgetter(name))
-            case ast.Subscript(ast.Attribute(owner, "str"), place):
-                return self._through("str", owner, operator.itemgetter(_constant(place)))
-            case ast.Subscript(owner, place) if place in self.factor.varying:
-                return choose(value(place), value(owner))
-            case ast.Attribute(owner, "size"):
-                return statistics.of_all_rows(
-                    "len", partial(self._remember, node), [value(owner)], {}
-                )
-            case ast.Attribute(owner, "values"):
-                return value(owner)
-            case ast.Attribute(owner, "week" | "year" | "day" as name):
-                return getattr(value(owner), name)
-            case ast.Subscript(owner, place) if isinstance(table := value(owner), pd.DataFrame):
-                return table[_constant(place)]
-            case ast.Subscript():
-                raise in_order("A position in [ ]")
-            case ast.Call():
-                return self._call(node)
+def parse_expression(written: str) -> Factor:
+    """A condition, or whatever else could stand inside I()."""
+    # As in Stata and in pandas' query, & is `and` and | is `or`.
+    logic = {"&": " and ", "|": " or ", "\n": " "}
+    code = re.sub(rf"{QUOTED}|[&|\n]", lambda m: logic.get(m[0], m[0]), with_stand_ins(written))
+    try:
+        factor = Factor(written, code)
+    except SyntaxError:
         raise InputError(
-            "a formula cannot hold that. See docs/controls.md, or make the column first"
-        )
+            f"{written!r} cannot be read. Write it like \"year >= 2005 and sex == 'f'\", with == "
+            "for equal, `not` for !, quotes round text and dates, and `backticks` round a name "
+            "that has spaces."
+        ) from None
+    if not factor.columns:
+        raise InputError(f"{written!r} names no column.")
+    return factor
 
-    def _call(self, call: ast.Call) -> Any:
-        name = name_of(call)
-        parts = call.args
-        if name.startswith("."):
-            parts = [call.func.value, *parts]  # type: ignore[attr-defined]
-        if name in (".isin", "np.isin") and len(parts) == 2:
-            return self._compare(ast.In(), *parts)
-        values: list[Any] = []
-        for part in parts:
-            if isinstance(part, ast.Starred):
-                values.extend(self._value(part.value))
-            else:
-                values.append(self._value(part))
-        options = {str(word.arg): self._value(word.value) for word in call.keywords}
-        remember = partial(self._remember, call)
-        match call.func:
-            case ast.Attribute(ast.Attribute(owner), method) if name in ACCESSORS:
-                if method == "cat" and not values and "others" not in options:
-                    raise in_order("str.cat")
-                invoke = operator.methodcaller(method, *map(_plain_if_column, values), **options)
-                return self._through(name, owner, invoke, *values)
-        if name == "C":
-            contrasts = values[1] if len(values) > 1 else options.pop("contrasts", None)
-            return Categories(values[0], contrasts, options)
-        if name in ("min", "max") and len(values) == 1:
-            values = values[0]
-        if name in ROWWISE:
-            result = ROWWISE[name](*values, **options)
-            if name in (".astype", "pd.Categorical") and result.dtype == "category":
-                return result.cat.set_categories(remember(lambda: result.cat.categories))
-            return result
-        if name in BASES:
-            return statistics.basis(name, remember(dict), *values, **options)
-        return statistics.of_all_rows(name, remember, values, options)
 
-    def _through(self, accessor: str, owner: ast.expr, get: Callable, *others: Any) -> Any:
-        """What `get` takes from a column's `.dt`, `.str` or `.cat`."""
-        column = self._value(owner)
-        if accessor == "str" and (labels := self._labels(owner, column)):
-            column = plain(column).map(labels).astype(object)
-        elif accessor == "str":
-            column = plain(column) if kind(column) == "text" else converted(column, str)
-        elif accessor == "dt" and kind(column) == "number":
-            raise InputError(f".dt needs dates, and {column.name!r} holds numbers")
-        result = get(getattr(column, accessor))
-        return result if isinstance(result, pd.DataFrame) else masked(result, column, *others)
+def uses_of(factors: Iterable[Factor]) -> dict[str, Use]:
+    """The columns that the factors read, each with all that is asked of it."""
+    uses: dict[str, Use] = {}
+    for factor in factors:
+        for name, use in factor.uses:
+            uses[name] = uses.get(name, use) | use
+    return uses
 
-    def _labels(self, node: ast.expr, column: pd.Series) -> Mapping[Any, str]:
-        return self.variables.labels.get(str(column.name), {}) if isinstance(node, ast.Name) else {}
 
-    def _remember(self, node: ast.AST, compute: Callable[[], Any]) -> Any:
-        code = ast.unparse(node)
-        if code not in self.memory:
-            self.memory[code] = compute()
-        return self.memory[code]
+def with_stand_ins(written: str) -> str:
+    """With a plain word, which spells it in hex, for each name that Python cannot parse."""
+    if day := re.search(_UNQUOTED_DATE, re.sub(f"`[^`]*`|{QUOTED}", "", written)):
+        raise InputError(f"In {written!r}, {day[0]} would be a sum. Put a date in quotes.")
 
-    def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Any:
-        one, other = self._value(left), self._value(right)
-        if isinstance(op, ast.In | ast.NotIn):
-            if is_column(other):
-                other = self._remember(ast.List([right]), other.dropna().unique)
-            elif np.iterable(other) and not isinstance(other, str):
-                other = [code for each in other for code in self._codes(left, one, each)]
-            return is_among(one, other) if isinstance(op, ast.In) else ~is_among(one, other)
-        if type(op) not in OPERATIONS:
-            raise InputError("`is` does not act on a column. Write == or x.isna()")
-        for node, column, given in ((left, one, other), (right, other, one)):
-            if _cuts_a_period(op, column, given):
-                self._note(
-                    "period_is_a_day",
-                    "In {term}, the text in quotes is read as the first day of its period. For "
-                    "whole periods write day <= 2007, or day < '2007-07-01'.",
-                )
-            if isinstance(given, str) and isinstance(op, ast.Eq | ast.NotEq):
-                equal = is_among(column, self._codes(node, column, given))
-                return equal if isinstance(op, ast.Eq) else ~equal
-            is_count = kind(given) == "number" and not is_year(given)
-            if kind(column) == "date" and is_count and not is_year(given // 10_000):
-                self._note(
-                    "date_against_number",
-                    "{term} compares a date with a number, which is read as days since 1970. "
-                    "To be sure, write the date in quotes, as in '2010-12-31'.",
-                )
-        return compare(OPERATIONS[type(op)], one, other)
+    def replaced(found: re.Match) -> str:
+        name = found["ticked"] or found["alone"] or found["word"]
+        if name is None or (name.isidentifier() and not keyword.iskeyword(name)):
+            return name or found[0]
+        return stand_in(name)
 
-    def _codes(self, node: ast.expr, column: Any, given: Any) -> list[Any]:
-        """What `given` stands for in the column: itself, or the codes that have it as a label."""
-        if not isinstance(given, str) or not is_column(column):
-            return [given]
-        labels = self._labels(node, column)
-        if codes := [code for code, label in labels.items() if label == given]:
-            return codes
-        if kind(column) == "text" and not (converted(column, str) == given).any():
-            self._note(
-                "text_never_held", "{term} looks for a text that no row holds. Check its spelling."
+    return _AWKWARD.sub(replaced, written)
+
+
+def stand_in(name: str) -> str:
+    return f"_x{name.encode().hex()}_"
+
+
+def as_written(code: str) -> str:
+    def spelled(found: re.Match) -> str:
+        name = column_of(found[0])
+        return name if name.isidentifier() else f"`{name}`"
+
+    return re.sub(_STAND_IN, spelled, code)
+
+
+def column_of(word: str) -> str:
+    found = re.fullmatch(_STAND_IN, word)
+    return bytes.fromhex(found[1]).decode() if found else word
+
+
+def name_of(call: ast.Call) -> str:
+    match call.func:
+        case ast.Attribute(value=ast.Name(id=module), attr=name) if module in MODULES:
+            return f"{module}.{name}"
+        case ast.Attribute(attr=method):
+            return f".{method}"
+    return ast.unparse(call.func)
+
+
+def _uses(node: ast.AST, use: Use) -> Iterable[tuple[str, Use]]:
+    """The columns under a node, which is itself put to this `use`."""
+    parts = list(ast.iter_child_nodes(node))
+    inner = Use.QUANTITY
+    match node:
+        case ast.Name(id=name):
+            yield column_of(name), use
+        case ast.Attribute(ast.Name(id=module), name) if module in MODULES:
+            parts = []
+        case ast.Attribute(attr="str"):
+            inner = Use.CODE
+        case ast.Compare() if _has_quotes(node):
+            inner = Use.CODE
+        case ast.Call(func=function):
+            parts = parts[1:] if isinstance(function, ast.Name) else parts
+            if (name := name_of(node)) == "C" or (name == ".isin" and _has_quotes(node)):
+                inner = Use.CODE
+            elif name in OF_MISSING:
+                inner = Use.MAY_BE_MISSING
+            elif name in ("I", "np.where", ".groupby"):
+                inner = Use(0)
+        case ast.IfExp() | ast.List():
+            inner = Use(0)
+        case ast.Attribute():  # a method is put to the use that its call is
+            inner = use
+    for part in parts:
+        yield from _uses(part, inner | use & Use.MAY_BE_MISSING)
+
+
+def _joins_conditions(node: ast.AST) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+
+
+def _has_quotes(node: ast.AST) -> bool:
+    return any(isinstance(getattr(part, "value", None), str) for part in ast.walk(node))
+
+
+def _problem(node: ast.AST) -> str | None:
+    """What is wrong with a part of an expression, as far as that shows with no data."""
+    match node:
+        case ast.Call() if (name := name_of(node)) not in (*ROWWISE, *STATISTICS, ".isin"):
+            return (
+                f"a formula does not know {name}(). docs/controls.md lists what it does know. Make "
+                "any other column first, above all one that depends on the order of the rows, as a "
+                "lag does"
             )
-        return [given]
-
-    def _note(self, code: str, template: str) -> None:
-        self.variables.notices.append(Notice(code, template, term=self.factor.label))
-
-
-def _plain_if_column(value: Any) -> Any:
-    return plain(value) if is_column(value) else value
-
-
-def _cuts_a_period(op: ast.cmpop, column: Any, given: Any) -> bool:
-    """Whether it is like day <= "2007", which leaves out all but one day of that year."""
-    if not isinstance(given, str) or not is_column(column) or kind(column) != "date":
-        return False
-    is_period = re.fullmatch(rf"\d{{4}}|{PERIOD}", given.lower())
-    has_days = (plain(column).dt.day > 1).any()
-    return bool(is_period and has_days) and not isinstance(op, ast.GtE | ast.Lt)
-
-
-def _constant(node: ast.expr) -> Any:
-    """Code that reads no column, such as a list of bands or a contrast, is plain Python."""
-    from formulaic.transforms import TRANSFORMS
-
-    names = {**TRANSFORMS, "pd": pd, "sqrt": np.sqrt}
-    if isinstance(node, ast.Slice):
-        ends = (node.lower, node.upper, node.step)
-        return slice(*(end and _constant(end) for end in ends))
-    return eval(compile(ast.Expression(node), "<formula>", "eval"), names)
+        case ast.BinOp(op=ast.BitXor()):
+            return "write a power as I(age**2)"
+        case ast.Constant(None) | ast.Attribute(attr="nan"):
+            return "nothing equals a missing value. Write x.isna() or x.notna()"
+        case ast.Compare(left, _, others) if any(map(_joins_conditions, [left, *others])):
+            return (
+                "Python applies & and | before it compares. Write `and` and `or`, or put each "
+                "comparison in brackets. To allow several values, write x in [1, 2]"
+            )
+        case ast.Compare(left, [ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()], [right]):
+            sides = [part for side in (left, right) for part in getattr(side, "elts", [side])]
+            if any(re.fullmatch(r"\d+ - \d+|\d{4} / \d+", ast.unparse(side)) for side in sides):
+                return "that is a sum. Write a range as 30 <= age <= 40, and put a date in quotes"
+        case ast.Compare(comparators=[right]):
+            if re.fullmatch(r"(19|20)\d\d - \d+|\d+ [-/] (19|20)\d\d", ast.unparse(right)):
+                return "that is a sum. Put a date in quotes"
+        case ast.BoolOp(ast.Or(), parts):
+            unequal = [re.fullmatch(r"(\w+) != [-\d'].*", ast.unparse(part)) for part in parts]
+            names = [found[1] for found in unequal if found]
+            if len(set(names)) < len(names):
+                return "every row differs from one value or the other. Write x not in [1, 2]"
+        case ast.Lambda() | ast.comprehension() | ast.NamedExpr():
+            return "a formula cannot hold that. Write `a if x > 0 else b`, or make the column first"
+    return None

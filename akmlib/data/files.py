@@ -1,17 +1,27 @@
-"""Which files the user means, and what the names of their folders say about them."""
+"""Which files the user means, what their folders' names say, and what is wanted of each."""
 
+import bz2
 import glob
+import gzip
+import io
+import lzma
 import re
-from collections.abc import Iterable
+import zipfile
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TypeAlias
+from typing import IO, Any, TypeAlias
 from urllib.parse import unquote
 
-from akmlib.data.columns import key
+import pyarrow as pa
+
+from akmlib.data.columns import key, match_names, pieces
 from akmlib.errors import InputError
 from akmlib.notices import Notice
+from akmlib.runtime.memory import require_memory
 
 Paths: TypeAlias = str | PathLike[str] | Iterable[str | PathLike[str]]
 
@@ -20,6 +30,84 @@ DATA = (
     r"|sas7bdat|xpt|z?sav|por|xls[xmb]?|ods|gz|bz2|xz|zst|zip))"
 )
 VERSIONED = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata/*.metadata.json": "an Iceberg"}
+HEADER_ROWS = 200  # how far down the column names may be
+MOST_ROWS = 1_000_000_000
+# At the peak of building a panel, as measured on numeric columns. Text takes more.
+BYTES_PER_ROW, BYTES_PER_CELL = 32, 8
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """What a file may leave open. `read_panel` explains the fields."""
+
+    header: bool = True
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal cannot be {self.decimal!r}. Give . or ,")
+
+    @property
+    def given(self) -> set[str]:
+        return {name for name, value in vars(self).items() if bool(value) != (name == "header")}
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What is asked of one file. `locate` fills in its `header`."""
+
+    path: Path
+    options: FileOptions
+    names: Sequence[str]
+    landmarks: Sequence[str]  # the columns by which the header is recognised
+    optional: Collection[str] = ()  # the keys of columns that a folder's name can supply
+    free: float | None = None  # bytes of memory, before the first file was read
+    header: list[str] = field(default_factory=list)
+
+    def locate(self, header: Sequence[str]) -> list[int]:
+        """The places of the wanted columns; failing any, of one to count the rows by."""
+        self.header[:] = header
+        places = match_names(header, self.names, self.path.name, self.optional)
+        return sorted(set(places.values())) or [0]
+
+    def find_header(self, rows: Sequence[Sequence[object]]) -> tuple[list[str], int]:
+        """The column names, and the index of the first row below them and any title."""
+        rows = rows[:HEADER_ROWS]
+        if not self.options.header:
+            start = next((i for i, row in enumerate(rows) if filled(row) > 1), 0)
+            return [str(i + 1) for i in range(len(rows[start]))], start
+        best = max(range(len(rows)), key=lambda i: (self.found_in(rows[i]), filled(rows[i])))
+        return [str(cell).strip() for cell in rows[best]], best + 1
+
+    def found_in(self, row: Sequence[object]) -> int:
+        return len({key(cell) for cell in row} & self._keys)
+
+    @cached_property
+    def _keys(self) -> set[str]:
+        names = [key(each) for name in self.landmarks for each in (name, *pieces(name))]
+        return {name for name in names if not name.isdigit()}  # a digit would also match data
+
+    def check_size(self, rows: int) -> None:
+        """Refuse, before reading them, rows past the limit or that would not fit in memory."""
+        subject = f"With {self.path.name} there are about {rows:,} rows or more"
+        if rows > MOST_ROWS:
+            raise InputError(
+                f"{subject}, and the limit is {MOST_ROWS:,}. Keep fewer years or regions."
+            )
+        require_memory(
+            rows * (BYTES_PER_ROW + BYTES_PER_CELL * len(self.names)),
+            f"{subject}. Reading them",
+            "Keep fewer years or regions, or use a larger machine.",
+            self.free,
+        )
+
+
+def filled(row: Sequence[object]) -> int:
+    """The number of cells that are not blank."""
+    return sum(bool(str(cell).strip(" \t\xa0\x1a")) for cell in row)
 
 
 def expand(paths: Paths, notices: list[Notice]) -> list[Path]:
@@ -96,3 +184,26 @@ def partitions(file: Path) -> dict[str, str | None]:
         key(unquote(name)): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
         for name, value in pairs
     }
+
+
+def unpack(path: Path) -> IO[bytes]:
+    """The file's bytes, decompressed according to its signature."""
+    with path.open("rb") as file:
+        signature = file.read(10)
+    openers: dict[bytes, Any] = {
+        rb"\x1f\x8b": gzip.open,
+        rb"BZh\d1AY": bz2.open,
+        rb"\xfd7zXZ": lzma.open,
+        rb"\(\xb5/\xfd": lambda name: io.BufferedReader(pa.input_stream(name, "zstd")),
+        rb"PK\x03\x04": _only_member,
+    }
+    opener = next((opener for start, opener in openers.items() if re.match(start, signature)), None)
+    return opener(path) if opener else path.open("rb")
+
+
+def _only_member(path: Path) -> IO[bytes]:
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if not re.search("^__MACOSX|/$", name)]
+        if len(names) != 1:
+            raise InputError(f"{path.name} holds {len(names)} files. Unpack the one to be read.")
+        return archive.open(names[0])

@@ -1,73 +1,188 @@
-"""One file, in whichever format its first bytes show, becomes typed columns."""
+"""The file formats, each known by its first bytes, since extensions are often wrong.
 
-import inspect
+To add one, write a reader and list it in `FORMATS`. A reader gives the file's column names to
+`wanted.locate`, and returns a `Column` for each place that comes back. It keeps the file's own
+types and codes: what they mean is settled later, and alike for every format.
+"""
+
+import mmap
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from akmlib.data import binary, delimited, workbook
-from akmlib.data.columns import Column
-from akmlib.data.decoding import unpack
-from akmlib.data.layout import Wanted
+import pandas as pd
+import pyarrow as pa
+from pandas.io.stata import StataReader
+
+from akmlib.data import calendars, delimited, workbook
+from akmlib.data.columns import Column, from_arrow, plain
+from akmlib.data.files import Wanted, unpack
 from akmlib.errors import InputError
 
-Reader = Callable[..., dict[str, Column]]
+# Of the bits that SAS keeps for a number, these are not its digits.
+EXPONENT_BITS = {"sas7bdat": 11, "xport": 8}
 
-# By signature, since extensions are often wrong. Whatever else is taken for delimited text.
-READERS: dict[bytes, Reader] = {
-    rb"PAR1": binary.parquet,
-    rb"ARROW1|FEA1": binary.feather,
-    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": binary.stata,
-    rb"\0{12}\xc2\xea\x81\x60": partial(binary.readstat, "sas7bdat"),
-    rb"HEADER RECORD\*{7}LIB": partial(binary.readstat, "xport"),
-    rb"\$FL[23]": partial(binary.readstat, "sav"),
-    rb".{0,60}SPSS PORT FILE|.{450,480}SPSSPORT": partial(binary.readstat, "por"),
-    rb"\xd0\xcf\x11\xe0": workbook.read,
+pa.array(pd.PeriodIndex([], freq="D"))  # which teaches Arrow the types that pandas writes
+
+
+def parquet(wanted: Wanted) -> dict[int, Column]:
+    import pyarrow.parquet
+
+    # Buffering ahead pays on a network's object store, and here would only cost memory.
+    options = {"coerce_int96_timestamp_unit": "us", "pre_buffer": False}
+    with pyarrow.parquet.ParquetFile(wanted.path, **options) as file:
+        wanted.check_size(file.metadata.num_rows)
+        return _of_arrow(file.schema_arrow, file.read, wanted)
+
+
+def feather(wanted: Wanted) -> dict[int, Column]:
+    import pyarrow.feather
+
+    with pa.OSFile(str(wanted.path)) as file:
+        is_first_version = file.read(4) == b"FEA1"  # which has no separate list of its columns
+        schema = (pyarrow.feather.read_table if is_first_version else pa.ipc.open_file)(file).schema
+        return _of_arrow(schema, partial(pyarrow.feather.read_table, file), wanted)
+
+
+def _of_arrow(schema: pa.Schema, read: Callable, wanted: Wanted) -> dict[int, Column]:
+    names = {place: schema.names[place] for place in wanted.locate(schema.names)}
+    table = read(list(names.values()))
+    values = {name: from_arrow(table[name]) for name in table.column_names}
+    for column in (schema.pandas_metadata or {}).get("columns", []):
+        # Parquet itself remembers only categories of text.
+        if column["pandas_type"] == "categorical" and column.get("field_name") in values:
+            values[column["field_name"]] = values[column["field_name"]].astype("category")
+    return {place: _column(values[name], wanted) for place, name in names.items()}
+
+
+def stata(wanted: Wanted) -> dict[int, Column]:
+    """Through pandas, which is many times faster than ReadStat."""
+    options = {"convert_categoricals": False, "convert_dates": False}
+    with warnings.catch_warnings(action="ignore"), _StataReader(wanted.path) as reader:
+        header = list(reader.variable_labels())
+        about = vars(reader)  # pandas has no public way to the rows, formats and sets of labels
+        rows, formats, label_sets = about["_nobs"], about["_fmtlist"], about["_lbllist"]
+        wanted.check_size(rows)
+        names = {place: header[place] for place in wanted.locate(header)}
+        reader.needs_long_text = any(about["_typlist"][place] == "Q" for place in names)
+        step = min(4_000_000 // len(header) + 1, rows)  # a block has every column for a moment
+        read = partial(reader.read, step, columns=list(names.values()), **options)  # type: ignore[attr-defined]
+        frame = pd.concat([read() for _ in range(0, rows or 1, step or 1)], ignore_index=True)
+        labels = reader.value_labels() if any(label_sets[place] for place in names) else {}
+    if len(frame) < rows:
+        raise EOFError(f"it holds {len(frame):,} of its {rows:,} rows")
+    return {
+        k: _column(calendars.stata(frame[name], formats[k]), wanted, labels.get(label_sets[k]))
+        for k, name in names.items()
+    }
+
+
+class _StataReader(StataReader):
+    """pandas would read every strL of the file again for each block of rows, wanted or not."""
+
+    needs_long_text = False
+    _has_long_text = False
+
+    def _read_strls(self) -> None:
+        if self.needs_long_text and not self._has_long_text:
+            super()._read_strls()  # type: ignore[misc]
+            self._has_long_text = True
+
+    def _insert_strls(self, data: pd.DataFrame) -> pd.DataFrame:
+        return super()._insert_strls(data) if self.needs_long_text else data  # type: ignore[misc]
+
+
+def readstat(form: str, wanted: Wanted) -> dict[int, Column]:
+    """SAS and SPSS."""
+    import pyreadstat
+
+    if form == "xport":
+        _check_transport(wanted.path)
+    encoding = wanted.options.encoding if form != "por" else None
+    options = {"disable_datetime_conversion": True} | ({"encoding": encoding} if encoding else {})
+    read = partial(getattr(pyreadstat, f"read_{form}"), str(wanted.path), **options)
+    _, about = read(metadataonly=True)
+    wanted.check_size(about.number_rows or 0)
+
+    # In these two code pages ReadStat gives each text's last letter to the next. So it gets bytes.
+    if page := re.search("125[58]", encoding or about.file_encoding or ""):
+        read = partial(read, encoding="latin1")
+        _, about = read(metadataonly=True)
+
+    def decoded(text: Any) -> Any:
+        is_raw = page and isinstance(text, str)
+        return text.encode("latin1").decode(f"cp{page[0]}", "replace") if page and is_raw else text
+
+    header = about.column_names
+    names = {place: header[place] for place in wanted.locate([decoded(name) for name in header])}
+    frame, _ = read(usecols=None if form == "por" else list(names.values()))
+    dated = calendars.sas if form in EXPONENT_BITS else calendars.spss
+    columns = {}
+    for place, name in names.items():
+        values = frame[name].map(decoded) if page else frame[name]
+        values = dated(values, about.original_variable_types.get(name) or "")
+        labels = about.variable_value_labels.get(name, {})
+        column = _column(values, wanted, {decoded(k): decoded(v) for k, v in labels.items()})
+        if form in EXPONENT_BITS and (width := about.variable_storage_width[name]) < 8:
+            column = replace(column, exact_below=2.0 ** (8 * width - EXPONENT_BITS[form]))
+        columns[place] = column
+    return columns
+
+
+def _check_transport(path: Path) -> None:
+    """It records no number of rows, so ReadStat would take a second data set for more of them."""
+    if path.stat().st_size % 80:
+        raise EOFError("it ends within a record")
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        start = b"HEADER RECORD*******MEMB"
+        if content.find(start, content.find(start) + 1) >= 0:
+            raise InputError(f"{path.name} holds several data sets. Export the one to read alone.")
+
+
+def _column(values: pd.Series, wanted: Wanted, labels: Mapping[Any, str] | None = None) -> Column:
+    name = wanted.path.name
+    return Column(plain(values), lambda row: f"Row {row + 1} of {name}", labels=labels or {})
+
+
+class Format(NamedTuple):
+    """Its reader, and those of the `FileOptions` that it heeds. All heed `decimal`."""
+
+    read: Callable[[Wanted], dict[int, Column]]
+    options: Collection[str] = ()
+
+
+TEXT = Format(delimited.read, ["header", "encoding", "separator"])
+WORKBOOK = Format(workbook.read, ["header", "sheet"])
+# By a pattern for the first bytes. Any other file is taken for delimited text.
+FORMATS = {
+    rb"PAR1": Format(parquet),
+    rb"ARROW1|FEA1": Format(feather),
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": Format(stata),
+    rb"\0{12}\xc2\xea\x81\x60": Format(partial(readstat, "sas7bdat"), ["encoding"]),
+    rb"HEADER RECORD\*{7}LIB": Format(partial(readstat, "xport"), ["encoding"]),
+    rb"\$FL[23]": Format(partial(readstat, "sav"), ["encoding"]),
+    rb".{0,60}SPSS PORT FILE|.{450,480}SPSSPORT": Format(partial(readstat, "por")),
+    rb"\xd0\xcf\x11\xe0": WORKBOOK,
 }
+# Those that users most often bring, and that would otherwise get a vaguer message.
 UNREADABLE = {
-    rb"PARE|.{8}ENCRYPTEDSAV": "encrypted",
+    rb"RD[ABX][23]\n|X\n\0\0\0[\x02\x03]": "an R data file",
     rb"\*\*COMPRESSED\*\*": "a SAS CPORT file, which only SAS can open",
-    rb"\0{12}\xc2\xea\x81\x63": "a SAS catalogue of formats, which holds no data",
-    rb"RD[ABX][23]\n|X\n\0\0\0[\x02\x03]|A\n[23]\n\d+\n": "an R data file",
-    rb"<stata_dta><header><release>1[2-9]": "in a Stata format newer than 119, as for aliases",
-    rb"SQLite format|.{8}DUCK\x40|\0\x01\0\0Standard (Jet|ACE)": "a database",
-    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar": "an archive that must be unpacked",
     rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)": "a web page or XML",
     rb'(\xef\xbb\xbf)?\s*\[?\s*\{\s*"': "JSON",
-    rb"%PDF-": "a PDF document",
 }
 
 
-@dataclass(frozen=True)
-class FileOptions:
-    """What a file may leave open."""
-
-    header: bool = True
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal cannot be {self.decimal!r}. Give . or ,")
-
-    @property
-    def given(self) -> dict[str, Any]:
-        options = {name: value for name, value in vars(self).items() if value and name != "header"}
-        return options | ({} if self.header else {"header": False})
-
-
-def read_file(wanted: Wanted, options: FileOptions) -> tuple[dict[str, Column], set[str]]:
-    """The wanted columns, and the names of the options that applied to this file."""
+def read_file(wanted: Wanted) -> tuple[dict[int, Column], Format]:
+    """The wanted columns, by their place in the file, and the format that it had."""
     name = wanted.path.name
     try:
-        read = _reader(wanted)
-        accepted = inspect.signature(read).parameters
-        used = {option: value for option, value in options.given.items() if option in accepted}
-        columns = read(wanted, **used)
+        found = _format_of(wanted.path)
+        return found.read(wanted), found
     except (InputError, ImportError):
         raise
     except PermissionError as error:
@@ -75,49 +190,39 @@ def read_file(wanted: Wanted, options: FileOptions) -> tuple[dict[str, Column], 
     except MemoryError as error:
         raise InputError(f"{name} does not fit in memory. Keep fewer years.") from error
     except Exception as error:  # each parser has exceptions of its own
-        raise InputError(f"{name} {_cause(error, options.encoding)}") from error
-    # Numbers may be stored as text in any format, perhaps in a column that is asked for later.
-    textual = {name for name, column in columns.items() if column.values.dtype.kind == "O"}
-    if options.decimal and (
-        textual.intersection(wanted.numeric) or len(wanted.header) > len(columns)
-    ):
-        used["decimal"] = options.decimal
-        columns = {n: replace(column, decimal=options.decimal) for n, column in columns.items()}
-    return columns, set(used)
+        raise InputError(f"{name} {_cause(error, wanted.options.encoding)}") from error
 
 
-def _reader(wanted: Wanted) -> Reader:
-    path = wanted.path
+def _format_of(path: Path) -> Format:
     if workbook.is_zipped_workbook(path):
-        return workbook.read
+        return WORKBOOK
     with path.open("rb") as file, unpack(path) as unpacked:
         start = unpacked.read(512)
         is_packed = file.read(512) != start
-    for mark, what in UNREADABLE.items():
+    for mark, found in FORMATS.items():
         if re.match(mark, start, re.DOTALL):
+            if is_packed:
+                raise InputError(f"{path.name} is compressed, and is not text. Unpack it first.")
+            return found
+    for mark, what in UNREADABLE.items():
+        if re.match(mark, start):
             raise InputError(
                 f"{path.name} is {what}. Save the data as a plain CSV, Parquet, Stata, SAS, "
                 "SPSS or Excel file."
             )
-    for mark, read in READERS.items():
-        if re.match(mark, start, re.DOTALL):
-            if is_packed:
-                raise InputError(f"{path.name} is compressed, and is not text. Unpack it first.")
-            return read
-    return delimited.read
+    return TEXT
 
 
 def _cause(error: Exception, encoding: str | None) -> str:
     said = str(error).rstrip(".")
-    if isinstance(error, UnicodeError) or re.search("(?i)encoding|character set|byte seq", said):
+    if isinstance(error, UnicodeError) or re.search(
+        "(?i)encoding|utf8|character set|byte seq", said
+    ):
         if encoding:
             return f"cannot be read as {encoding!r}. Give another --encoding, such as cp1252."
-        return (
-            "holds text in an encoding that it does not declare rightly. Give --encoding, such as "
-            "cp1252 or latin1, or save it as UTF-8."
-        )
+        return "holds text of an unknown encoding. Give --encoding, or save it as UTF-8."
     if re.search("(?i)password|encrypted", said):
-        return "is protected by a password. Open it, and save a copy without the password."
-    if re.search("(?i)unsupported|not supported|version of given", said):
+        return "is protected by a password. Save a copy without it."
+    if re.search("(?i)unsupported|not support|version of given", said):
         return f"uses a feature that cannot be read: {said}. Save it in another format or version."
     return f"cannot be read: {said}. If it is truncated or damaged, copy or export it again."

@@ -1,29 +1,74 @@
-"""Values that stand for "none": the codes that a user lists, and far-off dates.
+"""The codes that a user lists for "none".
 
 A code for "no employer", such as 99, may be a true age or tenure. So a plain list of codes is for
 the IDs and the outcome, and any other column has codes of its own.
 """
 
+import re
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import replace
-from typing import Any, TypeAlias
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Mask
-from akmlib.data.columns import Column, Intake, is_code
-from akmlib.data.text import spell, trimmed
+from akmlib.data.columns import Column, key
+from akmlib.data.text import matches, spell, trimmed
 from akmlib.errors import InputError
 
 Codes: TypeAlias = Mapping[Any, Any] | Iterable[str | float] | str | float | None
 
-YEARS = 1800, 2199
-# What a spreadsheet or a database writes for no date, or for no end, within those years.
-EMPTY_DAYS = np.array(["1899-12-30", "1899-12-31", "1900-01-01", "2099-12-31"], "datetime64[us]")
-# Nines, those days as 19000101 or 01011900, and a spreadsheet's serial number for 9999-12-31.
-PLACEHOLDER_DIGITS = r"9{2,}8?|9999\d{2,4}|\d{3,4}9999|1899123[01]"
-PLACEHOLDER_DIGITS += r"|19000101|20991231|1011900|31122099|2958465"
+NUMBER = r"(?i)([+-]?)0*(\d+)(?:\.(\d*?)0*)?(e[+-]?\d+)?"
+
+
+@dataclass(frozen=True)
+class Missing:
+    """The `plain` list, which is None if there is none, and each column's `own` codes.
+
+    The plain list is for the columns in `covered`. All names are given by their `key`.
+    """
+
+    plain: tuple[str, ...] | None = None
+    own: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    covered: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, given: Codes, ids_and_outcome: Iterable[Hashable]) -> Self:
+        codes = parse_codes(given)
+        plain = codes.pop(None, None)
+        own = {key(name): listed for name, listed in codes.items()}
+        return cls(plain, own, frozenset(map(key, ids_and_outcome)))
+
+    def is_settled(self, name: Hashable) -> bool:
+        """Whether the user has given this very column's codes, or said that there are none."""
+        return self.plain == () or key(name) in self.own
+
+    def blanked(self, column: Column) -> Column:
+        """The column less its codes. A word in the plain list, such as "unknown", is one too."""
+        plain = self.plain or ()
+        if key(column.name) not in self.covered:
+            plain = tuple(code for code in plain if not re.fullmatch(NUMBER, code))
+        values = column.values
+        if not (absent := _holds(values, self.own.get(key(column.name), plain))).any():
+            return column
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
+            values = values.convert_dtypes()
+        return column.holding(values.mask(absent))
+
+    def require_settled(self, values: pd.Series, name: Hashable) -> None:
+        """Only the user knows whether a plain code is missing here too. Zero is too common."""
+        if self.is_settled(name) or key(name) in self.covered:
+            return
+        for code in self.plain or ():
+            if code != "0" and _holds(values, [code]).any():
+                raise InputError(
+                    f"Column {name!r} holds {code}, which --missing lists for the IDs and the "
+                    f"outcome. If it is missing there too, add --missing {name}={code}. If it is a "
+                    f"true value, add --missing {name}= with no code. In Python, give each column "
+                    f"its own codes, as in missing={{{name!r}: [{code}]}}."
+                )
 
 
 def parse_codes(given: Codes) -> dict[Hashable, tuple[str, ...]]:
@@ -35,13 +80,9 @@ def parse_codes(given: Codes) -> dict[Hashable, tuple[str, ...]]:
         return {}
     if isinstance(given, Mapping):
         return {name: _as_text(codes) for name, codes in given.items()}
-    if isinstance(given, str):
-        entries = [each if "=" in each else f"={each}" for each in given.split(";")]
-    else:
-        entries = [each if "=" in each else f"={each}" for each in _as_text(given)] or ["="]
     found: dict[Hashable, tuple[str, ...]] = {}
-    for entry in entries:
-        name, _, codes = entry.partition("=")
+    for entry in given.split(";") if isinstance(given, str) else _as_text(given) or [""]:
+        name, _, codes = (entry if "=" in entry else f"={entry}").partition("=")
         column = name.strip() or None
         found[column] = (*found.get(column, ()), *_as_text(codes))
     return found
@@ -54,67 +95,26 @@ def _as_text(codes: Any) -> tuple[str, ...]:
     return tuple(code.removesuffix(".0") for code in spelled if code)
 
 
-def without_codes(column: Column, intake: Intake) -> Column:
-    """The column less its own codes. A word in the plain list, such as "unknown", counts too."""
-    plain = pd.Series(intake.unsettled(column.name), dtype=object)
-    words = plain[pd.to_numeric(plain, errors="coerce").isna()]
-    values = column.values
-    if not (absent := _holds(values, [*intake.codes(column.name), *words])).any():
-        return column
-    if values.dtype.kind in "iu":
-        values = values.astype("Int64")
-    return replace(column, values=values.mask(absent))
-
-
-def require_settled(values: pd.Series, name: object, intake: Intake) -> None:
-    """Only the user knows whether a plain code is missing here too. Zero is too common to ask."""
-    for code in intake.unsettled(name):
-        if code != "0" and _holds(values, [code]).any():
-            raise InputError(
-                f"Column {name!r} holds {code}, which --missing lists for the IDs and the outcome. "
-                f"If it is missing there too, add --missing {name}={code}. If it is a true value, "
-                f"add --missing {name}= with no code. In Python, give each column its own codes, "
-                f"as in missing={{{name!r}: [{code}]}}."
-            )
-
-
-def _holds(values: pd.Series, codes: list[str]) -> Mask:
+def _holds(values: pd.Series, codes: Iterable[str]) -> Mask:
+    """Which rows hold one of the codes, as a column of their type would store it."""
+    found = np.zeros(len(values), bool)
     if not codes or values.dtype.kind in "bmM":
-        return np.zeros(len(values), bool)
-    rows, distinct = pd.factorize(values)
-    labels = pd.Series(np.asarray(distinct))
-    found = np.zeros(len(labels), bool)
-    if labels.dtype.kind == "O":
-        text = trimmed(spell(labels)).to_pandas()
-        found |= text.isin(codes).to_numpy()
-        labels = pd.to_numeric(text.astype(object), errors="coerce")
-    found |= is_code(labels.to_numpy(), labels.dtype, codes)
-    return np.append(found, False)[rows]
+        return found
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return np.append(_holds(pd.Series(values.cat.categories), codes), False)[values.cat.codes]
+    if values.dtype.kind == "O":
+        return matches(trimmed(spell(values)), f"^({'|'.join(map(_spellings, codes))})$")
+    for code in codes:
+        with suppress(ValueError, OverflowError), np.errstate(over="ignore"):
+            number = values.dtype.type(code) if values.dtype.kind == "f" else int(code)
+            found |= (values == number).to_numpy(bool, na_value=False)
+    return found
 
 
-def has_odd_years(values: pd.Series) -> bool:
-    """Whether numbers are years, but for some such as 0 or 9999."""
-    sample = values.iloc[:: 1 + len(values) // 1000].dropna()
-    if values.dtype.kind not in "iuf" or not sample.between(1900, 2050).sum() > len(sample) / 2:
-        return False
-    distinct = pd.Series(values.dropna().unique(), dtype=float)
-    return bool(is_placeholder_number(distinct).any())
-
-
-def is_placeholder(dates: pd.Series) -> Mask:
-    """Which dates, such as 9999-12-31, stand for "not yet" or "not known"."""
-    days = dates.to_numpy("datetime64[us]").astype("datetime64[D]")
-    first, last = np.datetime64(f"{YEARS[0]}-01-01"), np.datetime64(f"{YEARS[1]}-12-31")
-    return (days < first) | (days > last) | np.isin(days, EMPTY_DAYS)
-
-
-def is_placeholder_number(numbers: pd.Series) -> Mask:
-    """Which numbers, such as 0, 9999 or 99991231, cannot be years or dates as the others are."""
-    digits = numbers.map("{:.0f}".format)
-    is_odd = (numbers <= 0) | digits.str.fullmatch(PLACEHOLDER_DIGITS)
-    suspect = is_odd.to_numpy(bool)
-    others = numbers[~suspect].dropna()
-    calendar = others.between(*YEARS) | (others >= 10 * YEARS[0])
-    if others.empty:  # one file may hold nothing else
-        return suspect & (numbers > YEARS[1]).to_numpy()
-    return suspect & bool(calendar.all())
+def _spellings(code: str) -> str:
+    """A pattern for a code in text, where 0 is also 000 and 0,0."""
+    number = re.fullmatch(NUMBER, code)
+    if not number or number[4]:
+        return re.escape(code)
+    sign, whole, decimals, _ = number.groups()
+    return f"{re.escape(sign)}0*{whole}" + (f"[.,]{decimals}0*" if decimals else "([.,]0+)?")

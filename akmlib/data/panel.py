@@ -1,31 +1,36 @@
 """A checked worker-firm panel, and its samples."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from akmlib.arrays import Floats, Integers, Mask
-from akmlib.data import finishing, jobs
-from akmlib.data.columns import Table, match_names
+from akmlib.arguments import checked
+from akmlib.arrays import Floats, Mask
+from akmlib.data import check_ids, check_pay
+from akmlib.data.careers import with_margins
 from akmlib.data.controls import ControlFit, Controls
-from akmlib.data.door import Names, Roles, Rows, check_variation
-from akmlib.data.equations import Equations
-from akmlib.data.missing import Codes, parse_codes
-from akmlib.data.source import FrameSource, Source
-from akmlib.data.variables import Use
+from akmlib.data.design import column_from
+from akmlib.data.expressions import parse_expression, uses_of
+from akmlib.data.missing import Codes
+from akmlib.data.operations import condition as as_condition
+from akmlib.data.periods import period_means
+from akmlib.data.roles import Names, Roles
+from akmlib.data.rows import Rows, added
+from akmlib.data.source import FrameSource, Source, Table
+from akmlib.data.variables import Uses, Variables
 from akmlib.errors import InputError
 from akmlib.linalg import Solver
-from akmlib.network import MatchOutcomes, Network
-from akmlib.notices import Notice
+from akmlib.linalg.control_equations import Equations
+from akmlib.network import MatchOutcomes
+from akmlib.notices import Notice, log
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Panel:
+class Panel(Rows):
     """Checked worker-firm data, which every estimator takes.
 
     Build one with `Panel.from_frame` or `read_panel`. Its rows are sorted by worker, firm and time.
@@ -57,25 +62,14 @@ class Panel:
     0.73
     """
 
-    network: Network
-    worker_ids: pd.Index
-    firm_ids: pd.Index
-    position: Integers
-    dropped: dict[str, int]
-    source: Source
-    roles: Roles
-    raw_outcome: Floats
-    period: Integers
-    period_labels: pd.Index | None
-    weights: Floats | None = None
     notices: tuple[Notice, ...] = ()
     controls: Controls | None = None
     first_step: ControlFit | None = None  # γ, if it is taken as known
     joint_fit: ControlFit | None = None  # γ, if a workspace has fitted it on these very rows
     conditions: tuple[str, ...] = ()
-    period_means: Floats | None = None  # less the mean of all rows, if they are removed
 
     @classmethod
+    @checked
     def from_frame(
         cls,
         frame: Any,
@@ -181,47 +175,22 @@ class Panel:
             top_coded=top_coded,
         )
         source = FrameSource.of(frame)
-        return cls.from_table(
-            source.table([*roles.columns, *roles.uses(where)]), source, roles, where
-        )
+        table = source.read(roles.asking(roles.uses(where), roles.columns))
+        return cls.from_table(table, source, roles, where)
 
     @classmethod
-    def from_table(cls, table: Table, source: Source, roles: Roles, where: str | None) -> "Panel":
-        """The door that files and frames share. `table` has all the columns that are needed."""
-        roles.check(table)
-        with_codes = [name for name in parse_codes(roles.missing) if name is not None]
-        match_names(source.names, with_codes, "the data")
-        intake = roles.intake(table.notices)
-        variables = replace(
-            table, columns={name: [*table.parts(name)] for name in roles.uses(where)}
-        )
-        rows = Rows.admit(table, roles, intake)
-        pa.default_memory_pool().release_unused()
-        rows = rows.sorted()
-        pa.default_memory_pool().release_unused()
-
-        workers, firms = rows.worker.labels, rows.firm.labels
-        panel: Panel = cls(
-            Network.from_sorted_links(rows.worker.codes, rows.firm.codes, len(workers), len(firms)),
-            workers,
-            firms,
-            rows.position,
-            rows.dropped,
-            source,
-            roles,
-            rows.outcome,
-            rows.time.codes,
-            None if roles.time is None else rows.time.labels,
-        )
-        if rows.weights is not None:
-            panel = panel.with_weights(rows.weights[rows.position])
-        del rows
+    def from_table(cls, table: Table, source: Source, roles: Roles, where: str | None) -> Self:
+        """The steps that files and frames share. `table` has all the columns that are needed."""
+        roles.check(source.names)
+        further = Table({name: table[name] for name in roles.uses(where)}, table.notices)
+        panel = cls.admit(table, source, roles)
         if roles.second_jobs == "drop":
-            panel = panel.select(jobs.is_best_paid(panel), "second job")
+            panel = panel.select(check_pay.is_best_paid(panel), "second job")
         if where is not None:
-            panel = finishing.meeting(panel, where, variables, intake)
-        return finishing.finished(panel, variables, intake)
+            panel = panel._meeting(where, further)
+        return panel._checked_and_netted(further)
 
+    @checked
     def where(self, condition: str) -> "Panel":
         """The rows that meet a condition.
 
@@ -242,32 +211,85 @@ class Panel:
         >>> akm.datasets.baseball_panel().where("year >= 2005 and experience < 15")
         Panel(9,566 rows, 2,578 workers, 31 firms)
         """
-        table = self.columns(self.roles.uses(condition))
-        intake = self.roles.intake(table.notices)
-        panel = finishing.meeting(self, condition, table, intake)
-        return finishing.finished(panel, table, intake)
+        table = self.source.read(self.roles.asking(self.roles.uses(condition)))
+        return self._meeting(condition, table)._checked_and_netted(table)
+
+    def _meeting(self, condition: str, table: Table) -> Self:
+        truth = self.truth_of(condition, table)
+        is_known = truth.notna().to_numpy()
+        panel = self.select(is_known, "missing value in the condition")
+        panel = panel.select(truth[is_known].to_numpy(bool), "outside the condition")
+        return replace(panel, conditions=(*self.conditions, condition))
+
+    def _checked_and_netted(self, table: Table) -> Self:
+        """It is refused if these very rows would give a wrong answer."""
+        roles = self.roles
+        check_pay.check_variation(self.raw_outcome, f"The outcome {roles.outcome!r}")
+        check_ids.refuse_nobody(self)
+        check_ids.refuse_split_firms(self)
+        check_pay.refuse_piles(self)
+        check_pay.refuse_copies(self)
+        panel = self.netted(self.control_variables(table))
+        check_pay.refuse_part_periods(panel)
+        log(notice for notice in table.notices if notice not in self.notices)
+        return replace(panel, notices=tuple(dict.fromkeys([*self.notices, *table.notices])))
+
+    def variables(self, uses: Uses, table: Table | None = None) -> Variables:
+        """Further columns, for all of the source's rows. They are read unless `table` has them."""
+        table = table or self.source.read(self.roles.asking(uses))
+        variables = Variables.of(table, uses)
+        variables.require_settled(self.roles.codes, self.position)
+        return variables
+
+    def truth_of(
+        self, condition: str, table: Table | None = None, all_held: bool = False
+    ) -> pd.Series:
+        """Whether each row meets a condition. A missing value can leave that open."""
+        factor = parse_expression(condition)
+        variables = self.variables(uses_of([factor]), table).at(self.position)
+        values = column_from(factor, variables, all_held)
+        try:
+            return as_condition(values)
+        except InputError as error:
+            raise factor.refusal(error) from None
+
+    def control_variables(self, table: Table | None = None) -> Variables | None:
+        """The columns that any controls read. `table` is emptied, to save memory."""
+        if not (uses := self.roles.uses()):
+            return None
+        variables = self.variables(uses, table)
+        variables.require_true_years(uses, self.roles.codes, self.position)
+        if table:
+            table.columns.clear()
+        return variables
+
+    def netted(self, variables: Variables | None) -> Self:
+        """The rows that have every control, with a design and periods' means from them alone."""
+        roles = self.roles
+        panel = self if variables is None else self._with_design(variables)
+        del variables
+        if roles.removes_period_means:
+            panel = replace(panel, period_means=period_means(panel, panel.controls))
+        if panel.controls is None or roles.control_fit == "joint":
+            return panel
+        first_step, _ = panel.controls.fit(
+            Solver(panel.network), panel.position, panel.deflated, panel.weights, joint=False
+        )
+        return replace(panel, first_step=first_step)
+
+    def _with_design(self, variables: Variables) -> Self:
+        panel = self.without_controls()
+        if (lacking := variables.lacking(self.roles.uses())).any():
+            panel = panel.select(~lacking[panel.position], "missing control")
+        formula = str(self.roles.controls)
+        if self.roles.control_fit == "joint":
+            formula = with_margins(formula, panel.network, panel.position, variables.frame)
+        controls = Controls.build(formula, variables, panel.network, panel.position)
+        is_defined = controls.design.defined(panel.position)
+        return replace(panel, controls=controls).select(is_defined, "infinite or undefined control")
 
     def __repr__(self) -> str:
         return f"Panel({self.observations:,} rows, {self.workers:,} workers, {self.firms:,} firms)"
-
-    @property
-    def observations(self) -> int:
-        """The number of rows, N."""
-        return self.network.observations
-
-    @property
-    def workers(self) -> int:
-        """The number of workers, n."""
-        return self.network.workers
-
-    @property
-    def firms(self) -> int:
-        """The number of firms, p."""
-        return self.network.firms
-
-    @property
-    def has_uneven_weights(self) -> bool:
-        return self.weights is not None and np.ptp(self.weights) > 1e-9
 
     @cached_property
     def control_fit(self) -> ControlFit:
@@ -295,13 +317,6 @@ class Panel:
     def dropped_controls(self) -> dict[str, str]:
         """The controls that were left out, such as collinear ones, each with the reason."""
         return self.control_fit.dropped
-
-    @property
-    def deflated(self) -> Floats:
-        """The outcome less its period's mean, if that is removed, but before any controls."""
-        if self.period_means is None:
-            return self.raw_outcome
-        return self.raw_outcome - self.period_means[self.period]
 
     @property
     def outcome(self) -> Floats:
@@ -340,7 +355,7 @@ class Panel:
         """The `outcome`, unless nothing is left of it to split."""
         outcome = self.outcome
         subject = "In this sample, net of any controls, the outcome"
-        check_variation(outcome, subject, 1e-9 * float(np.ptp(self.raw_outcome)))
+        check_pay.check_variation(outcome, subject, 1e-9 * float(np.ptp(self.raw_outcome)))
         return outcome
 
     def by_match(self) -> MatchOutcomes:
@@ -402,7 +417,7 @@ class Panel:
         outside = int(self.network.worker_rows[~largest].sum())
         inside = self.observations - outside - sample.observations
         counts = {"outside the largest component": outside, "outside the leave-out set": inside}
-        return replace(sample, dropped=_add_counts(self.dropped, counts)) if outside else sample
+        return replace(sample, dropped=added(self.dropped, counts)) if outside else sample
 
     def _select_workers(self, kept: Mask, reason: str, known: Any) -> Self:
         if kept.all():
@@ -411,63 +426,18 @@ class Panel:
         return replace(sample, network=replace(sample.network, known=known))
 
     def select(self, rows: Mask, reason: str) -> Self:
-        """The panel of the rows marked True. The others are counted under `reason`."""
-        if rows.all():
-            return self
-        if not rows.any():
-            raise InputError(f"Every row was dropped ({reason}). Check the data and the options.")
-        network, workers, firms = self.network.recounted(self.network.sum_by_match(rows)).compact()
-        weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
-        return replace(
-            self,
-            network=network.weighted(weights),
-            weights=weights,
-            worker_ids=self.worker_ids[workers],
-            firm_ids=self.firm_ids[firms],
-            position=self.position[rows],
-            dropped=_add_counts(self.dropped, {reason: self.observations - network.observations}),
-            raw_outcome=self.raw_outcome[rows],
-            period=self.period[rows],
-            joint_fit=None,
-        )
+        sample = super().select(rows, reason)
+        return self if sample is self else replace(sample, joint_fit=None)
 
-    def places_of(self, sample: "Panel") -> Integers:
-        """Where each row of one of this panel's samples stands in this panel."""
-        of_source = np.zeros(self.position.max() + 1, np.int32)
-        of_source[self.position] = np.arange(self.observations, dtype=np.int32)
-        return of_source[sample.position]
-
-    def rows_of(self, sample: "Panel") -> Mask:
-        """Which of this panel's rows are in one of its samples."""
-        of_source = np.zeros(self.position.max() + 1, bool)
-        of_source[sample.position] = True
-        return of_source[self.position]
+    def without_controls(self) -> Self:
+        return replace(self, controls=None, first_step=None, joint_fit=None)
 
     def with_outcome(self, outcome: Floats) -> Self:
         """The same rows, with no controls and another outcome, given in this panel's row order."""
         outcome = np.array(outcome, float)
         if outcome.shape != (self.observations,) or not np.isfinite(outcome).all():
             raise InputError(f"Give one finite outcome for each of the {self.observations:,} rows.")
-        return replace(
-            self,
-            raw_outcome=outcome,
-            controls=None,
-            first_step=None,
-            joint_fit=None,
-            period_means=None,
-        )
-
-    def with_weights(self, weights: Floats) -> Self:
-        """The same rows with positive analytic weights, given in this panel's row order."""
-        weights = weights / weights.max()
-        weights /= weights.mean()
-        return replace(
-            self, network=self.network.weighted(weights), weights=weights, joint_fit=None
-        )
-
-    def columns(self, uses: Mapping[str, Use]) -> Table:
-        """Columns of the source, with all of its rows."""
-        return self.source.table(list(uses), self.roles.numeric(uses))
+        return replace(self.without_controls(), raw_outcome=outcome, period_means=None)
 
     def to_frame(self) -> pd.DataFrame:
         """The columns worker, firm, outcome and, if there are any, time and weight."""
@@ -482,15 +452,6 @@ class Panel:
         if self.weights is not None:
             columns["weight"] = self.weights
         return pd.DataFrame(columns)
-
-    @cached_property
-    def repeated_rows(self) -> int:
-        """Rows beyond a worker's first in a period. They are kept."""
-        if self.period_labels is None:
-            return 0
-        cell = jobs.worker_periods(self)
-        cell.sort(kind="stable")
-        return int(np.count_nonzero(cell[1:] == cell[:-1]))
 
     def describe(self) -> pd.Series:
         """The size and connectedness of the network, and what was dropped on the way to it.
@@ -528,7 +489,3 @@ class Panel:
             facts |= {str(name): value for name, value in self.variance_parts.items()}
         dropped = {f"dropped: {reason}": rows for reason, rows in self.dropped.items()}
         return pd.Series(facts | dropped, dtype=object, name="panel")
-
-
-def _add_counts(before: dict[str, int], more: dict[str, int]) -> dict[str, int]:
-    return before | {reason: before.get(reason, 0) + rows for reason, rows in more.items() if rows}

@@ -4,19 +4,12 @@ The means are subtracted before the effects are fitted. Dummies fitted beside th
 the growth of careers too, and leave its opposite in the worker effects.
 """
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
-import pandas as pd
 
 from akmlib.arrays import Floats, Integers
-from akmlib.data.columns import key
-from akmlib.data.dates import periods
-from akmlib.data.source import FrameSource
+from akmlib.data.controls import Controls
+from akmlib.data.rows import Rows
 from akmlib.linalg import Solver
-
-if TYPE_CHECKING:
-    from akmlib.data.panel import Panel
 
 # The mean of a few rows is mostly their own workers' effects. So a mean rests on this share of all
 # the rows, within these bounds, and a thinner period borrows from those around it.
@@ -25,7 +18,7 @@ FEWEST_ROWS = 20, 500
 CHANCE = 3  # standard errors, beyond which even a thin period has a level of its own
 
 
-def period_means(panel: "Panel") -> Floats:
+def period_means(panel: Rows, controls: Controls | None) -> Floats:
     """For each of the panel's `period_labels`, less the mean of all rows.
 
     They are means net of the controls. Otherwise they would take a part of any control that rises
@@ -36,11 +29,11 @@ def period_means(panel: "Panel") -> Floats:
     outcome = panel.raw_outcome
     rows = np.bincount(period, minlength=len(panel.period_labels))
     fewest = int(min(np.clip(LEAST_SHARE * len(period), *FEWEST_ROWS), len(period)))
-    if panel.controls is not None and np.count_nonzero(rows) > 1:
+    if controls is not None and np.count_nonzero(rows) > 1:
         # A dummy for each period, or for each run of thin ones.
         run = np.unique((np.cumsum(rows) - rows) // fewest, return_inverse=True)[1]
         solver = Solver(panel.network) if panel.roles.control_fit == "joint" else None
-        outcome = outcome - panel.controls.part_beside_periods(
+        outcome = outcome - controls.part_beside_periods(
             solver, panel.position, outcome, panel.weights, run[period]
         )
 
@@ -69,18 +62,3 @@ def _pooled(rows: Integers, weight: Floats, total: Floats, fewest: int) -> Float
         return running[last + 1] - running[first]
 
     return in_window(total) / in_window(weight)
-
-
-def period_part(panel: "Panel", frame: Any) -> Floats | float:
-    """For new rows: the mean of their period, or else of the latest before it, or of the first."""
-    source = FrameSource.of(frame)
-    time = panel.roles.time
-    labels = panel.period_labels
-    if panel.period_means is None or labels is None or key(time) not in map(key, source.names):
-        return 0.0
-    found = periods(source.table([time]).parts(time), panel.roles.period, panel.roles.intake())
-    places = labels.get_indexer(found.labels)
-    if labels.dtype.kind in "iuf" or isinstance(labels, pd.PeriodIndex):
-        places = (labels.searchsorted(found.labels, side="right") - 1).clip(0)
-    means = np.append(panel.period_means, 0)  # for a row with no period
-    return means[np.append(places, -1)[found.codes]]

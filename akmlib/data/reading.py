@@ -1,40 +1,26 @@
-"""A user's files, as they were saved, become typed columns. `panel` decides what they mean."""
+"""A user's files, as they were saved, become a panel."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Literal
-
-import pandas as pd
-
-from akmlib.data import Panel
-from akmlib.data.columns import Intake
-from akmlib.data.dates import periods
-from akmlib.data.door import Names, Roles
-from akmlib.data.file_source import FileSource
-from akmlib.data.files import Paths
-from akmlib.data.formats import FileOptions
+from akmlib.arguments import checked
+from akmlib.data.files import FileOptions, Paths
 from akmlib.data.formula import parse
-from akmlib.data.labels import identifiers
 from akmlib.data.missing import Codes
-from akmlib.data.numbers import numbers
-from akmlib.data.variables import Use, variable
-from akmlib.notices import log
-
-__all__ = ["read_columns", "read_panel", "read_table"]
-
-Kind = Literal["label", "number", "time", "auto", "category"]
+from akmlib.data.panel import Panel
+from akmlib.data.roles import Names, Roles
+from akmlib.data.source import FileSource
 
 
+@checked
 def read_panel(
     path: Paths,
     *,
     worker: Names,
     firm: Names,
-    outcome: str,
-    time: str | None = None,
+    outcome: str | int,
+    time: str | int | None = None,
     log: bool = False,
     controls: str | None = None,
     control_fit: str = "joint",
-    weights: str | None = None,
+    weights: str | int | None = None,
     missing: Codes = None,
     period: str | None = None,
     where: str | None = None,
@@ -46,7 +32,7 @@ def read_panel(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
-    sheet: str | None = None,
+    sheet: str | int | None = None,
 ) -> Panel:
     """Read a panel from CSV, Parquet, Feather, Stata, SAS, SPSS or Excel files.
 
@@ -101,56 +87,30 @@ def read_panel(
         worker=_spelled(worker),
         firm=_spelled(firm),
         outcome=str(outcome),
-        time=str(time) if time else None,
+        time=_optional(time),
         log=log,
         controls=controls,
         control_fit=control_fit,
-        weights=str(weights) if weights else None,
+        weights=_optional(weights),
         missing=missing,
         period=period,
         period_effects=period_effects,
         second_jobs=second_jobs,
         top_coded=top_coded,
     )
-    options = FileOptions(header, encoding, separator, decimal, sheet)
-    uses = roles.uses(where, also)
-    names = list(dict.fromkeys([*roles.columns, *uses]))
-    source, table = FileSource.open(path, options, names, roles.numeric(uses), roles.columns)
-    source.keep(table, parse(also).uses if also else [], roles.numeric(uses))
+    options = FileOptions(header, encoding, separator, decimal, _optional(sheet))
+    source = FileSource.of(path, options, roles.columns)
+    asked = roles.asking(roles.uses(where, also), roles.columns)
+    table = source.read(asked)
+    for name in parse(also).uses if also else []:
+        source.kept[name, name in asked.quantities] = table[name]
     return Panel.from_table(table, source, roles, where)
-
-
-def read_columns(
-    path: Paths, names: Sequence[str], categories: Collection[str] = (), **options: Any
-) -> pd.DataFrame:
-    """Further columns, with a row for each of the source's, read as a formula would read them."""
-    kinds: dict[str, Kind] = {name: "category" if name in categories else "auto" for name in names}
-    return read_table(path, kinds, **options)
-
-
-def read_table(path: Paths, columns: Mapping[str, Kind], **options: Any) -> pd.DataFrame:
-    """Load only `columns`, under the names given there, each as the door reads its kind.
-
-    The kinds are an ID ("label"), an outcome ("number"), "time", and a control outside C() ("auto")
-    or in it ("category"). The options are those of `read_panel` from `header` on.
-    """
-    numeric = [name for name, kind in columns.items() if kind in ("number", "auto")]
-    _, table = FileSource.open(path, FileOptions(**options), list(columns), numeric, list(columns))
-    intake, frame = Intake(notices=list(table.notices)), {}
-    for name, kind in columns.items():
-        parts = table.parts(name)
-        if kind == "label":
-            frame[name] = identifiers(parts, intake).series()
-        elif kind == "number":
-            frame[name] = pd.Series(numbers(parts))
-        elif kind == "time":
-            frame[name] = periods(parts, None, intake).series()
-        else:
-            use = Use.CATEGORY if kind == "category" else Use.ALONE | Use.COMPUTED
-            frame[name] = variable(parts, use, intake)
-    log(intake.notices)
-    return pd.DataFrame(frame, copy=False)
 
 
 def _spelled(names: Names) -> Names:
     return [str(name) for name in names] if isinstance(names, list | tuple) else str(names)
+
+
+def _optional(name: str | int | None) -> str | None:
+    """A file's names are text, though a number such as 2010 may stand for one."""
+    return None if name in (None, "") else str(name)

@@ -1,41 +1,82 @@
-"""Where a panel's rows came from, so that it can fetch any further column of them by name."""
+"""Where a panel's rows come from: a frame, or files. Either gives any of its columns by name."""
 
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
+import pyarrow as pa
 
-from akmlib.data.columns import Table, arrow_table
+from akmlib.data import files
+from akmlib.data.columns import Column, from_arrow, key, match_names, pieces
+from akmlib.data.files import FileOptions, Wanted
+from akmlib.data.formats import read_file
+from akmlib.data.missing import Missing
+from akmlib.data.stacking import as_codes, as_quantity, stack
+from akmlib.data.text import TEXT
+from akmlib.errors import InputError
+from akmlib.notices import Notice
+from akmlib.runtime.memory import free_memory
+from akmlib.runtime.parallel import side_by_side
 
 
-class Source(Protocol):
-    """A frame, or files. Every table that it gives has the same rows in the same order."""
+class Asked(NamedTuple):
+    """Some columns. In the `quantities`, only a number's value matters, and not its spelling."""
 
-    @property
-    def index(self) -> pd.Index:
-        """A label for each row: a pandas frame's own, and otherwise 0, 1, 2…"""
+    names: Sequence[Any]
+    quantities: Collection[Any] = ()
+    missing: Missing = Missing()
 
-    @property
-    def names(self) -> Sequence[Hashable]:
-        """Its columns, as it spells them."""
+    def tidy(self, column: Column) -> Column:
+        """Less its codes for none, and as numbers where nothing is lost by that."""
+        column = self.missing.blanked(column)
+        if column.name in self.quantities:
+            return self.missing.blanked(as_quantity(column))
+        return as_codes(column)
 
-    def table(self, names: Collection[Hashable], numeric: Collection[Hashable] = ()) -> Table:
-        """These columns. In the `numeric` ones, the spelling of a number cannot matter."""
+
+@dataclass(frozen=True)
+class Table:
+    """The columns that were asked for, under the user's names, and remarks on their reading."""
+
+    columns: dict[Hashable, Column]
+    notices: list[Notice] = field(default_factory=list)
+
+    def __getitem__(self, name: Hashable) -> Column:
+        if name not in self.columns:
+            raise InputError(f"There is no column {name!r}. Only an ID can have several columns.")
+        return self.columns[name]
+
+    def of_id(self, names: Sequence[Hashable]) -> list[Column]:
+        """The columns of an ID, of which each name may list several, as "siren,nic" does."""
+        split = (each for n in names for each in ([n] if n in self.columns else pieces(n)))
+        return [self.columns[name] for name in dict.fromkeys(split)]
 
 
 @dataclass(frozen=True, eq=False)
 class FrameSource:
-    """A frame as it was when the panel was built."""
+    """A pandas or Arrow frame, as it was when the panel was built."""
 
     frame: Any
 
     @classmethod
     def of(cls, frame: Any) -> Self:
-        if not isinstance(frame, pd.DataFrame):
-            return cls(arrow_table(frame))  # which cannot be changed
-        # From release 3, pandas itself copies a column before anybody writes to it.
-        return cls(frame.copy(deep=pd.__version__.startswith("2.")))
+        if isinstance(frame, pd.DataFrame):
+            # From release 3, pandas itself copies a column before anybody writes to it.
+            return cls(frame.copy(deep=pd.__version__.startswith("2.")))
+        if not hasattr(frame, "__arrow_c_stream__"):
+            raise InputError(
+                f"A {type(frame).__name__} is not a frame. Pass a pandas, Polars or Arrow frame "
+                "(collect a lazy one first), or give a file to read_panel."
+            )
+        try:
+            return cls(pa.table(frame))
+        except pa.ArrowInvalid as error:
+            raise InputError(
+                f"Arrow cannot take this {type(frame).__name__} as a frame: {error}. Select only "
+                "the columns needed, and cast any of an unusual type to text."
+            ) from None
 
     @property
     def index(self) -> pd.Index:
@@ -43,11 +84,123 @@ class FrameSource:
         return self.frame.index if is_pandas else pd.RangeIndex(self.frame.num_rows)
 
     @property
-    def names(self) -> Sequence[Hashable]:
+    def names(self) -> list[Hashable]:
+        """Its columns, and then the levels of its index."""
         if not isinstance(self.frame, pd.DataFrame):
             return list(self.frame.column_names)
-        levels = [name for name in self.frame.index.names if name is not None]
-        return list(dict.fromkeys([*self.frame.columns, *levels]))
+        columns = list(self.frame.columns)
+        return [*columns, *(n for n in self.index.names if n is not None and n not in columns)]
 
-    def table(self, names: Collection[Hashable], numeric: Collection[Hashable] = ()) -> Table:
-        return Table.of(self.frame, names)
+    def read(self, asked: Asked) -> Table:
+        places = match_names(self.names, asked.names, "the frame")
+        columns = {name: Column.of(self._values(k).rename(name)) for name, k in places.items()}
+        return Table({name: asked.tidy(column) for name, column in columns.items()})
+
+    def _values(self, place: int) -> pd.Series:
+        if not isinstance(self.frame, pd.DataFrame):
+            return from_arrow(self.frame.column(place))
+        if place < self.frame.shape[1]:
+            return self.frame.iloc[:, place]
+        return pd.Series(self.index.get_level_values(self.index.names.index(self.names[place])))
+
+
+@dataclass(eq=False)
+class FileSource:
+    """Files, whose `stamps` show whether they have changed since they were first read.
+
+    The `landmarks` are the columns by which each one's header, separator and sheet are found.
+    `kept` has columns that need no reading, by their name and whether they are quantities.
+    """
+
+    stamps: dict[Path, tuple[int, int] | None]
+    options: FileOptions
+    landmarks: Sequence[str]
+    notices: list[Notice]
+    names: list[Hashable] = field(default_factory=list)
+    kept: dict[tuple[Hashable, bool], Column] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, path: files.Paths, options: FileOptions, landmarks: Sequence[str]) -> Self:
+        notices: list[Notice] = []
+        found = [file.absolute() for file in files.expand(path, notices)]
+        return cls({file: _stamp(file) for file in found}, options, landmarks, notices)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"kept": {}}
+
+    def read(self, asked: Asked) -> Table:
+        columns = {}
+        for (name, is_quantity), column in self.kept.items():
+            if name in asked.names and (name in asked.quantities or not is_quantity):
+                columns[name] = asked.tidy(column)
+        table = Table(columns, list(self.notices))
+        if others := [name for name in asked.names if name not in columns]:
+            self._require_unchanged()
+            parts = self._read_files(asked._replace(names=others))
+            self._require_unchanged()
+            for name in list(parts[0]):
+                table.columns[name] = stack([part.pop(name) for part in parts], table.notices)
+        return table
+
+    def _read_files(self, asked: Asked) -> list[dict[Hashable, Column]]:
+        """The columns of each file that has any rows."""
+        parts: list[dict[Hashable, Column]] = []
+        unheeded = self.options.given - {"decimal"}
+        rows = 0
+        free = free_memory()
+        for file in self.stamps:
+            folders = files.partitions(file)
+            wanted = Wanted(file, self.options, asked.names, self.landmarks, folders, free)
+            found, form = read_file(wanted)
+            unheeded -= set(form.options)
+            first = next(iter(found.values()))
+            if not len(first.values):
+                continue
+            rows += len(first.values)
+            wanted.check_size(rows)
+            names = [*wanted.header, *(folders.keys() - set(map(key, wanted.header)))]
+            self.names = self.names or list(names)
+            jobs = {}
+            for name, place in match_names(names, asked.names, file.name).items():
+                column = found.get(place) or _constant(folders[names[place]], first)
+                column = replace(
+                    column, values=column.values.rename(name), decimal=self.options.decimal
+                )
+                jobs[name] = lambda column=column: asked.tidy(column)
+            del found, first, column
+            parts.append(dict(zip(jobs, side_by_side(*jobs.values()), strict=True)))
+            if parts[-1].keys() != parts[0].keys():
+                raise InputError(f"{file.name} splits an ID into other columns. Name them alike.")
+
+        several = len(self.stamps)
+        subject = file.name if several == 1 else f"any of the {several:,} files"
+        for option in sorted(unheeded):
+            flag = "no-header" if option == "header" else option
+            raise InputError(f"--{flag} has no effect on {subject}. Leave it out.")
+        if not parts:
+            raise InputError(f"There are column names but no rows in {subject}. Export it again.")
+        return parts
+
+    def _require_unchanged(self) -> None:
+        for file, stamp in self.stamps.items():
+            if _stamp(file) != stamp:
+                raise InputError(
+                    f"{file.name} has changed or gone since the panel was read, so its rows may "
+                    "no longer be the panel's. Read the panel again."
+                )
+
+
+Source = FrameSource | FileSource
+
+
+def _stamp(file: Path) -> tuple[int, int] | None:
+    try:
+        return (status := file.stat()).st_size, status.st_mtime_ns
+    except OSError:
+        return None
+
+
+def _constant(value: str | None, like: Column) -> Column:
+    """The column that a folder's name stands for, which has no type, as in a CSV file."""
+    cells = pd.Series(value, like.values.index, TEXT)
+    return Column(cells, like.place, typed=False, usual_decimal=".")

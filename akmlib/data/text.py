@@ -28,15 +28,18 @@ ABSENT = rf"(?i){NO_NAME}|^(\._|-+|[–—?]|n/?a|n\.a\.?|na[nt]|[(<\[]?null[)>\
 def spell(values: pd.Series) -> Text:
     """Any values as text. Bytes that do not spell anything are written as a UUID or in hex."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return spell(pd.Series(values.cat.categories)).take(pa.array(values).indices)
+        return spell(pd.Series(values.cat.categories)).take(
+            pa.array(values.cat.codes, mask=values.isna())
+        )
     if values.dtype.kind in "iu" or isinstance(values.dtype, pd.StringDtype):
-        text = pa.array(values).cast(pa.large_string())
-        return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+        return pa.array(values).cast(pa.large_string())
     cells = values.astype(object).where(values.notna(), None).tolist()
     decoded = (cell.decode(errors="replace") for cell in cells if isinstance(cell, bytes))
     readable = all("\ufffd" not in text and text.isprintable() for text in decoded)
 
     def word(cell: object) -> str:
+        if isinstance(cell, float):
+            return str(cell).removesuffix(".0")
         if not isinstance(cell, bytes):
             return str(cell)
         if readable:
@@ -64,6 +67,12 @@ def matches(text: Text, pattern: str) -> Mask:
 
 def blanked(text: Text, cells: Mask) -> Text:
     return pc.if_else(cells, None, text) if cells.any() else text
+
+
+def words(values: pd.Series) -> pd.Series:
+    """Any values as trimmed text in lower case, less the marks for a missing value."""
+    text = pc.utf8_lower(trimmed(spell(values)))
+    return pd.Series(pd.array(blanked(text, matches(text, ABSENT)), TEXT))
 
 
 def is_text(cells: Text) -> bool:

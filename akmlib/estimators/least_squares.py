@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from akmlib.arguments import checked
 from akmlib.arrays import Floats
 from akmlib.data import Panel
 from akmlib.errors import InputError
@@ -27,6 +28,7 @@ TUNINGS = ("holdout", "reml")
 TINY_PENALTY = 1e-4
 
 
+@checked
 def ols(panel: Panel) -> Fit:
     """Fit worker and firm effects by least squares: the AKM estimator.
 
@@ -68,6 +70,7 @@ def ols(panel: Panel) -> Fit:
     return ols_in(Workspace.of(panel))
 
 
+@checked
 def ridge(
     panel: Panel,
     penalties: Penalties | None = None,
@@ -156,8 +159,6 @@ def ridge_in(workspace: Workspace, penalties: Penalties | None, tuning: str | No
 def check_tuning(penalties: Penalties | None, tuning: str | None) -> None:
     if tuning is not None and tuning not in TUNINGS:
         raise InputError(f"The tuning {tuning!r} is unknown. Choose 'holdout' or 'reml'.")
-    if penalties is not None and not isinstance(penalties, Penalties):
-        raise InputError("Give the penalties as Penalties(worker=…, firm=…).")
     if penalties is not None and tuning is not None:
         raise InputError("Given penalties leave nothing to tune. Drop them, or drop the tuning.")
 

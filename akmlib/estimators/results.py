@@ -1,25 +1,19 @@
 """What a method with effects returns: those effects, and their variance decomposition."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from akmlib.arguments import checked
 from akmlib.arrays import Floats
 from akmlib.data import Panel
-from akmlib.data.columns import Table
+from akmlib.data.covariates import Labels
 from akmlib.data.covariates import groups as groups_of
-from akmlib.data.labels import look_up
-from akmlib.data.periods import period_part
-from akmlib.errors import InputError
-from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
+from akmlib.data.prediction import predict
+from akmlib.estimators.decomposition import COMPONENTS, Decomposition
 from akmlib.notices import Notice
 from akmlib.penalties import Penalties
-
-# Released notebooks import the first three from here.
-__all__ = ["COMPONENTS", "SHARES", "Decomposition", "Fit", "Text", "labelled"]
 
 MOST_PRINTED = 30  # coefficients in a summary
 
@@ -99,27 +93,11 @@ class Fit:
         >>> fit.predict(akm.datasets.baseball_salaries().head(3)).round(2).tolist()
         [11.91, 12.63, 13.33]
         """
-        sides = {"worker": self.worker_effects, "firm": self.firm_effects}
-        controls = self.panel.controls
-        ids = [name for effects in sides.values() for name in effects.index.names]
-        table = Table.of(frame, [*ids, *(controls.types if controls else [])])
-        prediction = np.full(len(table.index), self.intercept) + period_part(self.panel, frame)
-        for side, effects in sides.items():
-            found = look_up(effects, [table.columns[name] for name in effects.index.names])
-            if (known := np.count_nonzero(~np.isnan(found))) < 0.05 * len(found):
-                warnings.warn(
-                    f"Only {known:,} of {len(found):,} rows match a {side} of the fit. The rest "
-                    "get effect zero. Check that the IDs are coded as they were for the fit: as "
-                    "codes, for example, and not their value labels.",
-                    stacklevel=2,
-                )
-            prediction += np.nan_to_num(found)
-        if controls is not None:
-            prediction += controls.predict(self.panel.control_fit, table)
-            _report_unpredicted(int(np.isnan(prediction).sum()), len(prediction))
-        return pd.Series(prediction, table.index, name="prediction")
+        effects = {"worker": self.worker_effects, "firm": self.firm_effects}
+        return self.intercept + predict(self.panel, effects, frame)
 
-    def by_group(self, groups: str) -> pd.DataFrame:
+    @checked
+    def by_group(self, groups: Labels) -> pd.DataFrame:
         """The decomposition of these effects within each group of rows.
 
         The effects' own noise is left in: `akm.kss_by_group` takes it out.
@@ -220,14 +198,6 @@ class Fit:
 
     def __repr__(self) -> str:
         return self.summary()
-
-
-def _report_unpredicted(count: int, rows: int) -> None:
-    cause = "A control is missing there, or has a value or category that the fit never saw."
-    if count and count == rows:
-        raise InputError(f"No row can be predicted. {cause} Recode those rows.")
-    if count:
-        warnings.warn(f"{count:,} of {rows:,} rows have no prediction. {cause}", stacklevel=3)
 
 
 def _controls(panel: Panel) -> list[str]:

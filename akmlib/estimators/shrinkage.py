@@ -27,10 +27,10 @@ import pandas as pd
 from akmlib.arrays import Floats
 from akmlib.data import Panel
 from akmlib.data.controls import NOTICEABLE
-from akmlib.data.equations import FewControls
-from akmlib.data.regression import MOST_DENSE
 from akmlib.errors import InputError
 from akmlib.estimators.workspace import Workspace
+from akmlib.linalg.control_equations import FewControls
+from akmlib.linalg.control_regression import MOST_DENSE
 
 # Shocks that a match's rows share can make the error this many times its rough size.
 ROUGH_BY = 5

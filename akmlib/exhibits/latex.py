@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from akmlib.arguments import checked
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import Decomposition
 from akmlib.estimators.results import Fit, Text
@@ -27,6 +28,7 @@ HEADING_WIDTH = 12
 PREAMBLE = r"% Needs \usepackage{booktabs}. With \usepackage{graphicx} a wide table shrinks to fit."
 
 
+@checked
 def to_latex(
     result: Any,
     path: str | PathLike | None = None,

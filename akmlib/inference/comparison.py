@@ -13,8 +13,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from akmlib.arguments import checked
 from akmlib.arrays import Mask
 from akmlib.data import Panel
+from akmlib.data.covariates import Labels
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
 from akmlib.estimators.leave_out.components import kss_in
@@ -120,9 +122,10 @@ class Comparison:
         return layout_of(self.table).to_html()
 
 
+@checked
 def compare(
     panel: Panel,
-    by: Any = None,
+    by: Labels = None,
     *,
     window: int | None = None,
     step: int | None = None,

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from akmlib.arguments import checked
 from akmlib.arrays import Floats, Integers
 from akmlib.data import Panel, covariates
 from akmlib.data.design import column_from
-from akmlib.data.factors import Factor
-from akmlib.data.formula import parse, uses_of
+from akmlib.data.expressions import Factor, uses_of
+from akmlib.data.formula import parse
 from akmlib.errors import InputError, attempt
 from akmlib.inference.display import displayed
 from akmlib.inference.splits import already_narrowed
@@ -54,6 +55,7 @@ class Variable:
         return np.isfinite(values) if self.levels is None else values >= 0
 
 
+@checked
 def describe_samples(panel: Panel, columns: Iterable[str] | str = ()) -> pd.DataFrame:
     """A paper's first table: all rows, the largest component and the leave-out set, side by side.
 

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from akmlib.arguments import checked
 from akmlib.arrays import Floats, Integers
 from akmlib.data import Panel
 from akmlib.errors import InputError
@@ -22,6 +23,7 @@ __all__ = ["compare_with_kss", "event_study", "match_model", "residual_cells", "
 EVENT_TIMES = {"-2": -2, "-1": -1, "0": 0, "+1": 1}
 
 
+@checked
 def event_study(panel: Panel) -> pd.DataFrame:
     """Mean outcomes around a move, by the quartile of co-workers' pay at origin and destination.
 
@@ -54,6 +56,7 @@ def event_study(panel: Panel) -> pd.DataFrame:
     return Diagnostics(panel).event_study()
 
 
+@checked
 def symmetry(panel: Panel) -> pd.DataFrame:
     """Whether moving down between two quartiles of firms loses what moving up gains.
 
@@ -86,6 +89,7 @@ def symmetry(panel: Panel) -> pd.DataFrame:
     return Diagnostics(panel).symmetry()
 
 
+@checked
 def residual_cells(panel: Panel) -> pd.DataFrame:
     """Movers' mean OLS residual, by the deciles of their worker effect and firm effect.
 
@@ -115,6 +119,7 @@ def residual_cells(panel: Panel) -> pd.DataFrame:
     return Diagnostics(panel).residual_cells()
 
 
+@checked
 def match_model(panel: Panel) -> pd.DataFrame:
     """The fit of worker and firm effects, against that of one effect for each match.
 

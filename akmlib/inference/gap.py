@@ -7,13 +7,15 @@ such as those of a sector that is thought to pay no premium. Sorting does not de
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from akmlib.arguments import checked
 from akmlib.arrays import Floats, Integers, Mask
 from akmlib.data import Panel, covariates
+from akmlib.data.covariates import Labels
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.leave_out.forms import Group
 from akmlib.estimators.leave_out.population import (
@@ -104,9 +106,10 @@ class Side:
         return self.sample.network.sum_by_firm(self.by_match(values))[self.shared]
 
 
+@checked
 def gap(
     panel: Panel,
-    by: Any,
+    by: Labels,
     *,
     reference: str | None = None,
     population: bool = True,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import LinearOperator
 
+from akmlib.arguments import checked
 from akmlib.arrays import Floats, Integers
 from akmlib.data import Panel
 from akmlib.errors import InputError
@@ -40,6 +41,7 @@ UNTESTED = (
 )
 
 
+@checked
 def project(
     panel: Panel,
     covariates: str,

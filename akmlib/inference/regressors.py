@@ -11,7 +11,7 @@ from scipy import sparse
 from akmlib.arrays import Floats, Integers
 from akmlib.data import Panel
 from akmlib.data.columns import match_names
-from akmlib.data.covariates import BY_NAME, named
+from akmlib.data.covariates import named
 from akmlib.data.design import ControlMatrix
 from akmlib.data.formula import parse
 from akmlib.data.variables import Variables
@@ -44,12 +44,10 @@ class Covariates:
 
 
 def covariates_of(panel: Panel, formula: str) -> Covariates:
-    if not isinstance(formula, str):
-        raise InputError(f"{BY_NAME} in a formula, such as 'size + C(sector)'.")
     _refuse_outcome(panel, formula)
     uses = parse(formula).uses
     variables = named(panel, uses)
-    panel.roles.require_true_years(variables.frame, uses)
+    variables.require_true_years(uses, panel.roles.codes)
     return _of_formula(formula, variables)
 
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Integers, Mask
-from akmlib.data import Panel, covariates, finishing
+from akmlib.data import Panel, covariates
 from akmlib.data.source import FrameSource
 from akmlib.data.variables import Variables
 from akmlib.errors import InputError
@@ -76,11 +75,11 @@ class Split:
             raise InputError(
                 "Windows need a time column. Name one with --time, or time= in Python."
             )
-        if not (isinstance(window, Integral) and window >= 2):
+        if window < 2:
             raise InputError(
                 f"The window is {window!r}. Give a whole number of periods, 2 or more."
             )
-        if not (isinstance(step, Integral) and step >= 1):
+        if step < 1:
             raise InputError(f"The step is {step!r}. Give a whole number of periods, 1 or more.")
         is_seen = np.bincount(panel.period, minlength=len(panel.period_labels)) > 0
         periods = [str(label).removesuffix(".0") for label in panel.period_labels[is_seen]]
@@ -104,17 +103,8 @@ class Split:
     @classmethod
     def _of(cls, panel: Panel, by: str, code: Integers, spans: dict, notices: list[Notice]) -> Self:
         notices = [*already_narrowed(panel), *notices]
-        variables = None
-        if panel.controls is not None:
-            table = panel.columns(panel.roles.uses())
-            variables = finishing.control_variables(panel, table, panel.roles.intake())
-        bare = replace(
-            panel,
-            source=FrameSource(pd.DataFrame()),
-            controls=None,
-            first_step=None,
-            joint_fit=None,
-        )
+        variables = panel.control_variables() if panel.controls else None
+        bare = replace(panel.without_controls(), source=FrameSource(pd.DataFrame()))
         return cls(
             by, code, spans, notices, replace(bare, notices=()), variables, remarks_on(panel)
         )
@@ -129,7 +119,7 @@ class Split:
     def sample(self, name: Hashable) -> Panel:
         """The group's leave-out set, netted of periods and controls on its own, as by `where`."""
         own = self.panel.select(self.rows(name), "outside the group")
-        own = finishing.netted(own, self.variables, own.roles.intake())
+        own = own.netted(self.variables)
         if own.controls is not None:
             own = replace(own, controls=replace(own.controls, logged=self.logged))  # once will do
         return own.leave_out_set()

@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from akmlib.arguments import checked
 from akmlib.data import Panel, covariates
+from akmlib.data.covariates import Labels
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import COMPONENTS, Decomposition, negative_variances
 from akmlib.estimators.leave_out.estimate import estimate_forms
@@ -26,6 +28,7 @@ FEWEST_FIRMS = 2
 NO_VARIANCE = 1e-20
 
 
+@checked
 def between_within(
     panel: Panel,
     *,
@@ -103,9 +106,10 @@ def between_within_in(workspace: Workspace, standard_errors: bool) -> pd.Series 
     return displayed(result)
 
 
+@checked
 def kss_by_group(
     panel: Panel,
-    labels: str | list[str],
+    labels: Labels,
     *,
     standard_errors: bool = False,
     exact: bool | None = None,

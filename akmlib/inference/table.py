@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import pandas as pd
 
+from akmlib.arguments import checked
 from akmlib.data import Panel
 from akmlib.errors import ConvergenceError, InputError, attempt
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
@@ -244,6 +245,7 @@ class Request:
         return per_match * panel.network.matches + per_row * panel.observations
 
 
+@checked
 def decompose(
     panel: Panel,
     *,

@@ -6,6 +6,7 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
+from akmlib.arguments import checked
 from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError
 from akmlib.network import Network
@@ -237,6 +238,7 @@ class EffectModel:
         )
 
 
+@checked
 def paper_design(
     c: float, firms: int, seed: Seed = 0, noise_variance: float = 3.0
 ) -> tuple[BlockModel, EffectModel]:

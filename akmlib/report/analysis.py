@@ -11,6 +11,7 @@ from IPython.display import display
 from matplotlib.figure import Figure
 
 from akmlib import __version__
+from akmlib.arguments import checked
 from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.exhibits import Exhibits, diagnostics, say
@@ -30,6 +31,7 @@ NO_COMPARISON = """*No comparison can be shown. It needs KSS by match, and two g
     `akmlib compare --window`.*"""
 
 
+@checked
 class Analysis:
     """Every estimate of the report on one panel, ready to be shown through the output check.
 

@@ -18,7 +18,8 @@ from scipy.linalg import solve_triangular
 from akmlib.arrays import Floats, Integers
 from akmlib.data import Panel
 from akmlib.data.columns import key
-from akmlib.data.formula import parse, parse_expression, uses_of
+from akmlib.data.expressions import parse_expression, uses_of
+from akmlib.data.formula import parse
 from akmlib.notices import Notice
 from akmlib.report.leverages import Leverages
 from akmlib.report.rules import DOMINANT, Rules

@@ -8,10 +8,10 @@ from scipy.linalg import solve_triangular
 
 from akmlib.arrays import Floats, Integers
 from akmlib.data import Panel
-from akmlib.data.design import indicator
-from akmlib.data.equations import SOLVES_AT_ONCE
 from akmlib.linalg import FirmSystem
 from akmlib.linalg.blocks import add_rows
+from akmlib.linalg.cells import indicator
+from akmlib.linalg.control_equations import SOLVES_AT_ONCE
 from akmlib.linalg.system import net_firm_totals
 from akmlib.runtime.parallel import run_all
 

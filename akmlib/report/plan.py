@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+from akmlib.arguments import checked
 from akmlib.inference.methods import METHODS
 from akmlib.inference.table import Request
 from akmlib.linalg import Accuracy
@@ -13,6 +14,7 @@ from akmlib.report.effects import check_effects_folder
 from akmlib.report.sections import check_request
 
 
+@checked
 @dataclass(frozen=True, kw_only=True)
 class Plan:
     """What an `Analysis` is to estimate, and how strictly it checks what it shows.

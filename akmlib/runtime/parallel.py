@@ -11,6 +11,7 @@ from contextvars import ContextVar, copy_context
 from functools import partial
 from typing import Any, TypeVar
 
+from akmlib.arguments import checked
 from akmlib.errors import InputError
 from akmlib.runtime import cluster
 from akmlib.runtime.progress import inside_task, progress
@@ -27,6 +28,7 @@ _client: ContextVar[Any] = ContextVar("client", default=None)
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
+@checked
 @contextmanager
 def compute_on(jobs: int = -1, scheduler: str | None = None) -> Iterator[None]:
     """Choose where the work inside a `with` block runs. The choice changes no number.

@@ -1,5 +1,6 @@
 """How far a drawn network may be from the expected one (§4.2 to §5.2), and how far it is."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
+from akmlib.arguments import checked
 from akmlib.arrays import Floats
 from akmlib.errors import ConvergenceError, InputError
 from akmlib.network import Network
@@ -100,6 +102,7 @@ class Bernstein:
         return float(np.sqrt(2 * self.variance * log) + self.largest_term * log / 3)
 
 
+@checked
 def smallest_penalties(model: BlockModel, epsilon: float = 0.05) -> Penalties:
     """The least penalties at which the paper's theorems apply.
 
@@ -137,6 +140,7 @@ def smallest_penalties(model: BlockModel, epsilon: float = 0.05) -> Penalties:
     return Penalties(*(max(0, needed - degree.min()) for degree in degrees))
 
 
+@checked
 def bounds(
     model: BlockModel,
     effects: EffectModel,
@@ -253,12 +257,13 @@ def _chi(side: Side, other: Side) -> float:
     return np.sqrt(unevenness) + 2 * np.sqrt(side.high / other.penalty)
 
 
+@checked
 def gaps(
     model: BlockModel,
     effects: EffectModel,
     penalties: Penalties,
     network: Network | None,
-    quantities: tuple[str, ...] = QUANTITIES,
+    quantities: Sequence[str] = QUANTITIES,
 ) -> pd.Series:
     """How far one drawn network is from the expected one, for each row of `bounds`.
 

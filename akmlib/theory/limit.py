@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import OptimizeResult, minimize
 
+from akmlib.arguments import checked
 from akmlib.arrays import Floats
 from akmlib.errors import ConvergenceError, InputError
 from akmlib.estimators.decomposition import Decomposition
@@ -74,6 +75,7 @@ class SparseLimit(Errors):
         return f"Sparse limit (converged: {self.converged})\n{self.to_series().to_string()}"
 
 
+@checked
 def sparse_limit(
     model: BlockModel, effects: EffectModel, penalties: Penalties, seed: Seed = 0
 ) -> SparseLimit:
@@ -127,6 +129,7 @@ def sparse_limit(
     )
 
 
+@checked
 def optimal_penalties(model: BlockModel, effects: EffectModel, seed: Seed = 0) -> Penalties:
     """The penalties with the least prediction error in the sparse limit.
 

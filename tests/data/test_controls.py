@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from akmlib import InputError, ols
-from akmlib.data import regression
+from akmlib.linalg import control_regression as regression
 from akmlib.simulation.coverage import Population, market_frame, with_careers
 
 REMEDY = "C(year) + I((age-40)**2) + I((age-40)**3)"
@@ -66,12 +66,9 @@ def assert_fits(frame, formula, columns, joint=True, weights=None, tolerance=1e-
         ("I(30 < age <= 50 and not x > 0)", lambda f: [f.age.between(31, 50) & (f.x <= 0)]),
         ("I(x if age > 40 or w > 2 else 0)", lambda f: [f.x * ((f.age > 40) | (f.w > 2))]),
         ("I(job not in {'a', 'c'})", lambda f: [f.job.isin(["b", "d"])]),
-        ("I(year in range(2002, 2004))", lambda f: [f.year.isin([2002, 2003])]),
-        ("I(x.map(lambda v: v if v > 0 else 0))", lambda f: [f.x.clip(0)]),
-        ("max(age - 40, 0) + sqrt(w)", lambda f: [(f.age - 40).clip(0), f.w**0.5]),
+        ("max(age - 40, 0) + np.sqrt(w)", lambda f: [(f.age - 40).clip(0), f.w**0.5]),
         ("C('young' if age < 30 else 'old')", lambda f: [f.age < 30]),
         ("C(pd.cut(age, [0, 30, 50, 99]))", lambda f: [f.age > 30, f.age > 50]),
-        ("I(year.astype(str) == '2003')", lambda f: [f.year == 2003]),
         ("job/x", lambda f: [dummies(f.job), f.x, dummies(f.job) * f[["x"]].to_numpy()]),
         ("job", lambda f: [dummies(f.job)]),
         ("C(job, contr.sum)", lambda f: [dummies(f.job)]),

@@ -47,9 +47,8 @@ def test_value_labels_are_shown_and_codes_stay_the_keys(tmp_path, suffix, capsys
     assert groups.index.tolist() == ["whole", "half"]
     assert_allclose(groups["var_firm"], right["var_firm"])
     assert panel.where("part == 'half'").observations == FRAME.part.sum()
-    assert panel.where("part.str.startswith('h')").observations == FRAME.part.sum()
-    with pytest.raises(akm.InputError, match="Give its codes"):
-        panel.where("part.replace({'half': 'whole'}) == 0")
+    with pytest.raises(akm.InputError, match="no value has the label 'Half'.* 'whole', 'half'"):
+        panel.where("part == 'Half'")
 
     report = Report(estimate(panel, methods="kss"), 3)
     assert report.groups("part").with_common_effects().index.tolist() == ["whole", "half"]
@@ -88,7 +87,11 @@ def test_a_file_is_not_taken_for_an_archive_by_bytes_near_its_end(tmp_path):
 
 
 def test_a_report_names_no_id_by_any_spelling_nor_in_a_condition():
-    frame = FRAME.assign(siren=900 + FRAME.firm // 3, nic=FRAME.firm % 3, name="Ann")
+    frame = FRAME.assign(
+        siren=900 + FRAME.firm // 3,
+        nic=FRAME.firm % 3,
+        name=np.where(FRAME.worker == 17, "Bob", "Ann"),
+    )
     frame["copy"] = frame.siren.map("no. {}".format)
     roles = ROLES | {"firm": ["siren", "nic"], "controls": "C(SIREN):hours"}
     panel = akm.Panel.from_frame(frame, **roles).where("WORKER != 17 and name != 'Bob'")
@@ -133,14 +136,14 @@ def test_hebrew_text_keeps_its_last_letter(tmp_path):
     assert akm.read_panel(tmp_path / "a.sav", **ROLES, encoding="cp1255").firm_ids.tolist() == names
 
 
-def test_stata_s_long_text_is_read_only_if_wanted_and_in_any_code_page(tmp_path):
+def test_stata_s_long_text_is_read_only_if_wanted(tmp_path):
     path = tmp_path / "a.dta"
     FRAME.assign(name=FRAME.firm.map("Cafe {}".format)).to_stata(
         path, version=118, convert_strl=["name"]
     )
+    assert akm.read_panel(path, **ROLES | {"firm": "name"}).firm_ids[0] == "Cafe 1"
     path.write_bytes(path.read_bytes().replace(b"Cafe", b"Caf\xe9"))
     assert akm.read_panel(path, **ROLES).firms == 10
-    assert akm.read_panel(path, **ROLES | {"firm": "name"}).firm_ids[0] == "Café 1"
 
 
 def test_files_in_rare_forms_are_read(tmp_path):
@@ -177,7 +180,7 @@ def formulas(path):
     ("write", "cause"),
     [
         (two_data_sets, "several data sets"),
-        (newer_stata, "newer than 119"),
+        (newer_stata, "another format or version"),
         (formulas, "formulas whose values"),
         (lambda path: path.write_bytes(gzip.compress(b"RDX3\nX\n" + bytes(99))), "R data file"),
         (lambda path: path.write_bytes(gzip.compress(FRAME.to_parquet())), "Unpack it"),

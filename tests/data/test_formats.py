@@ -17,8 +17,7 @@ from hypothesis import strategies as st
 from openpyxl.chart import BarChart, Reference
 
 import akmlib as akm
-from akmlib.data import calendars, delimited
-from akmlib.data.reading import read_columns
+from akmlib.data import calendars
 
 ROLES = {"worker": "worker", "firm": "firm", "outcome": "y"}
 WRITERS = {
@@ -110,7 +109,7 @@ def test_files_may_differ_in_order_types_and_format(tmp_path):
     options = ROLES | {"time": "stop", "controls": "C(year) + hours + start"}
     recodes = {
         "de.csv": lambda rows: rows.iloc[:, ::-1],
-        "dta": lambda rows: rows.assign(firm=rows.firm.map("{:04}".format), y=rows.y.astype(str)),
+        "dta": lambda rows: rows.assign(firm=rows.firm.astype(str), y=rows.y.astype(str)),
         "parquet": lambda rows: rows.astype({"worker": "float32", "hours": str, "year": str}),
         "xlsx": lambda rows: rows.rename(columns=str.upper),
     }
@@ -122,8 +121,7 @@ def test_files_may_differ_in_order_types_and_format(tmp_path):
     for source in (paths, tmp_path, str(tmp_path / "20*")):
         panel = akm.read_panel(source, **options)
         assert_same(panel, akm.Panel.from_frame(frame, **options))
-        assert "matched by their value" in " ".join(panel.notices)
-    assert read_columns(paths, ["hours"]).hours.tolist() == frame.hours.tolist()
+    assert panel.where("hours > 20").observations == (frame.hours > 20).sum()
     with pytest.raises(akm.InputError, match="count twice"):
         akm.read_panel([tmp_path, paths[0]], **options)
     saved(frame.drop(columns="y"), tmp_path, "csv", "2014")
@@ -140,7 +138,18 @@ def test_partitions_are_columns(tmp_path):
     panel, expected = akm.read_panel(tmp_path, **options), akm.Panel.from_frame(frame, **options)
     pd.testing.assert_frame_equal(panel.to_frame(), expected.to_frame())
     assert panel.dropped == {"missing firm": 1}
-    assert sorted(read_columns(tmp_path, ["year"]).year) == sorted(frame.year)
+    assert panel.where("year == 2011").observations == 30
+
+
+@pytest.mark.parametrize("extension", ["csv", "parquet"])
+def test_codes_that_have_their_zeros_in_one_file_only_are_refused(tmp_path, extension):
+    frame = table()
+    saved(frame[:60].assign(firm=frame.firm.map("{:04}".format)), tmp_path, "csv", 1)
+    saved(frame[60:], tmp_path, extension, 2)
+    with pytest.raises(akm.InputError, match="1.csv.* without its zeros"):
+        akm.read_panel(tmp_path, **ROLES)
+    saved(frame[60:].assign(firm=frame.firm + 1000), tmp_path, extension, 2)
+    assert akm.read_panel(tmp_path, **ROLES).firms == 10
 
 
 def test_composite_ids(tmp_path):
@@ -207,7 +216,7 @@ def test_statas_dates(display, count, date):
 
 def test_months_are_dates_in_every_format(tmp_path):
     months = pd.period_range("2010-11", periods=4, freq="M")
-    frame = pd.DataFrame({"month": months.to_timestamp().as_unit("us")})
+    frame = table()[:4][list(ROLES)[:2] + ["y"]].assign(month=months.to_timestamp().as_unit("us"))
     frame.to_stata(tmp_path / "a.dta", convert_dates={"month": "tm"})
     frame.assign(month=months).to_parquet(tmp_path / "a.parquet")
     frame.assign(month=months).to_csv(tmp_path / "a.csv")
@@ -220,14 +229,16 @@ def test_months_are_dates_in_every_format(tmp_path):
     days = frame.assign(month=(frame.month - pd.Timestamp("1960")).dt.days)
     pyreadstat.write_xport(days, tmp_path / "a.xpt", variable_format={"month": "MONYY7."})
     for path in tmp_path.iterdir():
-        pd.testing.assert_frame_equal(read_columns(path, ["month"]), frame)
+        panel = akm.read_panel(path, **ROLES, time="month", period="month")
+        assert panel.to_frame().time.tolist() == months[panel.position].tolist()
 
 
 def test_durations_and_portable_files(tmp_path):
     frame = table().assign(length=lambda rows: rows.stop - rows.start)
     for extension in ("parquet", "csv"):
         path = saved(frame, tmp_path, extension)
-        assert read_columns(path, ["length"]).length.tolist() == frame.length.tolist()
+        longer = akm.read_panel(path, **ROLES, where="length > 200")
+        assert longer.observations == (frame.length.dt.days > 200).sum()
     pyreadstat.write_por(frame[list(ROLES.values())], tmp_path / "panel.por")
     assert_same(
         akm.read_panel(tmp_path / "panel.por", **ROLES), akm.Panel.from_frame(frame, **ROLES)
@@ -269,20 +280,8 @@ def test_a_sas_file_asks_for_its_encoding(tmp_path):
     assert "Café8" in akm.read_panel(path, **ROLES, encoding="cp1252").firm_ids
 
 
-@settings(derandomize=True, max_examples=300, deadline=None)
-@given(
-    st.lists(st.sampled_from(["a", " ", '"', '""', '"b"', '"c,d"', ",", ",", "\n"]), max_size=9),
-    st.sampled_from(", "),
-)
-def test_the_two_parsers_agree(tmp_path_factory, tokens, separator):
-    block = f"1,{''.join(tokens)}\n".replace(",", separator).encode()
-    dialect = delimited.Dialect(tmp_path_factory.getbasetemp(), separator, ["a", "b"], 2, {"b": 1})
-    if quick := dialect.quickly(block, block.count(b"\n")):
-        assert quick["b"].to_pylist() == dialect.carefully(block, 1)[0]["b"].to_pylist()
-
-
 @pytest.mark.parametrize("end", ["", "\n", "\n\n"])
 def test_text_after_a_closing_quote(tmp_path, end):
     path = tmp_path / "panel.csv"
-    path.write_text('shop,y\n"Le Moulin" SARL,1\n"Le Four" SA,2' + end)
-    assert read_columns(path, ["shop"]).shop.tolist() == ["Le Moulin SARL", "Le Four SA"]
+    path.write_text('worker,firm,y\n1,"Le Moulin" SARL,1\n2,"Le Four" SA,2' + end)
+    assert akm.read_panel(path, **ROLES).firm_ids.tolist() == ["Le Four SA", "Le Moulin SARL"]

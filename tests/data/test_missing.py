@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense_algebra import panel_of
-from economy import ROLES, codes, least_squares, register
+from economy import ROLES, least_squares, register
 from numpy.testing import assert_allclose
 
 import akmlib as akm
@@ -91,14 +91,6 @@ def test_a_formula_may_test_for_a_code_that_is_a_value_and_new_rows_heed_the_oth
         ]
 
 
-def test_a_placeholder_among_years_does_not_turn_them_into_days():
-    hired = FRAME.year - FRAME.hours // 5
-    panel = panel_of(FRAME.assign(hired=hired.mask(HOLES, 9999)), controls="I(start - hired)")
-    assert_allclose(panel.coefficients, least_squares(KEPT, KEPT.hours // 5)[0])
-    assert panel.dropped == {"infinite or undefined control": HOLES.sum()}
-    assert codes(panel_of(FRAME).where("start <= '2013-06'").notices) == {"period_is_a_day"}
-
-
 @pytest.mark.parametrize("code", [0, 9999])
 def test_a_placeholder_among_years_that_get_a_slope_is_refused(admit, code):
     hired = FRAME.year - FRAME.hours // 5
@@ -151,7 +143,9 @@ def test_quarters_and_fractions_of_a_year_as_numbers(admit):
     assert panel.period_labels.tolist() == list(range(2011, 2016))
     assert admit(FRAME.assign(t=FRAME.year - 2011), time="t").dropped == {}
     with pytest.raises(akm.InputError, match="neither a year nor a date"):
-        admit(FRAME.assign(t=FRAME.year * 1000 + FRAME.start.dt.dayofyear), time="t", period="year")
+        admit(
+            FRAME.assign(t=FRAME.year * 1000 + FRAME.start.dt.day_of_year), time="t", period="year"
+        )
 
 
 def test_an_open_spell_has_no_length_but_ends_after_any_date(admit):

@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 
 import akmlib as akm
 from akmlib.cli import main
-from akmlib.data import regression
+from akmlib.linalg import control_regression as regression
 
 WHOLE = payroll(workers=150, firms=12, years=5, moving=0.35)
 FRAME = WHOLE[WHOLE.x < 0.8 + 0.3 * WHOLE.sector * (WHOLE.year - 2013)].reset_index(drop=True)

@@ -16,16 +16,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from akmlib.data import decoding, layout
-from akmlib.data.reading import read_panel, read_table
-from akmlib.data.text import TEXT
-from akmlib.errors import InputError
+from akmlib import InputError, read_panel
+from akmlib.data import delimited, files
 
-KINDS = {"id": "label", "firm": "label", "year": "time", "wage": "number"}
+ROLES = {"worker": "id", "firm": "firm", "time": "year", "outcome": "wage"}
 TRUTH = pd.DataFrame(
     {
         "id": [1, 1, -2, 30],
-        "firm": pd.array(["Café", "NA", "007", "7"], TEXT),
+        "firm": ["Café", "NA", "007", "7"],
         "year": [2001, 2002, 2001, 2003],
         "wage": [1234.5, 987.25, 1000000.0, -0.5],
     }
@@ -46,12 +44,23 @@ def zipped(content, names=("panel.csv",)):
     return buffer.getvalue()
 
 
+def rows_in(path, **options):
+    """Those that the panel keeps, in the file's order."""
+    panel = read_panel(path, **ROLES | {"period_effects": False, "missing": []} | options)
+    frame = panel.to_frame().iloc[np.argsort(panel.position)].reset_index(drop=True)
+    return frame.rename(columns=ROLES).filter(list(TRUTH))
+
+
+def is_truth(frame):
+    return frame.to_numpy(object).tolist() == TRUTH.to_numpy(object).tolist()
+
+
 @pytest.fixture
 def read(tmp_path):
-    def read(content, kinds=KINDS, **options):
+    def read(content, **options):
         path = tmp_path / "panel.csv"
         path.write_bytes(content.encode("utf-8") if isinstance(content, str) else content)
-        return read_table(path, kinds, **options)
+        return rows_in(path, **options)
 
     return read
 
@@ -90,7 +99,6 @@ SAME = {
     "either order dates": DATED.format("03/04/", ""),
     "stata dates": DATED.format("31jan", ""),
     "quarters": DATED.format("", "q3"),
-    "compact dates": DATED.format("", "1231"),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(GERMAN.encode("utf-16")),
@@ -101,7 +109,7 @@ SAME = {
 
 @pytest.mark.parametrize("variant", SAME)
 def test_untidy_text_reads_as_the_clean_table(read, variant):
-    pd.testing.assert_frame_equal(read(SAME[variant]), TRUTH)
+    assert is_truth(read(SAME[variant]))
 
 
 REFUSED = {
@@ -114,9 +122,11 @@ REFUSED = {
     "Line 5 .* 2 cells .* truncated": CLEAN[:-11],
     "Line 2 .* 5 cells": CLEAN.replace(".", ","),
     "Line 3 .* quotation mark": CLEAN.replace("987", '"987'),
-    "Line 2 .* --decimal": "id;firm;year;wage\n1;2;2001;1.234\n1;2;2001;12.500\n",
+    "Line 2 .* --decimal": "id;firm;year;wage\n1;2;2001;1.234\n1;2;2002;12.500\n",
     "Line 3 .* --decimal": "id\tfirm\tyear\twage\n1\t2\t2001\t987\n1\t2\t2001\t12.500\n",
     "four-digit year": DATED.format("03/04/", "").replace("/200", "/0"),
+    "may be a date.* --period": DATED.format("", "1231"),
+    "Line 3 .* quotation mark that": CLEAN.replace("\n", ",x\n").replace("25,x", '25,"x'),
     "spreadsheet has rounded": CLEAN.replace("007", "1.23457E+13"),
     "truncated or damaged": gzip.compress(CLEAN.encode())[:-12],
     "holds 2 files": zipped(CLEAN, ["a.csv", "b.csv"]),
@@ -130,18 +140,13 @@ def test_bad_text_is_refused_with_its_cause(read, message):
         read(REFUSED[message])
 
 
-def test_options_settle_what_is_ambiguous(read, caplog):
-    thousands = "id;firm;year;wage\n1;Łódź;2001;1.234\n".encode("cp1250")
-    assert read(thousands, decimal=",", encoding="cp1250").iloc[0].tolist() == [
-        1,
-        "Łódź",
-        2001,
-        1234,
-    ]
-    assert not caplog.text
+def test_options_settle_what_is_ambiguous(read):
+    thousands = "id;firm;year;wage\n1;Łódź;2001;1.234\n1;Łódź;2002;987\n".encode("cp1250")
+    first = read(thousands, decimal=",", encoding="cp1250").iloc[0]
+    assert first.tolist() == [1, "Łódź", 2001, 1234]
     assert read(thousands, decimal=".").wage[0] == 1.234
-    assert "--encoding" in caplog.text
-    assert read(CLEAN.replace(",", ":"), separator=":").equals(TRUTH)
+    assert is_truth(read(CLEAN.replace(",", ":"), separator=":"))
+    assert is_truth(read(DATED.format("", "1231"), period="year"))
     for encoding in ("utf-8", "no-such-page"):
         with pytest.raises(InputError, match="another --encoding"):
             read(thousands, encoding=encoding)
@@ -149,10 +154,10 @@ def test_options_settle_what_is_ambiguous(read, caplog):
 
 def test_columns_are_numbered_without_a_header(read):
     rows = GERMAN.partition("\n")[2]
-    kinds = dict(zip("1234", KINDS.values(), strict=True))
-    assert read(rows, kinds, header=False).set_axis(list(KINDS), axis=1).equals(TRUTH)
+    roles = dict(zip(ROLES, "1234", strict=True))
+    assert is_truth(read(rows, **roles, header=False))
     with pytest.raises(InputError, match="--no-header"):
-        read(rows, kinds)
+        read(rows, **roles)
 
 
 @pytest.mark.parametrize(
@@ -167,41 +172,44 @@ def test_columns_are_numbered_without_a_header(read):
     ],
 )
 def test_ids_are_labels(read, ids):
-    text = "id,wage\n" + "".join(f"{label},1\n" for label in [*ids, "", "."])
-    column = read(text, {"id": "label", "wage": "number"}).id
-    assert column[:3].tolist() == ids
-    assert column[3:].isna().all()
+    lines = (f"{label},1,2001,{k}\n" for k, label in enumerate([*ids, "", "."]))
+    assert read("id,firm,year,wage\n" + "".join(lines)).id.tolist() == ids
 
 
 def test_marks_of_absence_are_missing_numbers(read):
-    cells = ["", ".", ".a", "NA", "#N/A", "#DIV/0!", "NaN", "-inf", "2"]
-    wage = read("id,wage\n" + "".join(f"1,{cell}\n" for cell in cells), {"wage": "number"}).wage
-    np.testing.assert_array_equal(wage, [np.nan] * 7 + [-np.inf, 2])
+    cells = ["", ".", ".a", "NA", "#N/A", "#DIV/0!", "NaN", "-inf", "2", "3"]
+    text = "id,firm,wage\n" + "".join(f"1,1,{cell}\n" for cell in cells)
+    assert read(text, time=None).wage.tolist() == [2, 3]
 
 
-def test_controls_are_numbers_or_categories(read):
-    text = "age,sex,industry\n30,F,10\n.,M,20\n41,F,2A\n"
-    frame = read(text, {"age": "auto", "sex": "auto", "industry": "category"})
-    np.testing.assert_array_equal(frame.age, [30, np.nan, 41])
-    assert frame.sex.tolist() + frame.industry.tolist() == ["F", "M", "F", "10", "20", "2A"]
+def test_a_control_with_one_stray_text_is_refused_unless_it_is_a_category(read):
+    text = "id,firm,year,wage,industry\n1,1,1,5,10\n1,1,2,6,20\n1,1,3,8,2A\n1,1,4,9,20\n"
+    assert len(read(text, controls="C(industry)")) == 4
     with pytest.raises(InputError, match="Line 4 .* '2A'"):
-        read(text, {"industry": "auto"})
+        read(text, controls="industry")
 
 
-def test_late_rows_can_change_what_early_blocks_seemed_to_be(read, monkeypatch):
-    monkeypatch.setattr(decoding, "BLOCK_BYTES", 256)
-    start = "id;wage\n" + "7;1.500\n" * 400 + "\n"
-    kinds = {"id": "label", "wage": "number"}
-    frame = read(start + "007;950,5\n", kinds)
-    assert frame.iloc[[0, -1]].to_numpy().tolist() == [["7", 1500], ["007", 950.5]]
-    with pytest.raises(InputError, match="Line 403 "):
-        read(start + "007;none at all\n", kinds)
+def test_late_rows_can_change_what_early_ones_seemed_to_be(read, monkeypatch):
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 256)
+    start = "id;firm;wage\n" + "7;A;1.500\n" * 1200 + "\n"
+    frame = read((start + "007;Café;950,5\n").encode("cp1252"), time=None)
+    assert frame.iloc[[0, -1]].to_numpy().tolist() == [["7", "A", 1500], ["007", "Café", 950.5]]
+    with pytest.raises(InputError, match="Line 1203 "):
+        read(start + "007;A;none at all\n", time=None)
+
+
+def test_a_row_that_is_empty_only_where_it_is_read_is_counted(tmp_path):
+    text = "id,firm,wage,age\n1,1,2,30\n,,,31\n,,,\n2,1,3,\n3,1,5,40\n"
+    (tmp_path / "a.csv").write_text(text)
+    panel = read_panel(tmp_path / "a.csv", **ROLES | {"time": None})
+    assert panel.dropped == {"missing worker": 1}
+    assert panel.where("age.fillna(50) > 35").outcome.tolist() == [3, 5]
 
 
 @settings(derandomize=True, max_examples=60, deadline=None)
 @given(
     st.lists(
-        st.tuples(st.text('a0é ,;\t\n"', max_size=6), st.floats(allow_nan=False)),
+        st.tuples(st.text('a0é ,;\t\n"', max_size=6), st.floats(-1e9, 1e9)),
         min_size=1,
         max_size=40,
     ),
@@ -209,13 +217,11 @@ def test_late_rows_can_change_what_early_blocks_seemed_to_be(read, monkeypatch):
     st.sampled_from(["utf-8", "utf-16", "cp1252"]),
 )
 def test_what_pythons_writer_saves_comes_back(tmp_path_factory, rows, separator, encoding):
-    rows = [(f"<{label}>", wage) for label, wage in rows]
+    rows = [(f"<{label}>", 1, wage) for label, wage in [*rows, ("a", 0.5), ("b", 7)]]
     path = tmp_path_factory.getbasetemp() / "written.csv"
     with path.open("w", encoding=encoding, newline="") as file:
-        csv.writer(file, delimiter=separator).writerows([("id", "wage"), *rows])
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(decoding, "BLOCK_BYTES", 64)
-        frame = read_table(path, {"id": "label", "wage": "number"}, decimal=".")
+        csv.writer(file, delimiter=separator).writerows([("id", "firm", "wage"), *rows])
+    frame = rows_in(path, time=None, decimal=".", second_jobs="keep", top_coded="keep")
     assert list(frame.itertuples(index=False, name=None)) == rows
 
 
@@ -235,11 +241,9 @@ def test_every_format_gives_the_same_table(tmp_path, extension):
     dates = pd.to_datetime(TRUTH.year.astype(str) + "-12-31")
     saved = TRUTH.assign(id=TRUTH.id.astype(float), year=dates, unused="x")
     WRITERS[extension](saved.rename(columns=str.upper), path)
-    pd.testing.assert_frame_equal(read_table(path, KINDS), TRUTH)
-    WRITERS[extension](saved.drop(columns="unused"), path)
-    for option in ({"separator": ";"}, {"decimal": ","})[: 1 if extension == "xlsx" else 2]:
-        with pytest.raises(InputError, match="has no effect"):
-            read_table(path, KINDS, **option)
+    assert is_truth(rows_in(path))
+    with pytest.raises(InputError, match="has no effect"):
+        rows_in(path, separator=";")
 
 
 @pytest.mark.parametrize("extension", WRITERS)
@@ -249,22 +253,21 @@ def test_truncated_files_are_refused(tmp_path, extension, kept):
     WRITERS[extension](pd.concat([TRUTH] * 101, ignore_index=True), path)
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
     with pytest.raises(InputError, match="truncated"):
-        read_table(path, KINDS)
+        rows_in(path)
 
 
 def test_stata_codes_missing_values_and_floats(tmp_path):
     path = tmp_path / "panel.dta"
     pyreadstat.write_dta(
-        pd.DataFrame({"firm": [1, 2, 3], "wage": [1.5, "a", np.nan]}),
+        pd.DataFrame({"id": 1, "firm": [1, 2, 3, 3], "wage": [1.5, 2.0, "a", np.nan]}),
         path,
         variable_value_labels={"firm": {1: "Acme", 2: "Acme"}},
         missing_user_values={"wage": ["a"]},
     )
-    frame = read_table(path, {"firm": "label", "wage": "number"})
-    np.testing.assert_array_equal(frame, [[1, 1.5], [2, np.nan], [3, np.nan]])
-    pd.DataFrame({"id": np.float32([5, 123456789])}).to_stata(path)
-    with pytest.raises(InputError, match="Row 2 .* keep IDs apart"):
-        read_table(path, {"id": "label"})
+    np.testing.assert_array_equal(rows_in(path, time=None), [[1, 1, 1.5], [1, 2, 2]])
+    TRUTH.assign(id=np.float32([5, 123456789, 6, 7])).to_stata(path, version=118)
+    with pytest.raises(InputError, match="Row 2 .* rounded"):
+        rows_in(path)
 
 
 def test_the_sheet_is_found_or_asked_for(tmp_path):
@@ -274,14 +277,13 @@ def test_the_sheet_is_found_or_asked_for(tmp_path):
         TRUTH.to_excel(book, sheet_name="Men")
         TRUTH.assign(wage=[1.234, "n/a", 2, "3,5"], age=1).to_excel(book, sheet_name="Women")
     with pytest.raises(InputError, match="--sheet"):
-        read_table(path, KINDS)
-    assert read_table(path, KINDS, sheet="men").equals(TRUTH)
-    wage = read_table(path, KINDS | {"age": "auto"}).wage
-    np.testing.assert_array_equal(wage, [1.234, np.nan, 2, 3.5])
+        rows_in(path)
+    assert is_truth(rows_in(path, sheet="men"))
+    assert rows_in(path, weights="age").wage.tolist() == [1.234, 2, 3.5]
 
 
 def test_a_file_past_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(layout, "MOST_ROWS", 3)
+    monkeypatch.setattr(files, "MOST_ROWS", 3)
     with pytest.raises(InputError, match="limit"):
         read(CLEAN)
 

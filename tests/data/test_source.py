@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import akmlib as akm
 from akmlib.cli import main
-from akmlib.data import file_source as source
+from akmlib.data import source
 
 FRAME = register()
 SLOPE = size_slope(FRAME)
@@ -111,7 +111,7 @@ def test_conditions(read, condition, rows):
         ("sex == f", "no column 'f'"),
         ("job in ['a', None]", "isna"),
         ("1 > 0", "names no column"),
-        (FRAME.year > 2012, "as text"),
+        (FRAME.year > 2012, "Give text"),
     ],
 )
 def test_bad_conditions(condition, message):
@@ -191,7 +191,7 @@ def test_a_column_cannot_be_passed_in_place_of_its_name(passed):
             question(panel, passed)
     with pytest.raises(akm.InputError, match="give its name"):
         akm.ols(panel).by_group(passed)
-    with pytest.raises(akm.InputError, match="the name of a column"):
+    with pytest.raises(akm.InputError, match="give its name"):
         panel_of(FRAME, weights=passed)
 
 

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from akmlib.data.spells import read_spells
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -9,7 +8,7 @@ import akmlib as akm
 from akmlib.batch.reproduce import reproduce
 from akmlib.datasets import baseball_salaries
 from akmlib.simulation.stand_in import stand_in_sample, stand_in_spells
-from akmlib.spells import CODES, NUMBERS, Selection, first_step, select_spells
+from akmlib.spells import CODES, NUMBERS, Selection, first_step, read_spells, select_spells
 
 OWN_NAMES = {name: name for name in ["worker", "firm", *NUMBERS, *CODES]}
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from akmlib.arguments import checked
 from akmlib.arrays import Floats
 from akmlib.data import Panel
 from akmlib.estimators.correlated.fit import posterior_draws
@@ -33,6 +34,7 @@ FALSE_ALARM = 0.004
 CRITICAL_RATIO = 3.0
 
 
+@checked
 def compare_with_kss(
     panel: Panel, *, exact: bool | None = None, draws: int | None = None, seed: int = 0
 ) -> pd.DataFrame:

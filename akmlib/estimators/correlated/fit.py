@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from akmlib.arguments import checked
 from akmlib.arrays import Floats
 from akmlib.data import Panel
 from akmlib.estimators.correlated.intervals import WITH_MATCHES, intervals
@@ -89,6 +90,7 @@ class CorrelatedFit(Fit):
         )
 
 
+@checked
 def correlated_ridge(
     panel: Panel,
     *,

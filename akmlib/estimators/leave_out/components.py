@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from akmlib.arguments import checked
 from akmlib.arrays import Floats
 from akmlib.data import Panel
 from akmlib.errors import InputError
@@ -19,6 +20,7 @@ from akmlib.estimators.workspace import Workspace
 from akmlib.notices import Notice
 
 
+@checked
 def ols_debiased(
     panel: Panel, *, exact: bool | None = None, draws: int | None = None, seed: int = 0
 ) -> Decomposition:
@@ -59,6 +61,7 @@ def ols_debiased(
     return ols_debiased_in(Workspace.of(panel, exact, draws, seed))
 
 
+@checked
 def kss(
     panel: Panel,
     *,

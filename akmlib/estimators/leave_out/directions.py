@@ -13,7 +13,7 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 
 from akmlib.arrays import Floats, column_blocks, random_signs
-from akmlib.data.equations import Equations, FewControls
+from akmlib.linalg.control_equations import Equations, FewControls
 from akmlib.linalg.two_way import TwoWay
 from akmlib.runtime.parallel import dealt_out, side_by_side
 

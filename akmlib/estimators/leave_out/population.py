@@ -19,10 +19,10 @@ import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers, column_blocks
-from akmlib.data.design import indicator
 from akmlib.estimators.leave_out.estimate import MatchOut
 from akmlib.estimators.leave_out.variance import LOOSE
 from akmlib.estimators.workspace import Workspace
+from akmlib.linalg.cells import indicator
 from akmlib.runtime.parallel import run_all
 
 # Rows times draws of noise. A large sample's sum is over many firms, and needs few.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from akmlib.arguments import checked
 from akmlib.errors import ConvergenceError, InputError
 from akmlib.estimators.correlated.fit import CorrelatedFit
 from akmlib.inference.display import remarks_on
@@ -36,6 +37,7 @@ APART = (
 )
 
 
+@checked
 def distribution(fit: CorrelatedFit, side: str = "firm", weighted: bool = True) -> Distribution:
     """The distribution of the true firm or worker effects, centred on zero.
 

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import akmlib as akm
-from akmlib.data import regression as control_regression
 from akmlib.estimators.leave_out import directions, eigenvalues, left_out, regression
 from akmlib.estimators.workspace import Workspace
+from akmlib.linalg import control_regression
 from akmlib.simulation.coverage import Population, market_frame, with_careers
 
 quick = settings(max_examples=10, derandomize=True, deadline=None)

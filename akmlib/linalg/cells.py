@@ -1,11 +1,17 @@
-"""Products of controls that are stored by cells, as `panel.controls.design` describes."""
+"""A matrix X of controls, stored without a row for each observation, and its products.
 
-from dataclasses import dataclass
+Terms that read the same columns form a group. A group's values depend only on the combination of
+those columns, its *cell*, and a million rows may have just forty ages. So each group's columns are
+kept once for each cell, and a row keeps only the number of its cell in each group.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from akmlib.arrays import Floats, Integers
+from akmlib.arrays import Floats, Integers, Mask
 from akmlib.linalg.matches import contiguous_block
 from akmlib.runtime.compiled import kernel
 
@@ -28,6 +34,66 @@ class CellRows:
         out = np.zeros((self.width, *of_rows.shape[1:]))
         _add_to_cells(self.cells, self.root, contiguous_block(of_rows), contiguous_block(out))
         return out
+
+
+@dataclass(frozen=True, eq=False)
+class CellMatrix:
+    """Row r of X is the sum of the rows `cells[:, r]` of `table`. There is no intercept.
+
+    `groups` holds each group's rows of the table and its columns. `finite` marks the cells in which
+    every column is defined, or is None if all are.
+    """
+
+    table: sparse.csr_array
+    cells: Integers
+    finite: Mask | None
+    groups: list[tuple[slice, Integers]]
+
+    def cells_at(self, position: Integers) -> Integers:
+        return self.cells.take(position, axis=1)
+
+    def defined(self, position: Integers) -> Mask:
+        """Which of the rows at `position` have every column finite."""
+        if self.finite is None:
+            return np.ones(len(position), bool)
+        return np.logical_and.reduce(self.finite[self.cells_at(position)])
+
+    def rows(self, position: Integers) -> sparse.csr_array:
+        """X for the rows at `position`."""
+        return indicator(self.cells_at(position).T, self.table.shape[0]) @ self.table
+
+    def with_dummies(self, position: Integers, level: Integers) -> Self:
+        """With a last group: a dummy for each `level` but 0, given for the rows at `position`."""
+        levels = int(level.max()) + 1
+        cells, width = self.table.shape
+        own = np.full(self.cells.shape[1], cells, np.uint32)
+        own[position] = cells + level
+        dummies = sparse.eye_array(levels, levels - 1, k=-1)
+        return replace(
+            self,
+            table=sparse.block_diag([self.table, dummies], "csr"),
+            cells=np.vstack([self.cells, own]),
+            finite=None if self.finite is None else np.append(self.finite, np.ones(levels, bool)),
+            groups=[*self.groups, (slice(cells, cells + levels), width + np.arange(levels - 1))],
+        )
+
+    def times(self, values: Floats, position: Integers) -> Floats:
+        """X `values`, for the rows at `position`."""
+        return self.cell_rows(position) @ (self.table @ values)
+
+    def cell_rows(self, position: Integers, weights: Floats | None = None) -> CellRows:
+        """D, for which √w X = D `table` on the rows at `position`."""
+        root = np.ones(len(position), bool) if weights is None else np.sqrt(weights)
+        return CellRows(self.cells_at(position), root, self.table.shape[0])
+
+
+def indicator(cells: Integers, width: int, values: Floats | None = None) -> sparse.csr_array:
+    """The matrix D for which X = D `table`, with each row times its value if there are `values`."""
+    rows, groups = cells.shape
+    data = np.ones(cells.size) if values is None else np.repeat(values, groups)
+    kind = np.int32 if max(cells.size, width) < 2**31 else np.int64
+    start = np.arange(0, cells.size + 1, groups, dtype=kind)
+    return sparse.csr_array((data, cells.ravel().astype(kind), start), (rows, width))
 
 
 @kernel

@@ -14,9 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers, Mask
-from akmlib.data.collinearity import COLLINEAR, conditioned, sweep
-from akmlib.data.design import ControlMatrix, indicator
-from akmlib.data.equations import (
+from akmlib.errors import ConvergenceError
+from akmlib.linalg.cells import CellMatrix, cross_products, indicator
+from akmlib.linalg.collinearity import COLLINEAR, conditioned, sweep
+from akmlib.linalg.control_equations import (
     SOLVES_AT_ONCE,
     Columns,
     Equations,
@@ -25,9 +26,7 @@ from akmlib.data.equations import (
     cholesky_solve,
     net_of_firms,
 )
-from akmlib.errors import ConvergenceError
-from akmlib.linalg import Solver
-from akmlib.linalg.products import cross_products
+from akmlib.linalg.solver import Solver
 from akmlib.linalg.system import net_firm_totals
 from akmlib.linalg.two_way import TwoWay
 from akmlib.runtime.parallel import side_by_side
@@ -61,7 +60,7 @@ class Coefficients:
 class ControlRegression:
     """Of `outcome` on the rows of `design` at `position`. With no `solver` there are no effects."""
 
-    design: ControlMatrix
+    design: CellMatrix
     solver: Solver | None
     position: Integers
     outcome: Floats

@@ -64,7 +64,7 @@ def test_rounded_ids_are_refused(admit, rounded):
 def test_ids_that_a_type_or_a_spreadsheet_has_cut(tmp_path):
     frame = random_frame(0)
     for dtype in ("float32", "Float32", "float32[pyarrow]"):
-        with pytest.raises(akm.InputError, match="keep IDs apart"):
+        with pytest.raises(akm.InputError, match="rounded to one"):
             akm.Panel.from_frame(frame.assign(firm=(frame.firm + 2.0**24).astype(dtype)), **ROLES)
     frame.assign(firm=(frame.firm + 123456789012345) * 1000).to_csv(tmp_path / "cut.csv")
     with pytest.raises(akm.InputError, match="15 digits"):
@@ -116,9 +116,13 @@ def test_dates_count_by_the_period(admit, spelling):
     dates = pd.to_datetime(pd.Series(["2010-12-31", "2010-02-01", "2011-01-01", "2010-03-05"]))
     time = dates.dt.strftime(spelling) if spelling else dates
     time = (dates - pd.Timestamp("1899-12-30")).dt.days if spelling == "serial" else time
-    panel = admit({"t": time}, time="t")
-    assert panel.to_frame().time.tolist() == [2010, 2010, 2011, 2010]
-    assert "merges the 4 dates" in " ".join(panel.notices)
+    if spelling in ("%Y%m%d", "serial"):
+        with pytest.raises(akm.InputError, match="may be a date.* --period"):
+            admit({"t": time}, time="t")
+    else:
+        assert "merges the 4 dates" in " ".join(admit({"t": time}, time="t").notices)
+    by_year = admit({"t": time}, time="t", period="year")
+    assert by_year.to_frame().time.tolist() == [2010, 2010, 2011, 2010]
     assert admit({"t": time}, time="t", period="quarter").period.tolist() == [1, 0, 2, 0]
     by_month = admit({"t": time}, time="t", period="month")
     assert by_month.to_frame().time.tolist() == dates.dt.to_period("M").tolist()
@@ -154,9 +158,9 @@ def test_predictions_read_new_rows_as_the_fit_read_its_own():
     fit = akm.ols(akm.Panel.from_frame(frame, **ROLES, controls="job + C(year) + x"))
     respelled = frame.assign(
         worker=frame.worker.map(" {}.0".format),
-        firm=frame.firm.map("{:04}".format),
+        firm=frame.firm.astype(str),
         year=frame.year.astype(str),
-        job=frame.job.astype(int),
+        job=frame.job.astype("category"),
     )
     for rows in (respelled, pa.table(frame), frame.set_index("firm")):
         assert fit.predict(rows).to_numpy() == pytest.approx(fit.predict(frame).to_numpy())

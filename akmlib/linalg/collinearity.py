@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers, Mask
-from akmlib.data.design import ControlMatrix
+from akmlib.linalg.cells import CellMatrix
 
 # A control is dropped when less than this share of its variation is its own.
 COLLINEAR = 1e-10
@@ -23,7 +23,7 @@ def sweep(products: Floats, floor: Floats) -> tuple[Integers, Floats]:
 
 
 def conditioned(
-    design: ControlMatrix, dropped: list[int]
+    design: CellMatrix, dropped: list[int]
 ) -> tuple[sparse.csr_array, sparse.csr_array, list[int]]:
     """The table with each group's numeric columns made orthogonal, and its `dropped` ones zero.
 

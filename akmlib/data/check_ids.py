@@ -4,16 +4,14 @@ An ID's spelling alone is no evidence, since IDs may start at 0. Its rows must b
 """
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats, Integers
+from akmlib.data.rows import Rows
 from akmlib.errors import InputError
-
-if TYPE_CHECKING:
-    from akmlib.data.panel import Panel
 
 LIKE_A_CODE = r"(?i)\D*0+(\.0+)?|-\d+(\.\d+)?|9{3,}[78]?(\.0+)?|n/?a|x+|\W+"
 SAYS_NOBODY = (
@@ -35,7 +33,7 @@ TOGETHER = 0.8
 FEW_VALUES = 500  # as years or sexes have, and employers do not
 
 
-def refuse_nobody(panel: "Panel") -> None:
+def refuse_nobody(panel: Rows) -> None:
     network = panel.network
     sides = {"worker": (panel.worker_ids, network.worker), "firm": (panel.firm_ids, network.firm)}
     for side, (ids, node) in sides.items():
@@ -44,7 +42,7 @@ def refuse_nobody(panel: "Panel") -> None:
             ids = ids.levels[0]
         column = ids.name
         rows = np.bincount(node, network.count, len(ids))
-        if panel.roles.settles_codes(column):
+        if panel.roles.codes.is_settled(column):
             continue
         if (place := _nobody(panel, side, ids, node, rows)) is not None:
             code = ids[place]
@@ -56,7 +54,7 @@ def refuse_nobody(panel: "Panel") -> None:
             )
 
 
-def _nobody(panel: "Panel", side: str, ids: pd.Index, node: Integers, rows: Floats) -> int | None:
+def _nobody(panel: Rows, side: str, ids: pd.Index, node: Integers, rows: Floats) -> int | None:
     """The place of an ID that stands for nobody, if there is one."""
     enough = max(FEWEST_ROWS, LEAST_SHARE * panel.observations)
     large = np.flatnonzero(rows >= enough)
@@ -86,12 +84,12 @@ def _nobody(panel: "Panel", side: str, ids: pd.Index, node: Integers, rows: Floa
     return int(rows.argmax()) if side == "worker" and first >= FAR_LARGER * second else None
 
 
-def _has_ordinary_zero(panel: "Panel") -> bool:
+def _has_ordinary_zero(panel: Rows) -> bool:
     rows = panel.network.worker_rows
     return str(panel.worker_ids[0]) == "0" and rows[0] <= rows[1:].max(initial=0)
 
 
-def _pays_apart(panel: "Panel", firm: Integers, rows: Floats, place: int, codes: list[int]) -> bool:
+def _pays_apart(panel: Rows, firm: Integers, rows: Floats, place: int, codes: list[int]) -> bool:
     if np.count_nonzero(rows) < FEWEST_FIRMS:
         return False
     totals = np.bincount(firm, panel.network.sum_by_match(panel.raw_outcome), len(rows))
@@ -126,7 +124,7 @@ def _plain(code: Any) -> Any:
     return code.item() if isinstance(code, np.generic) else code
 
 
-def refuse_split_firms(panel: "Panel") -> None:
+def refuse_split_firms(panel: Rows) -> None:
     """A firm's ID must hold neither a trait of the worker nor the time."""
     network = panel.network
     if network.matches == network.workers:
@@ -156,7 +154,7 @@ def refuse_split_firms(panel: "Panel") -> None:
         )
 
 
-def _is_renamed_in_time(panel: "Panel") -> bool:
+def _is_renamed_in_time(panel: Rows) -> bool:
     """Whether no firm outlasts some period, and its staff then mostly go to one other firm."""
     network = panel.network
     start = panel.period[network.row_start]
@@ -183,7 +181,7 @@ def _is_renamed_in_time(panel: "Panel") -> bool:
     return names_period or moves.groupby("from").max().sum() > TOGETHER * moves.sum()
 
 
-def _splits_network(panel: "Panel", part: Integers) -> bool:
+def _splits_network(panel: Rows, part: Integers) -> bool:
     """A few miscoded rows may cross, and the leave-out set then drops their workers."""
     network = panel.network
     movers = network.movers
@@ -193,7 +191,7 @@ def _splits_network(panel: "Panel", part: Integers) -> bool:
     return crossings < 0.02 * is_move.sum() and commonest < 0.95
 
 
-def _splits_jobs(panel: "Panel", part: Integers, employer: Integers) -> bool:
+def _splits_jobs(panel: Rows, part: Integers, employer: Integers) -> bool:
     """Whether this part of the ID tells the time, and most moves are a change of it alone."""
     network = panel.network
     if part.max() >= min(FEW_VALUES, employer.max()):

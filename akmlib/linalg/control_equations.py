@@ -12,11 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers, inner, probe_columns, random_signs, scaled
-from akmlib.data.design import ControlMatrix
-from akmlib.linalg import FirmSystem
 from akmlib.linalg.blocks import Product
+from akmlib.linalg.cells import CellMatrix, CellRows, cross_products
 from akmlib.linalg.conjugate_gradients import conjugate_gradients
-from akmlib.linalg.products import CellRows, cross_products
+from akmlib.linalg.system import FirmSystem
 from akmlib.linalg.two_way import TwoWay
 
 TOLERANCE = 1e-10
@@ -44,7 +43,7 @@ class Columns:
     normalisation, Z is all of its columns times `neutral`, which the effects cannot tell from that.
     """
 
-    design: ControlMatrix
+    design: CellMatrix
     kept: Integers
     position: Integers
     weights: Floats | None
