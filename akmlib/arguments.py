@@ -17,8 +17,8 @@ Entry = TypeVar("Entry", bound=Callable)
 
 IN_WORDS = {bool: "True or False", int: "a whole number", float: "a number", str: "text"}
 BY_NAME = (
-    "A column's values cannot stand for it, since nothing shows that they are in the panel's "
-    "order. Add it to the data before you build the panel, and give its name."
+    "A column cannot be passed in place of its name, since nothing shows that its rows are in the "
+    "panel's order. Add it to the data before you build the panel, and give its name."
 )
 
 

@@ -22,8 +22,8 @@ from scipy.optimize import least_squares
 
 import akmlib as akm
 from akmlib.estimators.decomposition import COMPONENTS, SHARES
-from akmlib.exhibits.printed import DADS_SAMPLE, TABLE_3
-from akmlib.simulation.experiment import network_statistics, per_degree
+from akmlib.paper.experiment import network_statistics, per_degree
+from akmlib.paper.printed import DADS_SAMPLE, TABLE_3
 from akmlib.simulation.monte_carlo import replicate, score
 from akmlib.simulation.sample import Sample
 from akmlib.simulation.stand_in import (

@@ -13,7 +13,7 @@ import pandas as pd
 from measure import publish
 
 import akmlib as akm
-from akmlib.estimators.leave_out.intervals import NORMAL
+from akmlib.estimators.leave_out.bottlenecks import NORMAL
 from akmlib.runtime.parallel import run_all
 from akmlib.simulation import Register
 

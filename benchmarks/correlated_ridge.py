@@ -5,10 +5,10 @@ from functools import partial
 
 import pandas as pd
 from measure import publish
+from testbed import LINKAGE_WORLDS, SCORED, WORLDS, linkage_trial, summary, trial
 
 from akmlib.runtime.parallel import compute_on
 from akmlib.simulation.monte_carlo import replicate
-from akmlib.simulation.testbed import LINKAGE_WORLDS, SCORED, WORLDS, linkage_trial, summary, trial
 
 TITLES = dict(zip(SCORED, ["Worker", "Firm", "Sorting", "Worker with matches"], strict=True))
 

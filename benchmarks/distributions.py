@@ -13,8 +13,9 @@ from measure import measure, publish
 from panels import panel_file
 
 import akmlib as akm
+from akmlib.paper import Experiment
 from akmlib.runtime.parallel import compute_on
-from akmlib.simulation import SHAPES, Experiment, percentile_errors, shaped_world
+from akmlib.simulation import SHAPES, percentile_errors, shaped_world
 from akmlib.simulation.monte_carlo import replicate
 from akmlib.simulation.worlds import NETWORKS
 

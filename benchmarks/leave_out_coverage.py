@@ -13,7 +13,7 @@ from measure import publish
 
 import akmlib as akm
 from akmlib.estimators.decomposition import COMPONENTS
-from akmlib.estimators.leave_out.intervals import NORMAL
+from akmlib.estimators.leave_out.bottlenecks import NORMAL
 from akmlib.runtime.parallel import run_all
 from akmlib.simulation.coverage import SHOCK_SD, Population, market_frame, with_careers
 

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from measure import publish
+from testbed import WORLDS, draw
 
 import akmlib as akm
 from akmlib.estimators.correlated.comparison import compare_with_kss
 from akmlib.report.choice import choose
-from akmlib.simulation import Register
+from akmlib.simulation import Register, true_shares
 from akmlib.simulation.monte_carlo import replicate
 from akmlib.simulation.sample import Sample
-from akmlib.simulation.testbed import WORLDS, draw, true_shares
 
 SCORED = ["share_firm", "share_2cov"]
 # The test bed is all sparse, so these stand for a well linked register.

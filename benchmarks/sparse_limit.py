@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.optimize import minimize
 
 from akmlib import BlockModel, EffectModel, Penalties, theory
-from akmlib.network.block_model import paper_design
+from akmlib.simulation import paper_design
 from akmlib.theory.experiments import Trial
 
 REPLICATIONS = 8

@@ -6,20 +6,17 @@ import hashlib
 import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import nbformat
 
 from akmlib.batch.runner import INJECTED, default_parameters, read_notebook, run_notebook
-from akmlib.batch.staging import Destination, files_in, require_writable, staged
-from akmlib.batch.warming import compile_kernels
-from akmlib.batch.webpage import is_our_page, to_html
-from akmlib.errors import InputError, NotebookError
+from akmlib.batch.webpage import to_html
+from akmlib.errors import InputError
 from akmlib.runtime.parallel import compute_on
-
-__all__ = ["NotebookError", "find_notebooks", "reproduce"]
+from akmlib.runtime.staging import Destination, files_in, require_writable, staged
 
 # A wheel carries the notebooks inside the package; a checkout has them beside it.
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -51,11 +48,10 @@ def reproduce(
     with compute_on(-1 if jobs is None else jobs, scheduler):
         pass  # A wrong address should fail now, not three notebooks later.
     require_writable(folder)
-    compile_kernels()
 
     for path, values in runs.items():
         print(f"Running {path.stem}.", file=sys.stderr)
-        with _staged(folder, path.stem) as stage:
+        with _staged(folder) as stage:
             local = {"output_dir": str(stage), "jobs": jobs, "scheduler": scheduler}
             values |= {
                 key: value for key, value in local.items() if value and key in defaults[path]
@@ -119,6 +115,11 @@ def _like(default: Any, text: str) -> Any:
         case [first, *_]:  # 1,2 or [1, 2]
             items = [item.strip(" '\"") for item in text.strip("[]() ").split(",") if item.strip()]
             return [_like(first, item) for item in items]
+        case None:  # which has no type, so the text shows it, and the library checks it
+            words = {"true": True, "false": False, "none": None}
+            with suppress(ValueError, SyntaxError):
+                return words[text.lower()] if text.lower() in words else ast.literal_eval(text)
+            return text
         case _:
             return ast.literal_eval(text)
 
@@ -137,24 +138,18 @@ def _destination(out: Path | str | None, profile: str, has_parameters: bool) -> 
 
 
 def _is_checkout(folder: Path) -> bool:
-    sources = [folder / "akmlib/reproduce.py", folder / "akmlib/batch/reproduce.py"]
-    return (folder / "notebooks").resolve() == NOTEBOOKS or any(map(Path.exists, sources))
+    has_sources = (folder / "akmlib/batch/reproduce.py").exists()
+    return has_sources or (folder / "notebooks").resolve() == NOTEBOOKS
 
 
 @contextmanager
-def _staged(folder: Path, stem: str) -> Iterator[Path]:
+def _staged(folder: Path) -> Iterator[Path]:
     """A stage for one notebook's files, of which none replaces a file of the user's."""
     if _is_checkout(folder):  # Its results are there to be refreshed, and git keeps the old ones.
         with staged(folder) as stage:
             yield stage
         return
-    page = f"html/{stem}.html"
-
-    def recognises(_: Path) -> bool:
-        """Release 1.0 kept no record, so its page stands for all of a notebook's files."""
-        return page not in results.recorded() and is_our_page(folder / page, stem)
-
-    results = Destination(folder, (), recognises)
+    results = Destination(folder, ())
     with results.staged() as stage:
         yield stage
         for name in results.foreign(n for n in files_in(stage) if not n.endswith(".ipynb")):

@@ -8,6 +8,7 @@ import re
 import sys
 from collections.abc import Collection, Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import nbformat
@@ -108,7 +109,7 @@ def run_notebook(
 
 
 class _OwnKernel(AsyncKernelManager):
-    """This environment's Python, whatever kernels the user has registered."""
+    """This environment's Python, whatever kernels or start-up files the user has."""
 
     async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
         self.kernel_spec_manager = KernelSpecManager(kernel_dirs=[])
@@ -117,7 +118,10 @@ class _OwnKernel(AsyncKernelManager):
         options["extra_arguments"].append(f"--IPKernelApp.exec_lines={SETTLE}")
         options["env"] = os.environ | {"PYTHONSAFEPATH": "1", TO_LOG: "" if is_watched() else "1"}
         options["env"].setdefault("MALLOC_ARENA_MAX", "1")  # too late once it has its threads
-        options["env"].pop("MPLBACKEND", None)
+        self._profile = TemporaryDirectory(ignore_cleanup_errors=True)
+        options["env"]["IPYTHONDIR"] = self._profile.name
+        for setting in ("MPLBACKEND", "PYTHONSTARTUP"):
+            options["env"].pop(setting, None)
         await super().start_kernel(**options)
 
     async def shutdown_kernel(self, **_: Any) -> None:  # type: ignore[override]
@@ -134,6 +138,7 @@ class _OwnKernel(AsyncKernelManager):
             client.execute("get_ipython().ask_exit()", silent=True)
             await self.finish_shutdown(waittime=30)
             client.stop_channels()
+        self._profile.cleanup()
 
 
 def _cleaned(notebook: NotebookNode, parameters: Mapping[str, Any]) -> NotebookNode:

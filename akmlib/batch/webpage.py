@@ -3,7 +3,6 @@
 import html
 import re
 from collections.abc import Callable
-from pathlib import Path
 
 from nbconvert import HTMLExporter
 from nbconvert.filters.markdown_mistune import IPythonRenderer, MarkdownWithMath
@@ -128,11 +127,3 @@ def _folded(cells: list[NotebookNode], rendered: Callable[[list[NotebookNode]], 
         for k, (heading, own) in enumerate(sections.items())
     ]
     return f"<h2>Contents</h2><nav>{' · '.join(links)}</nav><h2>The evidence</h2>{''.join(parts)}"
-
-
-def is_our_page(path: Path, title: str) -> bool:
-    """Whether `to_html` made this file, with this title."""
-    page = path.read_text(encoding="utf-8")
-    head = _PAGE.partition("{style}")[0].format(title=html.escape(title))
-    before_fonts = head.replace(" font-src data:;", "")  # as releases 1.0 and 1.1 wrote it
-    return page.startswith((head, before_fonts)) and page.endswith("</body>\n</html>\n")

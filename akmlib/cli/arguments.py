@@ -7,7 +7,6 @@ from typing import Any, NoReturn
 
 from akmlib import __version__
 from akmlib.errors import InputError
-from akmlib.inference.methods import METHODS
 
 FORMATS = ["table", "csv", "json", "latex"]
 
@@ -184,8 +183,8 @@ def _add_method_options(parser: ArgumentParser) -> None:
         "--methods",
         action="append",
         metavar="M,M",
-        help=f"from {', '.join(METHODS)}; default: the paper's Table 3, and correlated_ridge "
-        "(this project's extension)",
+        help="from ols, ols_debiased, ridge, kss, kss_observation and correlated_ridge (this "
+        "project's extension); default: the paper's Table 3, and correlated_ridge",
     )
     add("--sample", choices=["all", "largest", "leave-out"], help="default: each method's widest")
     add("--lambda-worker", type=float, metavar="X", help="ridge's absolute penalty on workers")
@@ -202,7 +201,7 @@ def _add_accuracy_options(parser: ArgumentParser) -> None:
 
 def _add_minimum_count(parser: ArgumentParser, default: str) -> None:
     summary = f"check the output: each number must rest on N workers or more; {default}"
-    parser.add_argument("--minimum-count", "--min-count", type=int, metavar="N", help=summary)
+    parser.add_argument("--minimum-count", type=int, metavar="N", help=summary)
 
 
 def _add_machine_options(parser: ArgumentParser, scheduler: bool = True) -> None:

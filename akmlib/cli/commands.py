@@ -9,7 +9,6 @@ from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 from akmlib.errors import InputError
-from akmlib.inference.methods import METHODS
 from akmlib.penalties import Penalties
 from akmlib.runtime.parallel import compute_on
 
@@ -20,6 +19,7 @@ if TYPE_CHECKING:
 
 def decompose(options: Namespace) -> None:
     from akmlib.cli import printing
+    from akmlib.inference.methods import METHODS
     from akmlib.inference.table import Request
 
     request = Request.of(**_estimation(options), standard_errors=options.standard_errors)
@@ -60,9 +60,7 @@ def project(options: Namespace) -> None:
         else:
             table = checked_projection(sample, formula, options.effect, rules, accuracy, population)
             said = [*printing.rows_read(sample)]
-    _say([*said, *panel.notices, *sample.control_fit.notices, *table.attrs["notices"]], rules)
-    if options.format == "csv":
-        print(printing.beyond_slopes(table), file=sys.stderr)
+    _say([*said, *panel.notices, *table.attrs["notices"]], rules)
     print(printing.projection(table, options.format), flush=True)
 
 
@@ -132,21 +130,26 @@ def reproduce(options: Namespace) -> None:
 def simulate(options: Namespace) -> None:
     import numpy as np
 
-    from akmlib.report.synthetic import check_simulation_file, write_simulation
-    from akmlib.simulation import block_model
+    from akmlib import simulation
+    from akmlib.runtime.staging import Destination
 
     if options.seed < 0:
         raise InputError(f"The seed is {options.seed}. Give a whole number, 0 or more.")
     if max(options.c, 1) * options.firms > 1e8:
         raise InputError("The network would be too large. Keep --firms, and --c times it, to 1e8.")
-    check_simulation_file(options.out)
+    kind = options.out.suffix.lower()
+    if kind not in (".csv", ".parquet"):
+        raise InputError(f"Cannot tell the format of {options.out}. End it in .csv or .parquet.")
+    destination = Destination(options.out.parent, [options.out.name])
+    destination.check()
     generator = np.random.default_rng(options.seed)
-    frame = block_model.simulate(
-        *block_model.paper_design(options.c, options.firms, generator), generator
-    )
+    design = simulation.paper_design(options.c, options.firms, generator)
+    frame = simulation.simulate(*design, generator)
     if frame.empty:
         raise InputError("This draw has no links. Raise --c or --firms.")
-    write_simulation(frame, options.out)
+    with destination.staged() as stage:
+        write = frame.to_csv if kind == ".csv" else frame.to_parquet
+        write(stage / options.out.name, index=False)
     print(f"Wrote {len(frame):,} synthetic rows to {options.out}.", file=sys.stderr)
 
 

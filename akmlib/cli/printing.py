@@ -9,10 +9,9 @@ import pandas as pd
 
 from akmlib.data import Panel
 from akmlib.estimators.decomposition import SHARES
+from akmlib.exhibits.display import POPULATION, flattened, layout_of
+from akmlib.exhibits.layout import Heading
 from akmlib.exhibits.text import escaped, for_spreadsheet
-from akmlib.inference.display import POPULATION, layout_of
-from akmlib.inference.layout import Heading
-from akmlib.inference.projection import flattened
 from akmlib.inference.table import Results
 from akmlib.notices import Notice
 
@@ -48,25 +47,19 @@ def decomposition(table: pd.DataFrame, kind: str) -> str:
 def projection(table: pd.DataFrame, kind: str) -> str:
     if kind == "latex":
         return laid_out(table, kind)
-    if kind == "json":
+    if kind != "table":
         return _for_programs(flattened(table), kind)
-    if kind == "csv":  # whose columns released programs take by position
-        return _for_programs(flattened(table).filter(["term", "estimate", "se", "label"]), kind)
     slopes = table.join(pd.DataFrame.from_dict(table.attrs["intervals"], orient="index"))
-    lines = [
-        f"{layout_of(table).title}, with leave-out standard errors and 95% intervals",
-        slopes.to_string(float_format="{:.6g}".format, na_rep="-", index_names=False),
-        beyond_slopes(table),
-    ]
-    return "\n".join(lines)
-
-
-def beyond_slopes(table: pd.DataFrame) -> str:
-    """A projection's explained share, tests and sizes."""
     layout = layout_of(table)
     rest = replace(layout, headings=[Heading("")] * 2, blocks=layout.blocks[1:])
-    errors = POPULATION[table.attrs["population"]].replace("They", "The slopes' standard errors")
-    return "\n".join([rest.grid(), errors, *table.attrs["remarks"]])
+    lines = [
+        f"{layout.title}, with leave-out standard errors and 95% intervals",
+        slopes.to_string(float_format="{:.6g}".format, na_rep="-", index_names=False),
+        rest.grid(),
+        POPULATION[table.attrs["population"]].replace("They", "The slopes' standard errors"),
+        *table.attrs["remarks"],
+    ]
+    return "\n".join(lines)
 
 
 def laid_out(table: pd.DataFrame, kind: str) -> str:

@@ -86,10 +86,10 @@ def categories(column: Column, notices: list[Notice]) -> pd.Series:
     if names.str.normalize("NFKC").str.casefold().str.rstrip(".").has_duplicates:
         notices.append(Notice("similar_categories", SIMILAR, column=str(column.name)))
     values = Coded(rows.then(levels).codes, names).categorical()
-    if not column.typed and names.str.fullmatch(NUMERIC).all():
-        order = names.str.replace(",", ".").astype(float).argsort(kind="stable")
-        return values.cat.reorder_categories(names[order])
-    return values
+    if not names.str.fullmatch(NUMERIC).all():
+        return values
+    sizes = names.str.replace(",", ".").astype(float)
+    return values.cat.reorder_categories(names[sizes.argsort()]) if sizes.is_unique else values
 
 
 def labelled(codes: Iterable, labels: Mapping[Any, str]) -> list[str]:

@@ -13,6 +13,7 @@ from akmlib.arguments import checked
 from akmlib.arrays import Floats
 from akmlib.data import Panel
 from akmlib.errors import InputError
+from akmlib.estimators.correlated.ridge_tuning import reml_ridge
 from akmlib.estimators.decomposition import Decomposition, components
 from akmlib.estimators.requirements import require_connected, require_movers
 from akmlib.estimators.results import Fit, labelled
@@ -146,8 +147,6 @@ def ridge_in(workspace: Workspace, penalties: Penalties | None, tuning: str | No
 
     require_movers(panel)
     if tuning == "reml":
-        from akmlib.estimators.correlated.ridge_tuning import reml_ridge
-
         return reml_ridge(panel, workspace.accuracy, ridge_at)
     validation = Validation.held_out(panel, workspace.accuracy.seed)
     best = validation.best()

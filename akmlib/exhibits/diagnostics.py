@@ -5,7 +5,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from akmlib.exhibits.style import add_legend, new_figure, styled
-from akmlib.inference.diagnostics import EVENT_TIMES
 
 # Quartiles are ordered, so they run from light to dark, in colours that no method has.
 QUARTILES = {1: ("#C9B458", "v"), 2: ("#7C9A6D", "s"), 3: ("#4A6485", "o"), 4: ("#2A1A3E", "^")}
@@ -19,8 +18,8 @@ def plot_event_study(cells: pd.DataFrame) -> Figure:
         look = {"color": color, "marker": marker, "label": f"To quartile {destination}"}
         for origin, axes in enumerate(panels, 1):
             if (origin, destination) in cells.index:
-                path = cells[list(EVENT_TIMES)].xs((origin, destination))
-                axes.plot(list(EVENT_TIMES.values()), path.to_numpy(), **look)
+                path = cells.filter(regex=r"^[+-]?\d$").xs((origin, destination))
+                axes.plot(path.index.astype(int), path.to_numpy(), **look)
     for origin, axes in enumerate(panels, 1):
         axes.axvline(-0.5, color="0.8", linewidth=0.8, zorder=0)
         axes.set(title=f"From quartile {origin}", xticks=[-2, -1, 0, 1], xlim=(-2.3, 1.3))
@@ -64,16 +63,4 @@ def plot_residual_cells(cells: pd.DataFrame) -> Figure:
     axes.set(xticks=deciles, yticks=deciles, facecolor="0.75")
     axes.set_title("Signs: over two standard errors from zero. Grey: no value.", size=9)
     figure.colorbar(mesh, ax=axes, label="Movers' mean residual")
-    return figure
-
-
-@styled
-def plot_match_model(models: pd.DataFrame) -> Figure:
-    figure, panels = new_figure(1, 2, height=1.4, sharey=True)
-    titles = {"root_mse": "Root mean squared error", "adjusted_r2": "Adjusted $R^2$"}
-    for axes, (column, title) in zip(panels, titles.items(), strict=True):
-        bars = axes.barh(["Worker + firm", "One effect a match"], models[column], color="0.6")
-        axes.bar_label(bars, fmt="%.3f", padding=3)
-        axes.set(title=title, ylim=(1.6, -0.6))
-        axes.margins(x=0.15)
     return figure

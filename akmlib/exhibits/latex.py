@@ -12,19 +12,17 @@ import pandas as pd
 from akmlib.arguments import checked
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import Decomposition
-from akmlib.estimators.results import Fit, Text
-from akmlib.exhibits.output import SHRINK_TO_FIT, write_file
+from akmlib.estimators.results import Fit, Text, table_of
+from akmlib.exhibits.display import layout_of
+from akmlib.exhibits.layout import MOST_DECIMALS, Layout, Line
 from akmlib.exhibits.text import for_latex, latex_caption, latex_stand_ins
-from akmlib.inference.comparison import Comparison
-from akmlib.inference.display import layout_of
-from akmlib.inference.distribution.result import Distribution
-from akmlib.inference.layout import MOST_DECIMALS, Layout, Line
-from akmlib.inference.table import table_of
+from akmlib.runtime.staging import write_file
 
 # LaTeX cuts off a table that is longer than its page.
 LINES_ON_A_PAGE = 36
 # A heading is broken at its spaces beyond this many letters.
 HEADING_WIDTH = 12
+SHRINK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
 PREAMBLE = r"% Needs \usepackage{booktabs}. With \usepackage{graphicx} a wide table shrinks to fit."
 
 
@@ -92,7 +90,7 @@ def to_latex(
 
 
 def frame_of(result: Any) -> pd.DataFrame | pd.Series:
-    if isinstance(result, Comparison | Distribution):
+    if hasattr(type(result), "table"):  # as a comparison and a distribution have
         return result.table
     if isinstance(result, Fit | Decomposition):
         return table_of([result])

@@ -9,11 +9,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 
-from akmlib.errors import InputError
+from akmlib.exhibits.display import flattened, layout_of
+from akmlib.exhibits.latex import SHRINK_TO_FIT, frame_of, to_latex
+from akmlib.exhibits.layout import within_digits
+from akmlib.exhibits.style import styled
 from akmlib.exhibits.text import (
     escaped,
     for_latex,
@@ -22,28 +26,11 @@ from akmlib.exhibits.text import (
     latex_caption,
     latex_stand_ins,
 )
-from akmlib.inference.layout import within_digits
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from akmlib.runtime.staging import write_file
 
 ROWS_ON_A_PAGE = 36  # LaTeX cuts off a table that is longer than its page
 PREAMBLE = r"% Needs \usepackage{booktabs,graphicx}, and for Cyrillic \usepackage[T2A,T1]{fontenc}."
-SHRINK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
-# Programs read the labels on the left from our CSV files, so those stay. Readers see the right.
-WORDING = {
-    "2 cov share": "Sorting share",
-    "KSS, match out": "KSS, leave-match-out",
-    "KSS, observation out": "KSS, leave-observation-out",
-    "Printed (DADS)": "Published (DADS)",
-    "Tuning unsettled": "Penalties imprecise",
-}
 OVER_A_GROUP = 'style="text-align: center; border-bottom: 1px solid"'
-
-
-def worded(label: str) -> str:
-    """A label as a figure or a displayed table words it."""
-    return WORDING.get(label, label)
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,7 +90,7 @@ class Exhibits:
     note: str = ""
     significant: int | None = None
 
-    def figure(self, name: str, figure: "Figure") -> None:
+    def figure(self, name: str, figure: Figure) -> None:
         """Write figures/`name`.png and .pdf, and show the figure."""
         if self.note:
             _add_footnote(figure, self.note)
@@ -141,10 +128,6 @@ class Exhibits:
 
     def result(self, name: str, result: Any) -> None:
         """Write one of akmlib's results as tables/`name`.csv, and as `to_latex` lays it out."""
-        from akmlib.exhibits.latex import frame_of, to_latex
-        from akmlib.inference.display import layout_of
-        from akmlib.inference.projection import flattened
-
         frame = frame_of(result)
         flat = frame.to_frame() if isinstance(frame, pd.Series) else frame
         self._write_csv(name, flattened(flat) if "intervals" in frame.attrs else flat)
@@ -164,20 +147,7 @@ class Exhibits:
         write_file(Path(self.output_dir, name), content)
 
 
-def write_file(path: Path, content: bytes) -> None:
-    """All of it or nothing, making its folder if need be."""
-    draft = path.with_name(path.name + ".part")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(content)
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror}. Choose a folder that you can write to."
-        ) from error
-
-
-def show(exhibit: "Figure | pd.DataFrame | pd.Series", caption: str = "", digits: int = 3) -> None:
+def show(exhibit: Figure | pd.DataFrame | pd.Series, caption: str = "", digits: int = 3) -> None:
     """Display a figure, or a table to `digits` decimals, in a notebook. No file is written."""
     from IPython.display import display
 
@@ -227,17 +197,13 @@ def _cells(
     return cells.rename(index=_short if _has_labels(cells) else None, columns=_short)
 
 
-def _add_footnote(figure: "Figure", text: str) -> None:
-    from akmlib.exhibits.style import styled
-
+def _add_footnote(figure: Figure, text: str) -> None:
     styled(figure.text)(0, -0.01, for_plot(text), va="top", size=8, style="italic")
 
 
 @contextmanager
-def _laid_out(figure: "Figure") -> Iterator[Any]:
+def _laid_out(figure: Figure) -> Iterator[Any]:
     """The box round all that is drawn. Each format would otherwise lay the figure out twice."""
-    from akmlib.exhibits.style import styled
-
     engine = figure.get_layout_engine()
     if engine is not None:
         styled(engine.execute)(figure)
@@ -248,15 +214,13 @@ def _laid_out(figure: "Figure") -> Iterator[Any]:
         figure.set_layout_engine(engine)
 
 
-def _render(figure: "Figure", kind: str, dpi: int, box: Any, **metadata: None) -> bytes:
-    from akmlib.exhibits.style import styled
-
+def _render(figure: Figure, kind: str, dpi: int, box: Any, **metadata: None) -> bytes:
     buffer = io.BytesIO()
     styled(figure.savefig)(buffer, format=kind, dpi=dpi, metadata=metadata, bbox_inches=box)
     return buffer.getvalue()
 
 
-def _show_image(figure: "Figure", png: bytes, description: str) -> None:
+def _show_image(figure: Figure, png: bytes, description: str) -> None:
     from IPython.display import Image, display
     from matplotlib import pyplot
 
@@ -271,7 +235,7 @@ def _has_labels(frame: pd.DataFrame) -> bool:
 
 def _short(label: Any) -> str:
     """Any label as text, so that an interval's bracket, for one, is escaped with the rest."""
-    return f"{label:.10g}" if isinstance(label, float) else worded(str(label))
+    return f"{label:.10g}" if isinstance(label, float) else str(label)
 
 
 def _joined(label: Any) -> Any:

@@ -1,4 +1,4 @@
-"""One look for every figure. A method's colour, dashes and marker are in its record."""
+"""One look for every figure. Each method keeps its colour, dashes and marker."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +7,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from akmlib.exhibits.output import worded
-from akmlib.inference.methods import METHODS
+from akmlib.exhibits.display import METHOD_LABELS
 
 WIDTH = 7.0  # inches: the text width of a journal page
 
@@ -43,7 +42,7 @@ class Style:
 
     @property
     def line(self) -> dict[str, Any]:
-        return {"label": worded(self.label), "color": self.color, "linestyle": self.linestyle}
+        return {"label": self.label, "color": self.color, "linestyle": self.linestyle}
 
     @property
     def marked(self) -> dict[str, Any]:
@@ -54,17 +53,22 @@ class Style:
         return self.marked | {"linestyle": "none"}
 
 
-_OF_METHODS = {
-    name: Style(method.label, method.color, (0, method.dashes), method.marker)
-    for name, method in METHODS.items()
-}
+def _of_method(name: str, color: str, dashes: tuple[float, ...], marker: str) -> Style:
+    return Style(METHOD_LABELS[name], color, (0, dashes), marker)
+
+
+# The methods' colours are Okabe and Ito's. Dashes and markers survive greyscale.
 STYLES = {
     "truth": Style("True", "#000000", "-", "*"),
-    **{name: style for name, style in _OF_METHODS.items() if name != "correlated_ridge"},
+    "ols": _of_method("ols", "#D55E00", (4, 2), "s"),
+    "ols_debiased": _of_method("ols_debiased", "#E69F00", (1, 1.2), "D"),
+    "ridge": _of_method("ridge", "#0072B2", (6, 1.5, 1, 1.5), "o"),
+    "kss": _of_method("kss", "#009E73", (2, 1.2), "^"),
+    "kss_observation": _of_method("kss_observation", "#56B4E9", (3, 1, 1, 1, 1, 1), "v"),
     # The steps on the way to correlated ridge stand just before it in a table.
     "independent_prior": Style("Independent prior", "#777777", (0, (1, 2.5)), "X"),
     "basic_model": Style("Correlated ridge, basic", "#882255", (0, (5, 3)), "d"),
-    "correlated_ridge": _OF_METHODS["correlated_ridge"],
+    "correlated_ridge": _of_method("correlated_ridge", "#CC79A7", (9, 1.5), "P"),
 }
 
 

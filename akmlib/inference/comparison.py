@@ -19,15 +19,15 @@ from akmlib.data import Panel
 from akmlib.data.covariates import Labels
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
+from akmlib.estimators.leave_out.bottlenecks import NORMAL
 from akmlib.estimators.leave_out.components import kss_in
 from akmlib.estimators.leave_out.estimate import estimate_forms
 from akmlib.estimators.leave_out.forms import Group, outcome_variance
-from akmlib.estimators.leave_out.intervals import NORMAL
 from akmlib.estimators.leave_out.standard_errors import share_forms
+from akmlib.estimators.results import table_of
 from akmlib.estimators.workspace import Workspace
-from akmlib.inference.display import SAME_FIRMS, displayed, layout_of
+from akmlib.exhibits.display import SAME_FIRMS, displayed, layout_of
 from akmlib.inference.splits import Split
-from akmlib.inference.table import table_of
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice, log
 from akmlib.runtime.parallel import in_turn
@@ -111,9 +111,9 @@ class Comparison:
         >>> eras = akm.compare(akm.datasets.baseball_panel(), window=16)
         >>> eras.plot().savefig("eras.png")
         """
-        from akmlib.exhibits.comparison import plot_comparison
+        from akmlib.exhibits.figures import plot_comparison
 
-        return plot_comparison(self)
+        return plot_comparison(self.levels, self.by)
 
     def __repr__(self) -> str:
         return repr(layout_of(self.table))

@@ -13,7 +13,7 @@ from akmlib.data.design import column_from
 from akmlib.data.expressions import Factor, uses_of
 from akmlib.data.formula import parse
 from akmlib.errors import InputError, attempt
-from akmlib.inference.display import displayed
+from akmlib.exhibits.display import displayed
 from akmlib.inference.splits import already_narrowed
 from akmlib.inference.table import SAMPLES
 from akmlib.notices import Notice

@@ -18,17 +18,18 @@ from akmlib.data import Panel, covariates
 from akmlib.data.covariates import Labels
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.leave_out.forms import Group
-from akmlib.estimators.leave_out.population import (
+from akmlib.estimators.leave_out.ratios import Effects, slope_between
+from akmlib.estimators.leave_out.regression import Regression
+from akmlib.estimators.leave_out.sums import (
     ClusteredMean,
+    estimate_sums,
     for_pure_noise,
     is_bunched,
     two_way,
+    variance_of_mean,
 )
-from akmlib.estimators.leave_out.ratios import Effects, slope_between
-from akmlib.estimators.leave_out.regression import Regression
-from akmlib.estimators.leave_out.sums import estimate_sums, variance_of_mean
 from akmlib.estimators.workspace import Workspace
-from akmlib.inference.display import displayed, sizes_of
+from akmlib.exhibits.display import displayed, sizes_of
 from akmlib.inference.splits import Split
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice, log

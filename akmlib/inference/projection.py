@@ -13,14 +13,13 @@ from akmlib.arguments import checked
 from akmlib.arrays import Floats, Integers
 from akmlib.data import Panel
 from akmlib.errors import InputError
+from akmlib.estimators.leave_out.bottlenecks import NORMAL
 from akmlib.estimators.leave_out.forms import Form, Group, components
-from akmlib.estimators.leave_out.intervals import NORMAL
-from akmlib.estimators.leave_out.population import sums_by
 from akmlib.estimators.leave_out.ratios import Slopes, explained_share
-from akmlib.estimators.leave_out.sums import estimate_sums, joint_test
+from akmlib.estimators.leave_out.sums import estimate_sums, joint_test, sums_by
 from akmlib.estimators.requirements import require_leave_out_set
 from akmlib.estimators.workspace import Workspace
-from akmlib.inference.display import displayed, remarks_on, sizes_of
+from akmlib.exhibits.display import displayed, remarks_on, sizes_of
 from akmlib.inference.drawn import Drawn
 from akmlib.inference.regressors import CONSTANT, Regressors, covariates_of
 from akmlib.network import Network
@@ -138,6 +137,7 @@ def project(
     slopes = Slopes(found, weights, design.spread)
     explained = explained_share(workspace, slopes, _variance_of(panel, effect, given.used))
     notices = [*explained.notices, *dict.fromkeys(given.notices), *found.notices]
+    notices += workspace.panel.control_fit.notices
     if alone:
         notices.append(Notice("rests_on_one", ALONE, terms=", ".join(alone)))
     if not positive.all():
@@ -148,7 +148,6 @@ def project(
 
     reach = NORMAL * table["se"]
     ends = pd.DataFrame({"low": table["estimate"] - reach, "high": table["estimate"] + reach})
-    # Released programs unpack a row as (estimate, se), so all else goes into the attributes.
     table.attrs = {
         "result": "projection",
         "effect": effect,
@@ -163,21 +162,6 @@ def project(
         "notices": notices,
     }
     return displayed(table)
-
-
-def flattened(table: pd.DataFrame) -> pd.DataFrame:
-    """A projection with its attributes as columns. A term keeps the codes that programs rely on."""
-    attrs = table.attrs
-    flat = table.reset_index()
-    if attrs["names"] != table.index.tolist():
-        flat = flat.assign(term=attrs["names"], label=table.index)
-    for end in ("low", "high"):
-        flat[end] = [ends[end] for ends in attrs["intervals"].values()]
-    for name in ("chi2", "df", "p"):
-        of_terms = {term: test[name] for term, test in attrs["tests"].items()}
-        flat[f"joint_{name}"] = [of_terms.get(term) for term in attrs["terms"]]
-    share, error = attrs["explained"].values()
-    return flat.assign(explained=share, se_explained=error, **attrs["sizes"])
 
 
 def _variance_of(panel: Panel, effect: str, rows: Integers) -> Form:

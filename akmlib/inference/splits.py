@@ -12,7 +12,7 @@ from akmlib.data import Panel, covariates
 from akmlib.data.source import FrameSource
 from akmlib.data.variables import Variables
 from akmlib.errors import InputError
-from akmlib.inference.display import remarks_on
+from akmlib.exhibits.display import remarks_on
 from akmlib.notices import Notice
 
 MOST_GROUPS = 200

@@ -19,7 +19,7 @@ from akmlib.estimators.leave_out.forms import (
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.requirements import require_leave_out_set
 from akmlib.estimators.workspace import Workspace
-from akmlib.inference.display import displayed, remarks_on, sizes_of
+from akmlib.exhibits.display import displayed, remarks_on, sizes_of
 from akmlib.notices import Notice
 
 FEWEST_WORKERS = 5

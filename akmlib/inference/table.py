@@ -11,7 +11,7 @@ import pandas as pd
 from akmlib.arguments import checked
 from akmlib.data import Panel
 from akmlib.errors import ConvergenceError, InputError, attempt
-from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
+from akmlib.estimators.decomposition import Decomposition
 from akmlib.estimators.least_squares import check_tuning
 from akmlib.estimators.requirements import (
     require_even_weights,
@@ -19,10 +19,10 @@ from akmlib.estimators.requirements import (
     require_one_large_part,
     require_two_firms,
 )
-from akmlib.estimators.results import Fit
+from akmlib.estimators.results import Fit, table_of
 from akmlib.estimators.workspace import Workspace
-from akmlib.inference.display import displayed, remarks_on
-from akmlib.inference.methods import METHODS, Options
+from akmlib.exhibits.display import displayed, remarks_on
+from akmlib.inference.methods import METHODS
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice
 from akmlib.penalties import Penalties
@@ -42,12 +42,6 @@ SAMPLES: dict[str, Callable[[Panel], Panel]] = {
 BYTES_PER_ROW = 20
 # On a smaller panel two methods at once gain nothing, and on a larger one memory matters more.
 OVERLAP_ROWS = range(1_000_000, 10_000_000)
-PLAIN = Options()
-LATER_COLUMNS = [
-    *(f"se_{name}" for name in COMPONENTS),
-    "eigenvalue_ratio",
-    "share_worker_with_matches",
-]
 TABLE_3 = {
     "largest": ["ols", "ols_debiased", "ridge"],
     "leave-out": ["ols", "ols_debiased", "ridge", "kss"],
@@ -72,11 +66,11 @@ class Results:
         assert self._last is not None
         return self._last
 
-    def add(self, sample: str, method: str, accuracy: Accuracy, options: Options = PLAIN) -> None:
+    def add(self, sample: str, method: str, accuracy: Accuracy, **options: Any) -> None:
         """One more row, on one of the `samples`."""
         workspace = self.workspace_of(self.samples[sample], accuracy)
         self.samples[sample] = workspace.panel
-        self.fits[sample, method] = METHODS[method].run(workspace, options)
+        self.fits[sample, method] = METHODS[method].run(workspace, **options)
 
     def forget(self) -> None:
         """Give back the memory of the workspace."""
@@ -196,7 +190,7 @@ class Request:
 
     def _fill(self, results: Results, rows: list[Row], errors: Failures) -> None:
         """Add these rows. The failure of a default one is only noted in `errors`."""
-        options = Options(self.penalties, self.tuning, self.standard_errors)
+        options = {name: getattr(self, name) for name in ("penalties", "tuning", "standard_errors")}
         samples = results.samples
         for name, method in progress(rows, "Estimating"):
             with attempt() as failure:
@@ -207,7 +201,7 @@ class Request:
                 require_two_firms(samples[name])
                 if self.methods is None and method == "ols_debiased":
                     require_even_weights(samples[name])
-                results.add(name, method, self.accuracy, options)
+                results.add(name, method, self.accuracy, **options)
             if failure and self.methods is not None:
                 raise failure[0]
             if failure:
@@ -312,35 +306,3 @@ def estimate(panel: Panel, **options: Any) -> Results:
     results = Request.of(**options).run(panel)
     results.forget()
     return results
-
-
-def table_of(results: Sequence[Fit | Decomposition]) -> pd.DataFrame:
-    """The results table's columns, with a row for each of these."""
-    table = pd.DataFrame([_row(result) for result in results])
-    optional = table.columns[table.columns.get_loc("lambda_worker") :].drop("backend")
-    return table.astype(dict.fromkeys(optional, float) | {"draws": "Int64"})
-
-
-def _row(result: Fit | Decomposition) -> dict[str, Any]:
-    split = result.decomposition if isinstance(result, Fit) else result
-    if split.origin is None:
-        raise InputError("This decomposition names no method or sample. Give an estimator's.")
-    penalties = result.penalties if isinstance(result, Fit) else None
-    intervals = getattr(result, "intervals", None)
-    errors = {} if intervals is None else intervals.get("se", {})
-    return {
-        **split.origin._asdict(),
-        **split.to_series(),
-        "lambda_worker": penalties and penalties.worker,
-        "lambda_firm": penalties and penalties.firm,
-        "backend": split.backend,
-        "draws": split.draws,
-        **{f"mc_se_{name}": getattr(split, f"mc_se_{name}") for name in COMPONENTS},
-        **{
-            f"{name}_{end}": None if intervals is None else intervals.loc[name, end]
-            for name in SHARES
-            for end in ("low", "high")
-        },
-        **{name: getattr(result, name, None) for name in LATER_COLUMNS},
-        **{f"se_{name}": errors.get(name) for name in SHARES},
-    }

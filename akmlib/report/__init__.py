@@ -1,10 +1,5 @@
 """What leaves with a user: the report, its output check and the effects files."""
 
-from akmlib.exports import on_first_use
+import lazy_loader
 
-__all__ = ["Analysis", "Plan", "report", "save_spells"]
-
-__getattr__ = on_first_use(
-    __name__,
-    {"analysis": ["Analysis"], "page": ["report"], "plan": ["Plan"], "spells": ["save_spells"]},
-)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

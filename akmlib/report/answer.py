@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from akmlib.estimators.decomposition import SHARES
-from akmlib.exhibits.output import worded
+from akmlib.exhibits.display import METHOD_LABELS
 from akmlib.inference.methods import METHODS
 from akmlib.report.checks import Checks
 from akmlib.report.choice import UNINFORMATIVE, Choice, choose, reach
@@ -106,7 +106,7 @@ class Answer:
         return (
             f"Of the variance of {literal(outcome)}{net}, workers account for {worker}, firms for "
             f"{firm}, and the sorting of workers to firms for {sorting}. The estimate to quote is "
-            f"**{worded(METHODS[method].label)}**, on the sample `{sample}`, which holds "
+            f"**{METHOD_LABELS[method]}**, on the sample `{sample}`, which holds "
             f"{report.coverage(sample)}. {self._reason()}.{self._worker_share()}"
         )
 

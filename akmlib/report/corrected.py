@@ -14,7 +14,7 @@ import pandas as pd
 
 from akmlib.errors import InputError
 from akmlib.estimators.correlated.fit import CorrelatedFit
-from akmlib.inference.display import GAP_LABELS, GAPS, PERCENTILES
+from akmlib.exhibits.display import GAP_LABELS, GAPS, PERCENTILES
 from akmlib.inference.distribution.estimate import distribution
 from akmlib.inference.distribution.result import Distribution
 from akmlib.report.bins import round_edges

@@ -1,7 +1,5 @@
 """Worker and firm effects as files that merge back into the user's data."""
 
-import hashlib
-import io
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,13 +9,13 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from akmlib.batch.staging import Destination
 from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.estimators.results import Fit
 from akmlib.exhibits.text import escaped, for_spreadsheet
 from akmlib.inference.table import SAMPLES, Results
 from akmlib.report.stata import write_stata
+from akmlib.runtime.staging import Destination
 
 NORMALISATION = """\
 These files hold one row for each worker and each firm: they are microdata.
@@ -48,12 +46,11 @@ Columns of workers and firms
 """
 FILES = [f"{side}.{kind}" for side in ("workers", "firms") for kind in ("parquet", "csv")]
 FILES += ["workers.dta", "firms.dta", "coefficients.csv", "README.txt"]
-RELEASED_README = "ef99ce847f62cd79fa0e39e7dd1e458076e98bf638f5cd0b93ba0c327ec02e0f"  # of 1.0
 
 
 def check_effects_folder(directory: str | Path) -> None:
     """Refuse now a folder that `write_effects` would refuse."""
-    Destination(Path(directory), FILES, _is_of_effects).check()
+    Destination(Path(directory), FILES).check()
 
 
 def write_effects(results: Results, directory: str | Path, stata: bool = False) -> None:
@@ -69,7 +66,7 @@ def write_effects(results: Results, directory: str | Path, stata: bool = False) 
         with suppress(InputError):  # there may be no leave-out set
             samples[name] = SAMPLES[name](samples["all"])
     coefficients = {_name(*key): _coefficients(fit) for key, fit in fits.items()}
-    with Destination(Path(directory), FILES, _is_of_effects).staged() as stage:
+    with Destination(Path(directory), FILES).staged() as stage:
         for side in ("worker", "firm"):
             table = _effects(side, samples, fits)
             pyarrow.parquet.write_table(table, stage / f"{side}s.parquet", use_dictionary=False)
@@ -136,23 +133,3 @@ def _for_csv(table: pa.Table) -> pa.Table:
             column = pa.array(ids.mask(doubtful, ids[doubtful].map(for_spreadsheet)))
         table = table.set_column(place, for_spreadsheet(name), column)
     return table
-
-
-def _is_of_effects(path: Path) -> bool:
-    """Whether a file with no recorded checksum is as akmlib wrote it. Its neighbours can tell."""
-    if path.suffix == ".dta":  # these have always had checksums
-        return False
-    readme = path.with_name("README.txt").read_text(encoding="utf-8")
-    if readme != NORMALISATION and hashlib.sha256(readme.encode()).hexdigest() != RELEASED_README:
-        return False
-    if path.stem == "README":
-        return True
-    if path.stem == "coefficients":
-        terms = pd.read_csv(path, index_col="term", dtype=str)
-        fitted = pyarrow.parquet.read_schema(path.with_name("firms.parquet")).names
-        same = terms.to_csv(lineterminator="\n").encode() == path.read_bytes()
-        return same and "(intercept)" in terms.index and set(terms) < set(fitted)
-    table, text = pyarrow.parquet.read_table(path.with_suffix(".parquet")), io.BytesIO()
-    pyarrow.csv.write_csv(_for_csv(table), text)
-    # pandas would have left metadata of its own.
-    return not table.schema.metadata and text.getvalue() == path.with_suffix(".csv").read_bytes()

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from akmlib.estimators.decomposition import SHARES
-from akmlib.exhibits.output import worded
 from akmlib.exhibits.style import STYLES, add_legend, new_figure, styled
 from akmlib.report.answer import percent
 from akmlib.report.titles import TITLES
@@ -27,7 +26,7 @@ def plot_answer(table: pd.DataFrame, quoted: tuple[str, str]) -> Figure:
         row, style = table.xs(key), STYLES[key[1]]
         value, low, high = ([row[s + end] for s in SHARES] for end in ("", "_low", "_high"))
         height = np.arange(4) + 0.22 * (place - (len(keys) - 1) / 2)
-        label = f"{worded(style.label)}: {key[0]}"
+        label = f"{style.label}: {key[0]}"
         if key == quoted:
             label += " (quote this)"
         look = {"label": label, "markersize": 7 if key == quoted else 5}
@@ -63,7 +62,7 @@ def plot_shares(table: pd.DataFrame) -> Figure:
         axes.set(title=TITLES[share], xlabel="Share of variance")
         axes.grid(axis="y", color="0.92")
         axes.margins(x=0.1)
-    labels = [f"{worded(STYLES[method].label)}: {sample}" for sample, method in table.index]
+    labels = [f"{STYLES[method].label}: {sample}" for sample, method in table.index]
     panels[0].set(yticks=range(len(table)), yticklabels=labels, ylim=(len(table) - 0.5, -0.5))
     return figure
 

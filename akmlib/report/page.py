@@ -3,23 +3,22 @@
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from nbformat.v4 import new_markdown_cell
 
+from akmlib.arguments import checked
 from akmlib.batch.reproduce import find_notebooks
 from akmlib.batch.runner import default_parameters, run_notebook
-from akmlib.batch.staging import Destination
 from akmlib.batch.webpage import to_html
+from akmlib.data.files import Paths
 from akmlib.data.missing import parse_codes
 from akmlib.errors import InputError
 from akmlib.penalties import Penalties
-from akmlib.report.earlier import TITLE, is_of_a_report
 from akmlib.runtime.parallel import compute_on
+from akmlib.runtime.staging import Destination
 
-if TYPE_CHECKING:
-    from akmlib.data.files import Paths
-
+TITLE = "Worker and firm effects"
 HEADING = f"# {TITLE} in your data"  # in the place of the notebook's numbered one
 COLUMNS = ("worker", "firm", "outcome", "time", "weights", "by")
 FIGURES = """answer shares comparison event_study symmetry residual_cells tuning distributions
@@ -34,7 +33,8 @@ FILES = [
 ]
 
 
-def report(path: "Paths", out: str | Path, **options: Any) -> Path:
+@checked
+def report(path: Paths, out: str | PathLike, **options: Any) -> Path:
     """Write a report on a data file: the estimate to quote, the warnings, and the evidence.
 
     This is the command ``akmlib report``. It runs notebook 07 and saves it without the code. Every
@@ -80,7 +80,7 @@ def report(path: "Paths", out: str | Path, **options: Any) -> Path:
     without = {"notebook-only"} if parameters["by_column"] else {"notebook-only", "by-group"}
     with (
         compute_on(parameters.get("jobs", -1)),
-        Destination(out, FILES, is_of_a_report).staged() as stage,
+        Destination(out, FILES).staged() as stage,
     ):
         executed = run_notebook(notebook, parameters | {"output_dir": str(stage)}, without)
         executed.cells.insert(0, new_markdown_cell(HEADING, id="heading"))
@@ -95,8 +95,8 @@ def _parameters(options: dict[str, Any]) -> dict[str, Any]:
     if missing := [name for name in COLUMNS[:3] if name not in given]:
         raise InputError(f"The report needs the {missing[0]} column. Name it with --{missing[0]}.")
     given |= {f"{name}_column": _as_text(given.pop(name, "")) for name in COLUMNS}
-    listed = parse_codes(given.get("missing")).items()
-    given["missing"] = [f"{column or ''}={','.join(codes)}" for column, codes in listed]
+    if listed := parse_codes(given.pop("missing", None)).items():
+        given["missing"] = [f"{column or ''}={','.join(codes)}" for column, codes in listed]
     if penalties := given.pop("penalties", None):
         if not isinstance(penalties, Penalties):
             raise InputError("Give the penalties as Penalties(worker=…, firm=…).")

@@ -10,8 +10,8 @@ import pandas as pd
 from akmlib.arrays import Mask
 from akmlib.data import Panel, covariates
 from akmlib.errors import InputError, attempt
+from akmlib.exhibits.display import displayed
 from akmlib.inference.comparison import Comparison, compare_in
-from akmlib.inference.display import displayed
 from akmlib.inference.gap import Side, gap_in
 from akmlib.inference.projection import project
 from akmlib.inference.regressors import covariates_of

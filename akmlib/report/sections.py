@@ -15,7 +15,7 @@ from akmlib.estimators.decomposition import COMPONENTS, SHARES
 from akmlib.estimators.leave_out.standard_errors import KSSDecomposition
 from akmlib.estimators.results import Fit
 from akmlib.estimators.workspace import Workspace
-from akmlib.exhibits.output import worded
+from akmlib.exhibits.display import METHOD_LABELS
 from akmlib.inference.methods import METHODS
 from akmlib.inference.subgroups import between_within_in
 from akmlib.inference.table import SAMPLES, Request, Results
@@ -172,7 +172,7 @@ class Report:
                 plain, corrected = (self.table.xs((sample_name, m)) for m in ("ols", method))
                 lines.append(
                     f"**Limited mobility.** On the `{sample_name}` sample, correcting OLS "
-                    f"({worded(METHODS[method].label)}) moves the firm share from "
+                    f"({METHOD_LABELS[method]}) moves the firm share from "
                     f"{plain.share_firm:.1%} to {corrected.share_firm:.1%}, and twice the "
                     f"covariance from {plain.share_2cov:.1%} to {corrected.share_2cov:.1%}."
                 )
@@ -223,7 +223,7 @@ class Report:
         for key in self.table.index:
             if isinstance(fit := self.released.fits[key], KSSDecomposition):
                 parts = fit.intervals.loc[COMPONENTS]
-                tables[METHODS[key[1]].label] = parts.assign(ratio=fit.eigenvalues["ratio_1"])
+                tables[METHOD_LABELS[key[1]]] = parts.assign(ratio=fit.eigenvalues["ratio_1"])
         if not tables:
             return pd.DataFrame()
         titles = {"estimate": "Estimate", "se": "S.e.", "low": "95% from", "high": "95% to"}

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from akmlib.estimators.decomposition import COMPONENTS, SHARES
-from akmlib.inference.methods import METHODS
+from akmlib.exhibits.display import METHOD_LABELS
 
 TITLES = dict(zip(SHARES, ["Worker", "Firm", "2 × covariance", "Residual"], strict=True))
 NAMES = dict(zip(COMPONENTS, ["Worker variance", "Firm variance", "Covariance"], strict=True))
@@ -32,5 +32,5 @@ def filled(table: Any, word: str) -> Any:
 
 def labelled(table: pd.DataFrame) -> pd.DataFrame:
     """For a table with a row for each sample and method."""
-    labels = {name: method.label for name, method in METHODS.items()}
+    labels = METHOD_LABELS
     return table.rename(labels, level=1).rename_axis(["Sample", "Method"])

@@ -11,37 +11,38 @@ from akmlib.errors import TooLargeError
 
 # Anything smaller is not worth the time that the question takes.
 SMALL = 1e8
+# Where each version keeps a group's limit, its use, and the part of that which only caches files.
+CGROUP_1 = "sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_{}_file"
+CGROUP_2 = "sys/fs/cgroup", "memory.max", "memory.current", "{}_file"
+AGES = "active", "inactive"
 
 
 def free_memory() -> float:
     """The bytes that the machine, `ulimit -v` and a container or batch queue all still allow."""
     process, free = psutil.Process(), [psutil.virtual_memory().available]
-    used = process.memory_info()
     if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        free.append(cap - used.vms)
-    free += [limit - used.rss for limit in cgroup_limits()]
-    return max(min(free), 0)
+        free.append(cap - process.memory_info().vms)
+    return max(min(free + room_in_cgroups()), 0)
 
 
-def cgroup_limits(root: Path = Path("/")) -> list[int]:
-    """The limits on this process's control groups and all above them, in version 1 or 2."""
+def room_in_cgroups(root: Path = Path("/")) -> list[int]:
+    """What is left in this process's control groups and all above them, which others may share."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
         return []
-    limits = []
+    room = []
     for _, controllers, group in (line.split(":", 2) for line in lines):
-        if not controllers:
-            mount, name = "sys/fs/cgroup", "memory.max"
-        elif "memory" in controllers.split(","):
-            mount, name = "sys/fs/cgroup/memory", "memory.limit_in_bytes"
-        else:
+        if controllers and "memory" not in controllers.split(","):
             continue
+        mount, limit, usage, cache = CGROUP_1 if controllers else CGROUP_2
         own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
+        for folder in (root / mount / each for each in (own, *own.parents)):
             with suppress(OSError, ValueError):  # it says "max" where there is no limit
-                limits.append(int((root / mount / folder / name).read_text()))
-    return limits
+                left = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                facts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                room.append(left + sum(int(facts.get(cache.format(age), 0)) for age in AGES))
+    return room
 
 
 def release_unused() -> None:

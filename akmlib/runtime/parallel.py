@@ -2,13 +2,12 @@
 
 import operator
 import os
-import sys
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from contextvars import ContextVar, copy_context
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 from akmlib.arguments import checked
@@ -136,16 +135,20 @@ def _run_one(task: Callable[[Item], Result], item: Item) -> Result:
 
 
 def _on_threads(run: Callable, items: Sequence) -> Generator:
-    # Importing joblib would take as long as a small panel's leverages.
-    from multiprocessing.pool import ThreadPool
-
     if (abandoned := _abandoned.get()) and abandoned.is_set():
         raise CancelledError
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    threads = min(len(items), cores if _jobs.get() == -1 else _jobs.get())
+    threads = min(len(items), _cores() if _jobs.get() == -1 else _jobs.get())
     # BLAS's own threads would compete with these.
-    with cluster.one_blas_thread(), ThreadPool(threads) as pool:
-        yield from pool.imap(run, items)
+    with cluster.one_blas_thread(), ThreadPoolExecutor(max(threads, 1)) as pool:
+        yield from pool.map(run, items)
+
+
+@cache
+def _cores() -> int:
+    """Those that this process may use, within any container's quota."""
+    from joblib import cpu_count
+
+    return cpu_count()
 
 
 def _on_processes(run: Callable, items: Sequence) -> Generator:

@@ -11,8 +11,8 @@ from akmlib.arrays import Floats
 from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
+from akmlib.estimators.leave_out.bottlenecks import NORMAL
 from akmlib.estimators.leave_out.components import kss
-from akmlib.estimators.leave_out.intervals import NORMAL
 from akmlib.estimators.leave_out.standard_errors import KSSDecomposition
 from akmlib.runtime.parallel import run_all
 from akmlib.simulation.sample import AS_DRAWN

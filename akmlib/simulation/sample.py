@@ -8,7 +8,7 @@ import pandas as pd
 
 from akmlib.data import Panel
 from akmlib.errors import InputError
-from akmlib.estimators.decomposition import Decomposition
+from akmlib.estimators.decomposition import SHARES, Decomposition
 from akmlib.network.block_model import Seed
 
 NOISE_KINDS = ("homoscedastic", "heteroscedastic", "correlated")
@@ -99,3 +99,13 @@ def without_movers(panel: Panel, share: float, seed: Seed = 0) -> Panel:
     movers = np.random.default_rng(seed).permutation(np.flatnonzero(network.is_mover))
     removed = np.isin(network.worker, movers[: round(share * movers.size)])
     return panel.select(np.repeat(~removed, network.count), "mover removed")
+
+
+def true_shares(sample: Sample) -> pd.Series:
+    """The four shares, and the worker's with stayers' match effects in it."""
+    panel, rows = sample.panel, sample.source.iloc[sample.panel.position]
+    stays = np.repeat(~panel.network.is_mover, panel.network.worker_rows)
+    with_matches = np.var(rows["worker_effect"] + stays * rows.get("match_effect", 0))
+    shares = sample.truth.to_series()[SHARES]
+    shares["share_worker_with_matches"] = with_matches / sample.truth.var_outcome
+    return shares

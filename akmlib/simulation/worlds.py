@@ -12,7 +12,8 @@ from scipy import sparse
 
 from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError
-from akmlib.network.block_model import Seed, paper_design
+from akmlib.network.block_model import Seed
+from akmlib.simulation.block_model import paper_design
 from akmlib.simulation.sample import Sample
 
 NETWORKS = ("paper", "six years", "two years")

@@ -17,9 +17,9 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from akmlib.batch import reproduce as batch
 from akmlib.batch.formulas import to_mathml
 from akmlib.batch.reproduce import reproduce
-from akmlib.batch.staging import RECORD
 from akmlib.batch.webpage import to_html
 from akmlib.errors import InputError, NotebookError
+from akmlib.runtime.staging import RECORD
 
 PARAMETERS = """output_dir = "build"
 jobs = -1

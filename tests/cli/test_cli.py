@@ -191,7 +191,7 @@ def test_compare_and_gap_give_the_python_table_in_every_format(command, tmp_path
         more = ["--time", "year", "--controls", "C(year)", "--format", kind]
         assert main([name, str(path), *COLUMNS, *options, *more]) == 0
         out, err = capsys.readouterr()
-        assert err.startswith("Read 1,600 rows.")
+        assert "Read 1,600 rows." in err.splitlines()
         return out
 
     panel = panel_of(frame, time="year", controls="C(year)")

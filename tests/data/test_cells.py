@@ -202,3 +202,41 @@ def test_a_few_ids_printed_from_single_precision_are_refused(admit):
 @pytest.mark.parametrize("mark", ["<null>", "[NULL]", "Missing"])
 def test_a_database_tool_s_word_for_nothing_is_no_firm(admit, mark):
     assert admit({"firm": ["1", "2", mark]}).dropped.keys() == {"missing firm"}
+
+
+@pytest.mark.parametrize(
+    ("times", "period"),
+    [
+        ([20112012, 20122013, 20132014], None),
+        ([20102011, 20112012, 20122013], "year"),
+        (["1998/99", "1999/00", "2000/01"], None),
+        (["2010-11", "2011-12", "2012-13"], None),
+        (["2010-3", "2010-4", "2011-1"], "quarter"),
+        (["3/2010", "4/2010", "1/2011"], "quarter"),
+        (["2010-9", "2010-10", "2011-1"], "month"),
+        ([20109, 201010, 20111], "month"),
+        ([201009, 201010, 201101], None),
+        ([1, 2, 60], None),
+        ([0, 50, 99], None),
+    ],
+)
+def test_three_periods_stay_three_and_in_order(admit, times, period):
+    assert admit({"t": times}, time="t", period=period).period.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        [97, 99, 0, 2],
+        ["98", "99", "00", "01"],
+        [9899, 9900, 1],
+        [9911, 9912, 1, 2],
+        [991231, 101],
+        [112010, 122010, 12011],
+        [20109, 201010, 20111],
+        [2010.2, 2010.11, 2010.12],
+    ],
+)
+def test_numbers_that_are_not_in_the_order_of_time_are_refused(admit, times):
+    with pytest.raises(akm.InputError, match="four digits|--period"):
+        admit({"t": times}, time="t")

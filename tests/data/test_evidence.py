@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import struct
 import zipfile
 
@@ -176,9 +177,18 @@ def formulas(path):
     path.with_suffix(".xlsx").rename(path)
 
 
+def formulas_stored_as_zero(path):
+    """As XlsxWriter leaves them."""
+    formulas(draft := path.with_name("draft"))
+    with zipfile.ZipFile(draft) as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(rb"</f><v ?/>|</f><v></v>", b"</f><v>0</v>", old.read(name)))
+
+
 @pytest.mark.parametrize(
     ("write", "cause"),
     [
+        (formulas_stored_as_zero, "formulas whose values"),
         (two_data_sets, "several data sets"),
         (newer_stata, "another format or version"),
         (formulas, "formulas whose values"),

@@ -261,7 +261,7 @@ def test_nor_are_the_real_data(is_timed):
     [
         ({"second_jobs": "main"}, "'drop' or 'keep'"),
         ({"second_jobs": "drop", "time": None}, "--time"),
-        ({"top_coded": True}, "'keep'"),
+        ({"top_coded": "drop"}, "'keep'"),
     ],
 )
 def test_a_setting_that_cannot_be_met(options, message):

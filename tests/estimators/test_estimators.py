@@ -135,7 +135,7 @@ def test_a_default_method_that_fails_is_skipped_but_a_lost_cluster_is_an_error(m
     panel = panel_of(random_frame(2, workers=150, firms=10))
 
     def fail_with(error):
-        def run(*arguments):
+        def run(workspace, **options):
             raise error
 
         monkeypatch.setitem(METHODS, "kss", replace(METHODS["kss"], run=run))

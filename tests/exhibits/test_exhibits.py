@@ -9,13 +9,14 @@ from hypothesis import strategies as st
 from matplotlib.text import Text
 
 from akmlib import InputError, decompose
-from akmlib.exhibits import Exhibits, plots, printed
+from akmlib.exhibits import Exhibits
 from akmlib.exhibits.drawing import draw_network
 from akmlib.exhibits.output import format_cell
 from akmlib.exhibits.style import STYLES, new_figure
-from akmlib.exhibits.tables import beside_printed, labelled, table_3, tuning_note
 from akmlib.exhibits.text import for_latex, for_plot, for_spreadsheet
 from akmlib.inference.methods import METHODS
+from akmlib.paper import plots, printed
+from akmlib.paper.tables import beside_printed, labelled, table_3, tuning_note
 from akmlib.simulation.stand_in import stand_in_sample
 from akmlib.simulation.toy import toy_panel
 
@@ -62,11 +63,13 @@ def test_a_table_keeps_its_numbers_and_its_note(tmp_path):
     assert "Synthetic." in table._repr_html_()
 
 
-def test_a_csv_file_keeps_the_released_labels_and_readers_see_the_field_s_words(tmp_path):
+def test_a_csv_file_has_the_labels_that_readers_see(tmp_path):
     frame = labelled(pd.DataFrame({"share_2cov": [0.1, 0.2]}, ["kss", "kss_observation"]))
     table = Exhibits(tmp_path).table("t", frame)
     back = pd.read_csv(tmp_path / "tables/t.csv", index_col=0)
-    assert back.to_dict() == {"2 cov share": {"KSS, match out": 0.1, "KSS, observation out": 0.2}}
+    assert back.to_dict() == {
+        "Sorting share": {"KSS, leave-match-out": 0.1, "KSS, leave-observation-out": 0.2}
+    }
     for text in (table._repr_html_(), (tmp_path / "tables/t.tex").read_text(encoding="utf-8")):
         assert "Sorting share" in text and "KSS, leave-match-out" in text
         assert "2 cov" not in text and "observation out" not in text
@@ -154,18 +157,6 @@ def test_a_method_is_drawn_at_its_median_where_it_is_defined():
     assert line.get_color() == STYLES["kss"].color
 
 
-def test_errors_are_drawn_around_zero_and_called_errors():
-    shares = dict.fromkeys(printed.TABLE_3, 0.5)
-    truth = {f"true_{name}": [0.2, 0.6] for name in shares}
-    figure = plots.errors_against(
-        pd.DataFrame({"method": "kss", "x": [0, 1]} | shares | truth), "x", ""
-    )
-    for axes in figure.axes:
-        errors, zero = (line.get_ydata() for line in axes.lines)
-        np.testing.assert_allclose([errors, zero], [[0.3, -0.1], [0, 0]])
-        assert axes.get_ylabel().startswith("Error in")
-
-
 @pytest.mark.parametrize(("less_truth", "shift"), [(False, 0), (True, 0.25)])
 def test_each_method_has_panels_of_its_own_on_one_scale(less_truth, shift):
     shares = {name: [0.5 * k, 1.0 * k, np.nan] for k, name in enumerate(printed.TABLE_3, start=1)}
@@ -204,5 +195,5 @@ def test_table_3_marks_a_ridge_row_whose_tuning_is_unsettled():
     # Each year undoes the last, so the best prediction is none: both penalties run to the limit.
     panel = toy_panel().with_outcome(np.repeat(np.arange(8) - 3.5, 2) * np.tile([1, -1], 8))
     table = table_3(decompose(panel, methods=["ols", "ridge"], sample="largest"), "toy")
-    assert table["Tuning unsettled"].dropna().index.tolist() == [("toy", "Ridge")]
-    assert "Tuning unsettled" not in table_3(decompose(panel, methods=["ols"]), "toy")
+    assert table["Penalties imprecise"].dropna().index.tolist() == [("toy", "Ridge")]
+    assert "Penalties imprecise" not in table_3(decompose(panel, methods=["ols"]), "toy")

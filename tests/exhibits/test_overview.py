@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from akmlib import Panel, Penalties
-from akmlib.exhibits import overview, theory
-from akmlib.exhibits.style import STYLES
+from akmlib.paper import overview, theory
 from akmlib.simulation import paper_design, simulate
-from akmlib.theory import Realised, gaps_as_the_network_grows
+from akmlib.theory import Realised
+from akmlib.theory.experiments import gaps_as_the_network_grows
 
 
 def test_each_bar_stands_by_its_method_and_only_a_known_truth_is_drawn():
@@ -35,22 +35,6 @@ def test_each_bar_stands_by_its_method_and_only_a_known_truth_is_drawn():
     assert [-0.01, 0.05] in [list(line.get_xdata()) for line in left.lines]
     assert (truths(left), truths(right)) == ([0.07], [])
     assert [text.get_text() for text in left.texts] == ["−0.10", "0.02", "Truth: 0.07"]
-
-
-def test_each_panel_has_its_own_truth_estimates_and_intervals():
-    rng, methods = np.random.default_rng(0), ["ols", "kss"]
-    columns = [share + end for share in overview.PANELS for end in ("", "_low", "_high")]
-    results = {name: pd.DataFrame(rng.random((2, 9)), methods, columns) for name in "ab"}
-    truths = pd.DataFrame(rng.random((2, 4)), ["b", "a"], [*overview.PANELS, overview.WITH_MATCHES])
-    panels = iter(overview.methods_against_truth(results, truths).axes)
-    for name, table in results.items():
-        for share in overview.PANELS:
-            lines = next(panels).lines
-            assert lines[0].get_xdata()[0] == truths[share][name]
-            for method in methods:
-                drawn = [x.get_xdata() for x in lines if x.get_color() == STYLES[method].color]
-                wanted = table.loc[method, [f"{share}_low", f"{share}_high", share]]
-                np.testing.assert_array_equal(np.concatenate(drawn), wanted)
 
 
 def test_players_beyond_the_axes_are_counted():

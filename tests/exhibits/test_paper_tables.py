@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import akmlib as akm
-from akmlib.inference.layout import decimals, written
+from akmlib.exhibits.layout import decimals, written
 from akmlib.simulation import Register
 
 NAMES = {"female": "R&D_[50%] <b>", "male": "Łódź--中 $x$"}

@@ -198,5 +198,3 @@ def test_figures_draw_the_frames_even_with_empty_cells():
     assert points == pytest.approx(pairs[["up", "down"]].to_numpy())
     mesh = plots.plot_residual_cells(cells := residual_cells(panel)).axes[0].collections[0]
     assert mesh.get_array().compressed() == pytest.approx(cells.residual.to_numpy())
-    bars = plots.plot_match_model(models := match_model(panel)).axes[0].patches
-    assert [bar.get_width() for bar in bars] == pytest.approx(models.root_mse.tolist())

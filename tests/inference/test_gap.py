@@ -132,7 +132,7 @@ def test_planted_pay_setting_has_the_right_sign_and_size():
     [
         ("worker % 3", None, "between two groups, and 'worker % 3' has 3"),
         ("firm > 7", None, "share no firms"),
-        ("sex", "sector == 99", "selects no row"),
+        ("sex", "sector > 98", "selects no row"),
         ("sex", "sector", "sector"),
         ("worker == 1", None, "The group True cannot be used. There is no leave-out set"),
     ],

@@ -1,7 +1,6 @@
 """A large panel's table runs correlated ridge beside the other methods."""
 
 import threading
-import time
 from dataclasses import replace
 
 import pandas as pd
@@ -46,7 +45,7 @@ def test_no_number_depends_on_the_overlap_or_the_jobs(request):
 def test_a_limit_on_the_jobs_keeps_the_methods_in_turn(large, monkeypatch, jobs, is_aside):
     threads = []
 
-    def run(workspace, options):
+    def run(workspace, **options):
         threads.append(threading.current_thread())
         return akm.ridge(workspace.panel, akm.Penalties(1, 1))
 
@@ -57,7 +56,7 @@ def test_a_limit_on_the_jobs_keeps_the_methods_in_turn(large, monkeypatch, jobs,
 
 
 def test_a_failure_on_the_side_is_noted_or_raised(large, monkeypatch):
-    def run(workspace, options):
+    def run(workspace, **options):
         raise akm.ConvergenceError("It is stuck.")
 
     with_correlated_ridge(monkeypatch, run)
@@ -68,12 +67,14 @@ def test_a_failure_on_the_side_is_noted_or_raised(large, monkeypatch):
 
 
 def test_an_interruption_stops_the_job_on_the_side_and_restores_blas():
-    started = threading.Event()
-    rounds = []
+    started, has_ended = threading.Event(), threading.Event()
 
-    def long_job():
-        for _ in range(3000):
-            rounds.append(side_by_side(started.set, lambda: time.sleep(0.01)))
+    def endless_job():
+        try:
+            while True:
+                side_by_side(started.set, started.wait)
+        finally:
+            has_ended.set()
 
     def interrupted():
         started.wait()
@@ -81,10 +82,8 @@ def test_an_interruption_stops_the_job_on_the_side_and_restores_blas():
 
     before = threadpool_info()
     with pytest.raises(KeyboardInterrupt):
-        overlapped(long_job, interrupted, has_room=True)
-    done = len(rounds)
-    time.sleep(0.05)
-    assert done == len(rounds) < 3000 and threadpool_info() == before
+        overlapped(endless_job, interrupted, has_room=True)
+    assert has_ended.is_set() and threadpool_info() == before
 
 
 def test_jobs_take_turns_where_memory_is_short():

@@ -9,8 +9,8 @@ from leave_out_parts import smooth_matrix
 from numpy.testing import assert_allclose
 
 import akmlib as akm
+from akmlib.estimators import effort
 from akmlib.estimators.decomposition import COMPONENTS
-from akmlib.estimators.leave_out import term_blocks
 from akmlib.simulation.coverage import Population, market_frame
 
 ERRORS = [f"se_{name}" for name in COMPONENTS]
@@ -42,8 +42,7 @@ def test_probes_for_the_blocks_do_not_inflate_a_group_s_standard_errors(monkeypa
     panel, labels = Population.of(frame).draw("heavy tails", 0), "worker % 3"
     tables = []
     for probes in (16, 400):  # the second is more than a group has workers, and so exact
-        monkeypatch.setattr(term_blocks, "FEWEST_PROBES", probes)
-        monkeypatch.setattr(term_blocks, "MOST_PROBES", probes)
+        monkeypatch.setattr(effort, "BLOCKS", effort.Budget(0, probes, probes))
         tables.append(akm.kss_by_group(panel, labels, standard_errors=True)[ERRORS])
     ratios = (tables[0] / tables[1]).to_numpy()
     assert_allclose(ratios, 1, atol=0.15)

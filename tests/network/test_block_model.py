@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from akmlib.errors import InputError
-from akmlib.network.block_model import BlockModel, EffectModel, paper_design
-from akmlib.simulation.block_model import simulate
+from akmlib.network.block_model import BlockModel, EffectModel
+from akmlib.simulation.block_model import paper_design, simulate
 
 SMALL = {
     "worker_types": [0, 1, 0, 1, 1],

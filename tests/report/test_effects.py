@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import akmlib as akm
-from akmlib.batch.staging import RECORD
 from akmlib.inference.table import estimate
 from akmlib.report.effects import NORMALISATION, check_effects_folder, write_effects
+from akmlib.runtime.staging import RECORD
 
 FIRMS = ["007", "7", "NA", "=1+1", "-5", 'a,"b"', "island"]
 

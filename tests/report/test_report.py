@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 import akmlib as akm
-from akmlib.batch.staging import RECORD, files_in
 from akmlib.inference.table import estimate
 from akmlib.report.answer import Answer
 from akmlib.report.checks import Checks
 from akmlib.report.page import FILES, report
 from akmlib.report.sections import Report
+from akmlib.runtime.staging import RECORD, files_in
 from akmlib.simulation import Register
 from akmlib.simulation.worlds import world
 
@@ -43,7 +43,7 @@ def test_undefined_methods_and_small_samples_are_explained():
     results = estimate(akm.Panel.from_frame(rows, **COLUMNS))
     summary = Report(results, 10)
     reasons = summary.left_out()["Reason"]
-    assert "no leave-out set" in reasons["leave-out", "KSS, match out"]
+    assert "no leave-out set" in reasons["leave-out", "KSS, leave-match-out"]
     assert "**KSS** has no" in summary.findings()
     assert "unchecked" in summary.model_check()[1]
     answer = Answer(summary)

@@ -10,23 +10,32 @@ from akmlib.runtime import memory
 
 
 @pytest.mark.parametrize(
-    ("line", "folder", "name"),
+    ("line", "mount", "limit", "usage", "cache"),
     [
-        ("0::/queue/job", "sys/fs/cgroup", "memory.max"),
+        ("0::/queue/job", "", "max", "current", "inactive_file"),
         (
             "3:cpu:/other\n2:blkio,memory:/queue/job",
-            "sys/fs/cgroup/memory",
-            "memory.limit_in_bytes",
+            "memory",
+            "limit_in_bytes",
+            "usage_in_bytes",
+            "total_inactive_file",
         ),
     ],
 )
-def test_a_parent_group_s_limit_counts_in_both_versions(tmp_path, line, folder, name):
-    files = {"proc/self/cgroup": line, f"{folder}/queue/{name}": "5000\n"}
-    for path, text in (files | {f"{folder}/queue/job/{name}": "max\n"}).items():
+def test_what_others_use_of_a_parent_group_is_not_free(tmp_path, line, mount, limit, usage, cache):
+    queue = f"sys/fs/cgroup/{mount}/queue"
+    files = {
+        "proc/self/cgroup": line,
+        f"{queue}/memory.{limit}": "5000\n",
+        f"{queue}/memory.{usage}": "4000\n",
+        f"{queue}/memory.stat": f"anon 3700\n{cache} 300\n",
+        f"{queue}/job/memory.{limit}": "max\n",
+    }
+    for path, text in files.items():
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / path).write_text(text)
-    assert memory.cgroup_limits(tmp_path) == [5000]
-    assert memory.cgroup_limits(tmp_path / "nowhere") == []
+    assert memory.room_in_cgroups(tmp_path) == [1300]
+    assert memory.room_in_cgroups(tmp_path / "nowhere") == []
 
 
 def test_one_worker_at_every_firm_is_refused_before_the_firms_are_linked(monkeypatch):

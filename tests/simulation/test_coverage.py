@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import akmlib as akm
-from akmlib.exhibits.inference import plot_coverage, plot_sampling_errors
+from akmlib.paper.coverage import plot_coverage, plot_sampling_errors
 from akmlib.runtime.parallel import compute_on
 from akmlib.simulation.coverage import Population, coverage, market_frame, study
 

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import spsolve
 
 import akmlib as akm
 from akmlib.estimators.decomposition import SHARES, Decomposition
+from akmlib.paper.experiment import Experiment, network_statistics
 from akmlib.runtime.parallel import compute_on
-from akmlib.simulation.experiment import Experiment, network_statistics
 from akmlib.simulation.monte_carlo import accuracy, replicate, score
 from akmlib.simulation.sample import NOISE_KINDS, Sample, without_movers
 from akmlib.simulation.stand_in import CALIBRATED, stand_in_sample

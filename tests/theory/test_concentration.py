@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from numpy.linalg import inv, norm
 
 from akmlib.errors import InputError
-from akmlib.network.block_model import BlockModel, EffectModel, paper_design
+from akmlib.network.block_model import BlockModel, EffectModel
 from akmlib.penalties import Penalties
+from akmlib.simulation.block_model import paper_design
 from akmlib.theory import bounds, gaps, smallest_penalties
 from akmlib.theory.concentration import Bernstein
 

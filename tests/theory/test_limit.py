@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from akmlib.errors import ConvergenceError, InputError
-from akmlib.network.block_model import BlockModel, EffectModel, paper_design
+from akmlib.network.block_model import BlockModel, EffectModel
 from akmlib.penalties import Penalties
+from akmlib.simulation.block_model import paper_design
 from akmlib.theory import Expected, cavity, optimal_penalties, sparse_limit
 from akmlib.theory.experiments import Trial
 

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 
 from akmlib.errors import InputError
 from akmlib.network import Network
-from akmlib.network.block_model import BlockModel, EffectModel, paper_design
+from akmlib.network.block_model import BlockModel, EffectModel
 from akmlib.penalties import Penalties
+from akmlib.simulation.block_model import paper_design
 from akmlib.theory import Expected, Realised
 from akmlib.theory.operators import dense
 

@@ -9,21 +9,19 @@ at the firm, x describes their career, and u is their own part. e is the match's
 noise and, for a mover, the match effect. No data can tell a stayer's match effect from their u, so
 u includes it. All are normal, and θ lists their variances.
 
-Read the modules in this order:
+The modules make one argument, in this order:
 
-    what is used        data                        the panel, match by match
-    what is assumed     layers, terms, design       (φ, a), then u and e, then the two together
-                        basic, enriched             the two models on offer
-                        markets, noise              what the enriched one first measures
-    given θ             model, posterior            the ridge problem, and the effects
-    finding θ           likelihood, reml, splits    the score, Newton's method, and a prior
-    what is reported    selection, stayers          the choice of model; stayers' match effects
-                        sensitivity, intervals      how θ moves the shares, and their uncertainty
-                        reach, fit, comparison      what is guessed, the result, a check by KSS
+| Module | Its step |
+| --- | --- |
+| `data`, `markets` | What is measured first: the matches, their noise, and groups of linked firms |
+| `design` | What is assumed of (φ, a), of u and of e |
+| `model` | Given θ, the effects' posterior mean solves a ridge problem |
+| `reml` | θ is fitted by restricted maximum likelihood |
+| `posterior` | The effects, and the variance components with what shrinking takes from them |
+| `selection` | Which terms a panel can support |
+| `intervals` | The components' uncertainty, with that of θ |
+| `fit` | The result, as users ask for it |
+| `comparison` | A test of the model against KSS |
 
-`preconditioner` and `traces` only do algebra, and `ridge_tuning` lends REML to plain ridge.
+`ridge_tuning` lends REML to plain ridge.
 """
-
-from akmlib.exports import on_first_use
-
-__getattr__ = on_first_use(__name__, {"fit": ["CorrelatedFit", "correlated_ridge"]})

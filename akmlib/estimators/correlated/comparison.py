@@ -14,13 +14,13 @@ from scipy.special import stdtrit
 from akmlib.arguments import checked
 from akmlib.arrays import Floats
 from akmlib.data import Panel
+from akmlib.estimators import effort
 from akmlib.estimators.correlated.fit import posterior_draws
-from akmlib.estimators.correlated.likelihood import FINE, Block, blocks_of
 from akmlib.estimators.correlated.posterior import TOLERANCE, Posterior
+from akmlib.estimators.correlated.reml import Block, blocks_of
 from akmlib.estimators.correlated.selection import Selected, select
 from akmlib.estimators.decomposition import COMPONENTS
-from akmlib.estimators.leave_out.components import kss_in
-from akmlib.estimators.leave_out.match_means import KSSOfMeans
+from akmlib.estimators.leave_out.components import KSSOfMeans, kss_in
 from akmlib.estimators.shrinkage import with_shrunk_controls
 from akmlib.estimators.workspace import Workspace
 from akmlib.runtime.parallel import run_all
@@ -31,7 +31,6 @@ FEWER_REPLICATIONS = 24
 MANY_MATCHES = 100_000
 # For each component, which makes about 1% over the three together.
 FALSE_ALARM = 0.004
-CRITICAL_RATIO = 3.0
 
 
 @checked
@@ -104,21 +103,6 @@ def model_check_in(workspace: Workspace) -> pd.DataFrame:
     return table.assign(differs=surprise > critical * table.standard_error)
 
 
-def movers_are_noisier(panel: Panel) -> bool:
-    """Whether wages vary clearly more within movers' matches than within stayers'.
-
-    The basic model takes that for match effects, while the enriched one allows for it. Clearly
-    means by a fifth, and by more than chance under normal noise.
-    """
-    network = panel.network
-    moving = network.is_mover[network.worker]
-    freedom = np.bincount(moving, network.count - 1, 2)
-    if freedom.min() == 0:
-        return False
-    stayers, movers = np.bincount(moving, panel.by_match().within, 2) / freedom
-    return bool(movers > stayers * max(1.2, np.exp(CRITICAL_RATIO * np.sqrt(np.sum(2 / freedom)))))
-
-
 def _posterior(selected: Selected, means: Floats, tolerance: float) -> Posterior:
     return Posterior(selected.reml.model, means, selected.stayers.match_variance, tolerance)
 
@@ -130,5 +114,5 @@ def _simulated_gaps(selected: Selected, fitted: Floats, kss_of: KSSOfMeans, bloc
     coefficients = slice(-selected.design.covariates.shape[1], None)
     unknowns[coefficients] = fitted[coefficients]
     means += selected.design.outcomes(model.state(unknowns))
-    ours = _posterior(selected, means, 10 * FINE).plug_in[:3]
+    ours = _posterior(selected, means, 10 * effort.FINE).plug_in[:3]
     return ours - kss_of(means.take(selected.data.match_place, axis=0))

@@ -1,4 +1,9 @@
-"""Correlated ridge as users call it, and what it returns."""
+"""Correlated ridge as users call it, and what it returns.
+
+It says how much of the firm variance is in firms that movers hardly reach.
+Only movers tell a firm's premium from the quality of its workforce. With none, or one, the data
+show little more than the sum, and the model splits it as it does in other firms.
+"""
 
 from dataclasses import dataclass
 
@@ -8,20 +13,31 @@ import pandas as pd
 from akmlib.arguments import checked
 from akmlib.arrays import Floats
 from akmlib.data import Panel
+from akmlib.estimators.correlated.data import movers_by_firm
 from akmlib.estimators.correlated.intervals import WITH_MATCHES, intervals
 from akmlib.estimators.correlated.posterior import Posterior
-from akmlib.estimators.correlated.reach import by_movers, guessed
 from akmlib.estimators.correlated.selection import Selected, select
 from akmlib.estimators.decomposition import COMPONENTS, Decomposition
 from akmlib.estimators.requirements import require_movers
 from akmlib.estimators.results import Fit, Text, labelled
 from akmlib.estimators.shrinkage import Shrunk, with_shrunk_controls
 from akmlib.estimators.workspace import Workspace
+from akmlib.network import Network
+from akmlib.notices import Notice
 
 # Draws from the posterior: for the spread of an exact fit, and else a multiple of REML's.
 DRAWS_IF_EXACT = 192
 DRAWS_PER_REML_DRAW = 3
 FEWEST_DRAWS = 16
+# The fewest movers in each group. The first two are the poorly linked firms.
+GROUPS = {"0": 0, "1": 1, "2 to 4": 2, "5 or more": 5}
+POORLY_LINKED = ["0", "1"]
+# A smaller share of the firm variance gets no notice.
+NOTABLE = 0.1
+GUESSED = (
+    "{firms} firms have at most one mover, and hold {their_share} of correlated ridge's firm "
+    "variance. Their premiums come mostly from its model, and its intervals allow for that."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -235,3 +251,26 @@ def _priors(posterior: Posterior) -> tuple[pd.DataFrame, pd.DataFrame]:
     worker = {"mean": design.quality(state)[:, 0], "sd": np.sqrt(var_worker)}
     firm = {"mean": design.parts(state).firm[:, 0], "sd": np.sqrt(var_firm)}
     return pd.DataFrame(worker, copy=False), pd.DataFrame(firm, copy=False)
+
+
+def by_movers(network: Network, mean: Floats, variance: Floats) -> pd.DataFrame:
+    """Each group's firms, and its shares of the rows and of the posterior mean of var φ."""
+    group = np.searchsorted(list(GROUPS.values()), movers_by_firm(network), side="right") - 1
+    rows = network.firm_degree / network.total
+    squares = rows * ((mean - rows @ mean) ** 2 + variance)
+    table = {
+        "firms": np.bincount(group, minlength=len(GROUPS)),
+        "share_of_rows": np.bincount(group, rows, len(GROUPS)),
+        "share_of_firm_variance": np.bincount(group, squares, len(GROUPS)) / (squares.sum() or 1),
+    }
+    return pd.DataFrame(table, pd.Index(GROUPS, name="movers"))
+
+
+def guessed(table: pd.DataFrame) -> list[Notice]:
+    firms = int(table.firms[POORLY_LINKED].sum())
+    share = float(table.share_of_firm_variance[POORLY_LINKED].sum())
+    if share < NOTABLE:
+        return []
+    # A notice may leave a secure centre, so it gives the share only to the nearest 5%.
+    rounded = f"about {round(20 * share) / 20:.0%}"
+    return [Notice("poorly_linked_firms", GUESSED, firms=firms, their_share=rounded)]

@@ -2,22 +2,37 @@
 
 sd          the posterior spread at the fitted variances, plus what the variances' own errors add
 allowance   how much further an interval reaches for what more data would not settle
+
+The variances' errors enter through the slope of each component's posterior mean in θ.
+Write a component as Σ b_r c_r over the rows, where b and c are each μ or φ, centred. Its posterior
+mean is Σ b̂_r ĉ_r + Σ cov(b_r − b̂_r, c_r − ĉ_r). The error in any weighted sum of effects is itself
+a weighted sum of the model's random parts, so `covariance_slopes` gives the slope of both terms.
+The second has a covariance for every row, and random signs stand in for that sum.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats
-from akmlib.estimators.correlated.enriched import FEWEST_REPEATS
+from akmlib.estimators import effort
 from akmlib.estimators.correlated.markets import LEVELS
-from akmlib.estimators.correlated.posterior import COV, VAR_WORKER, Errors, Posterior
-from akmlib.estimators.correlated.selection import Selected
-from akmlib.estimators.correlated.sensitivity import slopes_of
-from akmlib.estimators.correlated.splits import doubt_without_movers
+from akmlib.estimators.correlated.model import RandomEffects, signs
+from akmlib.estimators.correlated.posterior import (
+    COV,
+    VAR_WORKER,
+    VAR_WORKER_WITH_MATCHES,
+    Errors,
+    Posterior,
+    Stayers,
+)
+from akmlib.estimators.correlated.reml import Sum, covariance_slopes, split_uncertainty
+from akmlib.estimators.correlated.selection import FEWEST_REPEATS, Selected
 from akmlib.estimators.decomposition import COMPONENTS, SHARES
 from akmlib.estimators.shrinkage import Shrunk
+from akmlib.runtime.parallel import side_by_side
 
 NORMAL_975 = 1.959964
 WITH_MATCHES = "share_worker_with_matches"
@@ -64,7 +79,9 @@ def intervals(
     # bounds, and add in full.
     of_guess = sd_of(_from_firms_without_movers(selected))
     either_way = NORMAL_975 * (np.hypot(sd, of_guess) - sd)
-    either_way += np.abs(to_rows @ BOTH_WORKER_VARIANCES) * _doubtful_noise(selected, match_effects)
+    either_way += np.abs(to_rows @ BOTH_WORKER_VARIANCES) * _misplaced_noise(
+        selected, match_effects
+    )
     of_markets = to_rows @ slopes @ _from_markets(selected)
     of_matches = np.outer(to_rows[:, VAR_WORKER], _match_range(selected, match_effects))
     below = either_way - np.minimum(of_markets, 0) - of_matches.min(axis=1)
@@ -96,7 +113,7 @@ def _from_firms_without_movers(selected: Selected) -> Floats:
     """The basic model says that all firms split their pay alike, and so has no such doubt."""
     if selected.is_basic:
         return np.zeros((4, 4))
-    doubt = doubt_without_movers(selected.design, selected.reml.model.variances)
+    doubt = split_uncertainty(selected.design, selected.reml.model.variances)
     return doubt[np.ix_(ENTRY_IN_COMPONENT, ENTRY_IN_COMPONENT)]
 
 
@@ -128,7 +145,7 @@ def _from_measured_noise(selected: Selected) -> Floats:
     return np.outer(size, size) * 2 / _repeats(selected)
 
 
-def _doubtful_noise(selected: Selected, match_effects: bool) -> float:
+def _misplaced_noise(selected: Selected, match_effects: bool) -> float:
     """How much of stayers' variance may be on the wrong side, between their noise and their u."""
     share = selected.stayers.row_shares
     if noise := selected.noise:
@@ -155,3 +172,68 @@ def _match_range(selected: Selected, match_effects: bool) -> Floats:
     share = network.worker_degree / network.total
     assumed = share @ stayers.match_variance
     return np.array([assumed - share @ stayers.as_far_as_possible(most), assumed])
+
+
+def slopes_of(posterior: Posterior, stayers: Stayers, seed: int) -> Floats:
+    """A row for each of the four components, and a column for each of θ."""
+    design = posterior.design
+    network = posterior.network
+    probes = effort.SENSITIVITY.draws(network.matches)
+    var_worker, var_firm, cov = slopes_through_covariance(posterior, probes, seed)
+    slopes = np.array([var_worker, var_firm, cov, var_worker])
+    # Both worker variances also count var u itself, and one of them takes stayers' matches out.
+    of_u = network.worker_degree / network.total @ design.terms.in_u
+    slopes[VAR_WORKER, design.of_terms] += of_u - stayers.slopes()
+    slopes[VAR_WORKER_WITH_MATCHES, design.of_terms] += of_u
+    return slopes
+
+
+def slopes_through_covariance(posterior: Posterior, probes: int, seed: int) -> Floats:
+    """Of var μ, var φ and cov(μ, φ), as θ changes the weights that the posterior gives to data."""
+    model = posterior.model
+    design = posterior.design
+    network = posterior.network
+    residual = Sum.of_outcomes(design, posterior.residual)
+    share = network.match_weight[:, None] / network.total
+
+    def in_covariance_with(values: Floats) -> tuple[Floats, Floats]:
+        """The weights on each μ, and on each φ, in their covariance with a value for each match."""
+        weights = share * (values - share.T @ values)
+        return design.by_worker @ weights, design.by_firm @ weights
+
+    def of_means(on_worker: Floats, on_firm: Floats) -> Floats:
+        return -covariance_slopes(design, _error(model, on_worker, on_firm), residual)[:, 0]
+
+    def of_errors() -> Floats:
+        generator = np.random.default_rng([seed, 2])
+        random = signs(generator, network.matches, probes) / np.sqrt(share)
+        on_worker, on_firm = in_covariance_with(random)
+        del random
+        worker = _error(model, on_worker, 0 * on_firm)
+        firm = _error(model, 0 * on_worker, on_firm)
+        pairs = [(worker, worker), (firm, firm), (worker, firm)]
+        return np.array([covariance_slopes(design, *pair).mean(axis=1) for pair in pairs])
+
+    mu_on_worker, mu_on_firm = in_covariance_with(posterior.means.with_matches[network.worker])
+    phi_on_worker, phi_on_firm = in_covariance_with(posterior.means.firm[network.firm])
+    second, *first = side_by_side(
+        of_errors,
+        partial(of_means, 2 * mu_on_worker, 0 * mu_on_firm),
+        partial(of_means, 0 * phi_on_worker, 2 * phi_on_firm),
+        partial(of_means, phi_on_worker, mu_on_firm),
+    )
+    return np.array(first) + second
+
+
+def _error(model: RandomEffects, on_worker: Floats, on_firm: Floats) -> Sum:
+    """The error in the posterior mean of a sum that has these weights on each μ and each φ.
+
+    That is the prediction less the truth, leaving out the weights that the truth has on u.
+    """
+    design = model.design
+    on_state = design.on_state(on_firm, on_worker)
+    through_u = (model.var_u[:, None] * on_worker)[design.network.worker]
+    rhs = model.on_unknowns(on_state - design.totals(model.whiten(through_u)))
+    # The posterior mean of the sum has these weights on the outcomes.
+    predictor = model.residual(through_u, -model.solve(rhs, effort.FOR_DRAWS))
+    return Sum(design.totals(predictor) - on_state, predictor)

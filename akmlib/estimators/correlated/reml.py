@@ -1,20 +1,41 @@
-"""The model's variances by restricted maximum likelihood (REML), in Newton's steps.
+"""The variances θ, by restricted maximum likelihood (REML).
 
-A step's *length* is in squared standard errors: stepᵀ information step.
+**The search** takes Newton's steps. A step's *length* is in squared standard errors:
+stepᵀ information step.
+
+**The derivatives.** V is the covariance of the matches' means, V_k its slope in θ_k, and P y =
+V⁻¹(y − m̂). Then
+
+    score_k = ½ [(Py)ᵀV_k Py − tr(P V_k)],      information_kl ≈ ½ (V_k Py)ᵀ P (V_l Py).
+
+The trace is the mean of the first term over outcomes drawn from the model, so large networks
+simulate it, reusing the same draws at every step. Small ones take it from a dense inverse.
+With C for the posterior covariance of the state,  P = R⁻¹ − R⁻¹F C FᵀR⁻¹.
+
+**A prior on how each layer's pay splits** between premium and workforce.
+Data show well how much mean pay, φ + a, varies in a layer. But few movers reach small firms or
+cross between markets, so data may hardly show its *split*: the shares of var φ, 2 cov(φ, a) and
+var a in var(φ + a). The prior says that each share lies about SPLIT_SD from the average layer's.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import call
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from akmlib.arrays import Floats, Mask
 from akmlib.errors import ConvergenceError
+from akmlib.estimators import effort
+from akmlib.estimators.correlated.data import movers_by_firm
 from akmlib.estimators.correlated.design import LEAST_NOISE, Design
-from akmlib.estimators.correlated.likelihood import derivatives
 from akmlib.estimators.correlated.model import RandomEffects
-from akmlib.estimators.correlated.splits import split_prior
 from akmlib.linalg import Accuracy
 from akmlib.linalg.dense import require_room
+from akmlib.runtime.parallel import run_all
 from akmlib.runtime.progress import progress
 
 MOST_STEPS = 200
@@ -23,10 +44,6 @@ EXACT_UNKNOWNS = {1: 1500, 2: 500}
 EXACT_MATCHES = 300_000
 # Above this many unknowns dense steps are dear, so simulated ones cover most of the way.
 CHEAP_UNKNOWNS = 500
-# The draws behind the traces: about BUDGET over the matches, within these bounds.
-BUDGET = 1_600_000
-FEWEST_DRAWS = 4
-MOST_DRAWS = 32
 ROUGH_DRAWS = 8
 # An exact search ends at this length. Simulated traces put an error of length (variances / draws)
 # into the result anyway, so other searches end at a multiple of that: a larger one after a pilot,
@@ -36,6 +53,13 @@ END = 0.2
 END_AFTER_PILOT = 4
 # A variance of noise falls by at most this factor in a step, since we divide by it.
 STEEPEST_FALL = 2.5
+# Draws that are solved together, by the most matches for which they take modest memory.
+WIDTHS = {200_000: 16, 1_000_000: 8, 8_000_000: 4, np.inf: 1}
+# With more of its entries filled than this, a matrix multiplies faster as a dense one.
+CROWDED = 0.02
+SPLIT_SD = 0.15
+# var(φ + a), from the entries of a Σ.
+TO_PAY = np.array([1, 2, 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +84,7 @@ def restricted_maximum_likelihood(
             design = replace(design, start=_climb(design, means, ROUGH_DRAWS, seed).model.variances)
         return _climb(design, means, None, seed)
 
-    affordable = BUDGET // matches // FEWEST_DRAWS * FEWEST_DRAWS
-    draws = accuracy.draws or int(np.clip(affordable, FEWEST_DRAWS, MOST_DRAWS))
+    draws = accuracy.draws or effort.LIKELIHOOD.draws(matches) // 4 * 4  # four are solved as one
     if pilot is None:
         return _climb(design, means, draws, seed)
     part = design.among(pilot)
@@ -151,3 +174,213 @@ def feasible(design: Design, variances: Floats, step: Floats, metric: Floats) ->
     root = np.linalg.cholesky(metric).T
     amounts = nnls(root @ rays, root @ target, maxiter=100 * rays.shape[1])[0]
     return floor + rays @ amounts
+
+
+class Block(NamedTuple):
+    """Some draws."""
+
+    seed: np.random.SeedSequence
+    width: int
+
+
+class Sum(NamedTuple):
+    """A weighted sum of the model's random parts, by its weights on the state and on u + e."""
+
+    on_state: Floats
+    on_errors: Floats
+
+    @classmethod
+    def of_outcomes(cls, design: Design, weights: Floats) -> Self:
+        return cls(design.totals(weights), weights)
+
+
+def blocks_of(draws: int, matches: int, seed: int, purpose: int) -> list[Block]:
+    """Each `purpose` gets its own random numbers."""
+    width = next(width for most, width in WIDTHS.items() if matches <= most)
+    widths = [min(width, draws - done) for done in range(0, draws, width)]
+    seeds = np.random.SeedSequence([seed, purpose]).spawn(len(widths))
+    return list(map(Block, seeds, widths))
+
+
+def derivatives(
+    model: RandomEffects, means: Floats, draws: int | None, seed: int, informed: bool
+) -> tuple[Floats, Floats | None]:
+    """The score and, if `informed`, the information. That takes a solve for each θ."""
+    jobs: list[Callable] = [partial(_of_data, model, means[:, None], informed)]
+    jobs += [
+        partial(_of_draws, model, block) for block in blocks_of(draws or 0, len(means), seed, 0)
+    ]
+    (observed, information), *simulated = run_all(call, jobs, "Traces", threads=True)
+    traces = np.hstack(simulated).mean(axis=1) if draws else exact_traces(model)
+    score = (observed - traces) / 2
+
+    squares, freedom = model.design.within
+    noise = model.variances[-1]
+    score[-1] += (squares / noise - freedom) / (2 * noise)
+    if information is not None:
+        information[-1, -1] += max(squares / noise, freedom) / (2 * noise**2)
+    return score, information
+
+
+def covariance_slopes(design: Design, left: Sum, right: Sum) -> Floats:
+    """The slope in each θ of the covariance of two sums, column by column."""
+    layers = design.layers
+    on_left = [layers.loadings.T @ side for side in design.sides(left.on_state)]
+    on_u = design.by_worker @ left.on_errors
+    if right is left:
+        on_right = on_left
+        on_u *= on_u
+    else:
+        on_right = [layers.loadings.T @ side for side in design.sides(right.on_state)]
+        on_u *= design.by_worker @ right.on_errors
+
+    of_layers = np.zeros((layers.count, layers.entries, on_u.shape[1]))
+    for j, k in np.ndindex(layers.sides, layers.sides):
+        of_layers[:, j + k] += layers.blend.T @ (on_left[j] * on_right[k])
+    of_terms = design.terms.in_u.T @ on_u
+    del on_u
+    of_terms += design.terms.in_e.T @ (left.on_errors * right.on_errors)
+    return np.vstack([of_layers.reshape(layers.variances, -1), of_terms])
+
+
+def _of_data(model: RandomEffects, means: Floats, informed: bool) -> tuple[Floats, Floats | None]:
+    """(Py)ᵀV_k Py, and perhaps the information."""
+    residual = Sum.of_outcomes(model.design, model.residual(means, model.fit(means, effort.FINE)))
+    information = _information(model, residual) if informed else None
+    return covariance_slopes(model.design, residual, residual)[:, 0], information
+
+
+def _of_draws(model: RandomEffects, block: Block) -> Floats:
+    """(Py)ᵀV_k Py for simulated y. Starting from the true v leaves far less to solve for."""
+    truth, errors = model.simulate(np.random.default_rng(block.seed), block.width)
+    errors = model.residual(errors, model.fit(errors, effort.FOR_PROBES, guess=truth))
+    residual = Sum.of_outcomes(model.design, errors)
+    return covariance_slopes(model.design, residual, residual)
+
+
+def _information(model: RandomEffects, residual: Sum) -> Floats:
+    """The average of the observed and the expected information."""
+    working = _working_outcomes(model.design, residual)
+    # As a sum of squares it errs by only the square of the solver's error, and upwards.
+    unknowns = model.fit(working, 10 * effort.FOR_DRAWS)
+    working -= model.design.outcomes(model.state(unknowns))
+    matrix = (working.T @ model.whiten(working) + unknowns[:-1].T @ unknowns[:-1]) / 2
+    return (matrix + matrix.T) / 2
+
+
+def _working_outcomes(design: Design, residual: Sum) -> Floats:
+    """V_k Py, with a column for each θ_k."""
+    layers = design.layers
+    blend = layers.blend.toarray()
+    on_factors = [layers.loadings.T @ side for side in design.sides(residual.on_state)]
+    state = np.zeros((len(residual.on_state), layers.count, layers.entries))
+    for j, k in np.ndindex(layers.sides, layers.sides):
+        design.sides(state)[j][:, :, j + k] = layers.loadings @ (blend * on_factors[k])
+    of_layers = design.outcomes(state.reshape(len(state), -1))
+
+    through_u = design.terms.in_u.toarray() * (design.by_worker @ residual.on_errors)
+    through_e = design.terms.in_e.toarray() * residual.on_errors
+    return np.hstack([of_layers, through_u[design.network.worker] + through_e])
+
+
+def exact_traces(model: RandomEffects) -> Floats:
+    covariance = model.state(model.state(model.covariance).T)
+    return np.append(_traces_of_layers(model, covariance), _traces_of_terms(model, covariance))
+
+
+def _traces_of_layers(model: RandomEffects, covariance: Floats) -> Floats:
+    """A layer enters V through the state, so its traces need only  FᵀPF = N − N C N."""
+    design = model.design
+    layers = design.layers
+    products = model.cross_products
+    if products.nnz > CROWDED * covariance.size:
+        products = products.toarray()
+    projection = products - products @ (products @ covariance).T
+
+    traces = np.zeros((layers.count, layers.entries))
+    for j, rows in enumerate(design.sides(projection)):
+        for k, block in enumerate(design.sides(rows.T)):
+            of_factors = (layers.loadings * (block @ layers.loadings)).sum(axis=0)
+            traces[:, j + k] += layers.blend.T @ of_factors
+    return traces
+
+
+def _traces_of_terms(model: RandomEffects, covariance: Floats) -> Floats:
+    """P's diagonal for each worker's sum and for each match, weighted as each term weighs them."""
+    design = model.design
+    network = design.network
+    shrinkage = model.var_u * model.mean_precision
+    in_u_hat = model.in_mean * shrinkage[network.worker]
+
+    def variance_of(left: sparse.csr_array, weight: Floats, right: sparse.csr_array) -> float:
+        """Σ_i weight_i left_i C right_iᵀ, over the rows i."""
+        if not weight.any():
+            return 0
+        gram = (left.T @ (sparse.diags_array(weight) @ right)).tocoo()
+        return float(gram.data @ covariance[gram.row, gram.col])
+
+    # A worker's rows of R⁻¹F add up to `sums`. One of them is its precision times φ_j + `rest`.
+    sums = _by_worker(
+        design, model.in_mean * model.mean_precision[network.worker], model.mean_precision
+    )
+    rest = _by_worker(design, -in_u_hat, 1 - shrinkage)
+    var_firm = covariance.diagonal()[: network.firms]
+
+    traces = []
+    for in_u, in_e in zip(
+        design.terms.in_u.toarray().T, design.terms.in_e.toarray().T, strict=True
+    ):
+        trace = in_u @ model.mean_precision - variance_of(sums, in_u, sums)
+        if in_e.any():
+            squares = in_e * model.precision**2
+            trace += in_e @ (model.precision * (1 - in_u_hat))
+            trace -= network.sum_by_firm(squares) @ var_firm
+            trace -= 2 * variance_of(network.matrix_of(squares), np.ones(network.workers), rest)
+            trace -= variance_of(rest, network.sum_by_worker(squares), rest)
+        traces.append(trace)
+    return np.array(traces)
+
+
+def _by_worker(design: Design, on_firm: Floats, on_quality: Floats) -> sparse.csr_array:
+    """Workers by state: a weight on the φ of each of their matches, and one on their `quality`."""
+    network = design.network
+    blocks = [network.matrix_of(on_firm)]
+    if design.layers.sides == 2:
+        blocks.append(network.matrix_of(network.time_share * on_quality[network.worker]))
+    blocks.append(sparse.csr_array(design.covariates * on_quality[:, None]))
+    return sparse.hstack(blocks, "csr")
+
+
+def split_prior(design: Design, variances: Floats) -> Floats:
+    """Its precision matrix in θ. A split is a ratio, so this is linearised at `variances`."""
+    layers = design.layers
+    precision = np.zeros((len(variances), len(variances)))
+    if layers.count == 1:
+        return precision
+    covariances = layers.covariances(variances)
+    weights = design.layer_weights
+    pay = covariances @ TO_PAY
+    average = weights @ covariances + LEAST_NOISE * design.var_outcome * np.array([1, 0, 1])
+    average_pay = average @ TO_PAY
+
+    # Each Σ less the average one at the same scale, and then less the part that changes its pay.
+    across_layers = np.eye(layers.count) - np.outer(pay / average_pay, weights)
+    within_layer = np.eye(3) - np.outer(average / average_pay, TO_PAY)
+    # A layer with almost no variance has no split to speak of, and must be free to grow.
+    scale = SPLIT_SD * (pay + average_pay / 10)
+    gaps = np.kron(across_layers / scale[:, None], TO_PAY[:, None] * within_layer)
+    precision[: layers.variances, : layers.variances] = gaps.T @ gaps
+    return precision
+
+
+def split_uncertainty(design: Design, variances: Floats) -> Floats:
+    """The covariance of what firms with no mover add to var φ, cov(φ, a) and var a over all rows.
+
+    Their pay is measured. Nothing measures its split, which keeps the prior's doubt on any sample.
+    """
+    network = design.network
+    layers = design.layers
+    pay = layers.of_firms @ layers.covariances(variances) @ TO_PAY
+    rows = network.firm_degree / network.total * (movers_by_firm(network) == 0)
+    of_shares = SPLIT_SD**2 * (np.eye(3) - 1 / 3)  # they add up to one
+    return (rows @ pay) ** 2 * of_shares / np.outer(TO_PAY, TO_PAY)

@@ -7,8 +7,8 @@ import numpy as np
 
 from akmlib.arrays import Floats
 from akmlib.data import Panel
-from akmlib.estimators.correlated.basic import basic_design
 from akmlib.estimators.correlated.reml import feasible, restricted_maximum_likelihood
+from akmlib.estimators.correlated.selection import basic_design
 from akmlib.estimators.decomposition import COMPONENTS, Decomposition
 from akmlib.estimators.results import Fit
 from akmlib.linalg import Accuracy

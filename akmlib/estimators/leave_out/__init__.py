@@ -9,19 +9,19 @@ large by tr(BΩ), and
 
 is unbiased if Ω̂ is. Every corrected number in akmlib is this, for some form and some Ω̂.
 
-| Module | Its part |
+The modules make one argument, in this order:
+
+| Module | Its step |
 | --- | --- |
 | `regression` | X: outcomes to effects, and weights on effects back to weights on outcomes |
 | `forms` | A: variances and covariances of the effects, which add and subtract |
-| `left_out`, `noise` | Ω̂: what is left out at a time, and the estimate that results |
+| `left_out` | What is left out at a time, and how far the other rows then miss it |
+| `smoothing` | Ω̃: the noise averaged over similar units, which all standard errors use |
+| `noise` | Ω̂: the unbiased estimate of the noise, which all corrections use |
 | `bias` | θ̂ |
-| `smoothing`, `term_blocks`, `products`, `variance` | The sampling variance of θ̂ |
-| `estimate` | All of these in one call: start here to add an estimator |
+| `products`, `variance` | The sampling variance of θ̂ |
+| `bottlenecks` | When θ̂ is not normal, and its interval then |
+| `standard_errors`, `components` | KSS and debiased OLS, as users ask for them |
+| `estimate` | θ̂ and its standard error for any form: start here to add an estimator |
 | `sums`, `ratios` | Weighted sums of the effects, which need no correction; a slope and an R² |
-| `components`, `standard_errors` | KSS and debiased OLS, as users ask for them |
-| `population` | What a sum varies by because other firms and workers could have been drawn |
-| `lasting` | How far below KSS's estimate the worker variance may lie |
-| `match_means` | KSS for many simulated outcomes at once |
-| `eigenvalues`, `intervals` | Intervals where a bottleneck keeps θ̂ from being normal |
-| `directions`, `unit_blocks` | What the controls add to leverages and to B |
 """

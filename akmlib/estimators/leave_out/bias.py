@@ -24,24 +24,18 @@ from scipy import sparse
 
 from akmlib.arrays import Floats, column_blocks, inner, random_signs, scaled
 from akmlib.errors import ConvergenceError
-from akmlib.estimators.leave_out.directions import Direction
+from akmlib.estimators import effort
 from akmlib.estimators.leave_out.forms import Covariance, Diagonal, Form, OutcomeVariance, Term
 from akmlib.estimators.leave_out.noise import Noise
-from akmlib.estimators.leave_out.regression import Regression
+from akmlib.estimators.leave_out.regression import Direction, Regression
 from akmlib.linalg.accuracy import GROUPS
 from akmlib.linalg.conjugate_gradients import TIGHT
 from akmlib.linalg.dense import inverse
 from akmlib.linalg.influence import Influence
-from akmlib.linalg.lanes import LANES
 from akmlib.network import Network
 from akmlib.runtime.parallel import run_all
 
-# The solver's error at this tolerance is far below the noise of the probes.
-LOOSE = 1e-4
-# Matches times probes of the firms' block. A large network's averages over so many firms that most
-# of its Monte Carlo error comes from the leverages.
-BUDGET = 15_000_000
-FEWEST_PER_GROUP = 4
+MODES_AT_ONCE = 4  # all of them would take more memory
 # γ̂'s error inflates var y too. Below these shares of var y and of the noise's variance it is left
 # in, so that all methods agree on var y.
 UNSEEN_IN_OUTCOME = 0.001
@@ -189,20 +183,20 @@ def _of_firms(regression: Regression, by_match: list[Floats], terms: list[Covari
     modes = solver.spectrum.modes
     draws = solver.accuracy.draws_per_group
     if solver.accuracy.draws is None:
-        draws = int(np.clip(BUDGET // (GROUPS * network.matches), FEWEST_PER_GROUP, draws))
+        draws = min(draws, effort.BIAS.draws(GROUPS * network.matches))
     seeds = np.random.SeedSequence([solver.accuracy.seed, 1]).spawn(GROUPS)
 
     def of_group(group: int) -> Floats:
         generator = np.random.default_rng(seeds[group])
         noise = by_match[group % len(by_match)]  # exact leverages give one noise for all groups
         total = np.zeros(len(terms))
-        for first in range(0, modes.shape[1], LANES):  # all at once would take more memory
-            total += added_by(noise, LOOSE, modes[:, first : first + LANES])
+        for first in range(0, modes.shape[1], MODES_AT_ONCE):
+            total += added_by(noise, effort.FOR_BIAS, modes[:, first : first + MODES_AT_ONCE])
         for block in column_blocks(network.movers.matches, draws):
             totals = two_way.design.T @ random_signs(generator, network.matches, len(block))
-            firm = two_way.solve(totals, LOOSE)[network.workers :]
+            firm = two_way.solve(totals, effort.FOR_BIAS)[network.workers :]
             firm -= modes @ (modes.T @ (solver.system.matrix @ firm))
-            total += added_by(noise, LOOSE, firm) / draws
+            total += added_by(noise, effort.FOR_BIAS, firm) / draws
         return total
 
     return np.array(run_all(of_group, range(GROUPS), "Groups", threads=True))
@@ -216,7 +210,7 @@ def _of_controls(regression: Regression, noise: Noise, terms: list[Term]) -> Flo
     directions = regression.directions
     if directions is None:
         return np.zeros((1, len(terms)))
-    tolerance = TIGHT if directions.is_exact else LOOSE
+    tolerance = TIGHT if directions.is_exact else effort.FOR_BIAS
 
     def added_by(blocks: Iterator[Direction]) -> list[Floats]:
         values = []

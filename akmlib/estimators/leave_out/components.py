@@ -1,22 +1,28 @@
-"""The three corrected components: KSS and debiased OLS, as users ask for them."""
+"""The three corrected components: KSS and debiased OLS, as users ask for them.
+
+`KSSOfMeans` gives the same for many simulated outcomes, with no pass over the rows.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from akmlib.arguments import checked
-from akmlib.arrays import Floats
+from akmlib.arrays import Floats, scaled
 from akmlib.data import Panel
 from akmlib.errors import InputError
+from akmlib.estimators import effort
 from akmlib.estimators.decomposition import Decomposition, negative_variances
+from akmlib.estimators.decomposition import components as plug_in
 from akmlib.estimators.leave_out.bias import corrected
-from akmlib.estimators.leave_out.forms import Form, components, outcome_variance
+from akmlib.estimators.leave_out.forms import Covariance, Form, components, outcome_variance
 from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.noise import Noise, homoscedastic_noise, leave_out_noise
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.leave_out.standard_errors import with_standard_errors
 from akmlib.estimators.requirements import require_connected, require_leave_out_set
 from akmlib.estimators.workspace import Workspace
+from akmlib.linalg.influence import Influence
 from akmlib.notices import Notice
 
 
@@ -199,3 +205,36 @@ def _outcome_corrected(share: float) -> Notice:
         "{share:+.1%}. It is removed from var_outcome here, so that the shares are unbiased too."
     )
     return Notice("outcome_variance_corrected", template, share=float(share))
+
+
+class KSSOfMeans:
+    """The variation within matches is that of the workspace's net outcome."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        regression = Regression(workspace, controls_known=True)
+        self.two_way = regression.two_way
+        self.network = network = workspace.network
+        terms = [term for form in components(network).values() for term in form.terms]
+        diagonals = [t.diagonal for t in terms if isinstance(t, Covariance) and t.diagonal]
+
+        def of_movers(influence: Influence) -> Floats:
+            """B_ii / M_ii, which turns a mover's y_i ê_i into their part of the bias."""
+            values = [each.at(influence, network)[network.mover_matches] for each in diagonals]
+            return np.array(values, np.float32) / influence.unexplained
+
+        self.of_movers = regression.influences.jackknife(of_movers).mean(axis=0)
+        noise = leave_out_noise(LeftOut(regression)).by_match * ~network.is_mover[network.worker]
+        self.from_stayers = np.array([each.fixed @ noise for each in diagonals])
+
+    def __call__(self, means: Floats) -> Floats:
+        """A column of var μ, var φ and cov(μ, φ) for each column of `means`."""
+        network = self.network
+        design = self.two_way.design
+        level = np.einsum("m,mk->k", network.match_weight, means) / network.total
+        outcome = scaled(np.sqrt(network.match_weight), means - level)
+        effects = self.two_way.solve(design.T @ outcome, effort.FOR_BIAS / 10)
+
+        movers = network.mover_matches
+        products = outcome[movers] * (outcome[movers] - (design @ effects)[movers])
+        bias = np.einsum("cm,mk->ck", self.of_movers, products) + self.from_stayers[:, None]
+        return plug_in(network, *np.split(effects, [network.workers])) - bias

@@ -10,7 +10,7 @@ import pandas as pd
 from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError
 from akmlib.estimators.leave_out.bias import corrected
-from akmlib.estimators.leave_out.eigenvalues import WEAK_RATIO
+from akmlib.estimators.leave_out.bottlenecks import WEAK_RATIO
 from akmlib.estimators.leave_out.forms import Covariance, Form
 from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.noise import leave_out_noise

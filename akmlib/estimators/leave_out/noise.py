@@ -19,9 +19,8 @@ from scipy import sparse
 
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
-from akmlib.estimators.leave_out.directions import Direction
 from akmlib.estimators.leave_out.left_out import LeftOut
-from akmlib.estimators.leave_out.regression import Regression
+from akmlib.estimators.leave_out.regression import Direction, Regression
 from akmlib.estimators.leave_out.smoothing import smoothed_noise
 from akmlib.linalg.influence import Influence
 from akmlib.linalg.matches import UnitProducts

@@ -1,21 +1,94 @@
-"""C times a block of outcomes, for many terms at once.
+"""The two things that a sampling `variance` takes from the estimate's matrix C.
 
-    Cy = XS⁻Aβ̂ − (Dê + MDᵀy) / 2,      D_g = B_gg M_gg⁻¹
+**The blocks B_gg** of each term, which the estimate itself does not need. A covariance is A = E[a
+bᵀ], for the weights a and b that random signs give its two parts. Their adjoints then have the mean
+product B, at a solve or two for each probe.
+
+**Cy**, for many terms at once:
+
+    Cy = XS⁻Aβ̂ − (Dê + MDᵀy) / 2
 
 Since M = I − XS⁻Xᵀ, one solve for each term serves both of its parts. The fit of y, and all else
 that no term changes, is shared.
 """
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
-from akmlib.arrays import Floats, inner, scaled
-from akmlib.estimators.leave_out.forms import Form, OutcomeVariance, Term
+from akmlib.arrays import Floats, column_blocks, inner, probe_columns, scaled
+from akmlib.estimators import effort
+from akmlib.estimators.leave_out.forms import Covariance, Form, OutcomeVariance, Term
+from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.smoothing import SmoothNoise
-from akmlib.estimators.leave_out.term_blocks import Blocks
 from akmlib.linalg.matches import MatchSums
+
+
+class Blocks(NamedTuple):
+    """B_gg: the effects' B_ii for each match, and what the controls add, if they matter."""
+
+    diagonal: Floats
+    added: sparse.csr_array | None
+
+
+class Probed(NamedTuple):
+    """A term's `blocks` and, if they come from random probes, one draw of their `error`."""
+
+    blocks: Blocks
+    error: Blocks | None = None
+
+
+def blocks_of_term(left_out: LeftOut, term: Covariance, generator: np.random.Generator) -> Probed:
+    """The probes come in two halves: their sum is the estimate, and their difference its error."""
+    regression = left_out.regression
+    network = left_out.network
+    layout = left_out.blocks if left_out.needs_control_blocks else None
+    known = None if term.diagonal is None else term.diagonal.at(regression.influences.mean, network)
+    if known is not None and layout is None:
+        return Probed(Blocks(known, None))
+
+    two_way = regression.two_way
+    size = network.matches if layout is None else network.observations
+    most = 2 * (effort.BLOCKS.draws(size) // 2)
+    is_exact = len(term.share) <= most
+    probes = probe_columns(generator, len(term.share), most)
+
+    def adjoint(part: sparse.csr_array, columns: Floats) -> Floats:
+        return two_way.design @ two_way.solve(term.root(part, columns), effort.FOR_PROBES)
+
+    def summed(half: Floats) -> tuple[Floats, Floats]:
+        diagonal = added = np.zeros(1)
+        for block in column_blocks(size, half.shape[1]):
+            left = adjoint(term.left, half[:, block])
+            right = left if term.left is term.right else adjoint(term.right, half[:, block])
+            diagonal = diagonal + np.einsum("mk,mk->m", left, right)
+            if layout is not None:
+                added = added + _added_by_controls(left_out, left, right)
+        return diagonal, added
+
+    def blocks(diagonal: Floats, added: Floats) -> Blocks:
+        return Blocks(diagonal, None if layout is None else layout.matrix(added))
+
+    (diagonal, added), (other_diagonal, other_added) = map(summed, np.array_split(probes, 2, 1))
+    mean = blocks(diagonal + other_diagonal if known is None else known, added + other_added)
+    if is_exact:
+        return Probed(mean)
+    difference = diagonal - other_diagonal if known is None else np.zeros(network.matches)
+    return Probed(mean, blocks(difference, added - other_added))
+
+
+def _added_by_controls(left_out: LeftOut, left: Floats, right: Floats) -> Floats:
+    """What Tᵀ adds to the blocks of the product of two collapsed adjoints."""
+    regression = left_out.regression
+    layout = left_out.blocks
+    assert layout is not None
+    before = [regression.two_way.collapse.expand(left)]
+    if right is not left:
+        before.append(regression.two_way.collapse.expand(right))
+    after = [regression.net_adjoint(values, effort.FOR_PROBES) for values in before]
+    return layout.outer(after[0], after[-1]) - layout.outer(before[0], before[-1])
 
 
 class Products(Protocol):
@@ -42,15 +115,17 @@ def combined(form: Form, of_terms: dict[Term, Any]) -> Any:
 
 
 class OnRows:
-    """The general case. `net` is net of any controls, and `carried` sends Cy back through them."""
+    """The general case. `net` is net of any controls, and `with_controls` applies Tᵀ to Cy."""
 
-    def __init__(self, smooth: SmoothNoise, net: Floats, tolerance: float, carried: bool) -> None:
+    def __init__(
+        self, smooth: SmoothNoise, net: Floats, tolerance: float, with_controls: bool
+    ) -> None:
         self.smooth = smooth
         self.left_out = left_out = smooth.left_out
         self.two_way = left_out.regression.two_way
         self.net = net
         self.tolerance = tolerance
-        self.carried = carried
+        self.with_controls = with_controls
         self.effects, residual = self.two_way.fit(net, tolerance)
         # The effects' Dê and Dᵀy, but for the factor B_ii.
         self.of_residual = left_out.inflated_means @ residual
@@ -63,7 +138,11 @@ class OnRows:
         else:
             assert blocks is not None
             product = self._corrected(0.0 if term is None else term.times(self.effects), blocks)
-        return self.left_out.regression.carry(product, self.tolerance) if self.carried else product
+        return (
+            self.left_out.regression.net_adjoint(product, self.tolerance)
+            if self.with_controls
+            else product
+        )
 
     def _corrected(self, weights: Floats | float, blocks: Blocks) -> Floats:
         diagonal = self.left_out.network.on_rows(blocks.diagonal)
@@ -114,7 +193,7 @@ class OnMatches:
     def __init__(
         self, smooth: SmoothNoise, outcome: Floats, tolerance: float, total: OutcomeVariance | None
     ) -> None:
-        rows = OnRows(smooth, outcome, tolerance, carried=False)
+        rows = OnRows(smooth, outcome, tolerance, with_controls=False)
         self.two_way = two_way = rows.two_way
         self.tolerance = tolerance
         self.effects = rows.effects

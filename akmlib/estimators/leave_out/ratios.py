@@ -12,20 +12,16 @@ import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, column_blocks, inner, scaled
-from akmlib.estimators.leave_out import population
+from akmlib.estimators import effort
 from akmlib.estimators.leave_out.bias import corrected
 from akmlib.estimators.leave_out.estimate import BOTTLENECK, MatchOut, has_bottleneck
 from akmlib.estimators.leave_out.forms import Form, variance
-from akmlib.estimators.leave_out.sums import Sums
-from akmlib.estimators.leave_out.variance import FINE, LOOSE, sampling_variances
+from akmlib.estimators.leave_out.sums import Sums, for_pure_noise, inflation
+from akmlib.estimators.leave_out.variance import sampling_variances
 from akmlib.estimators.workspace import Workspace
 from akmlib.notices import Notice
 from akmlib.runtime.parallel import run_all
 
-# Rows times probes for a trace. A large sample's averages over many firms, and needs few.
-BUDGET = 1_000_000
-FEWEST_PROBES = 2
-MOST_PROBES = 64
 # With a denominator of fewer standard errors than this, a ratio has no bounded interval.
 CLEAR_OF_ZERO = 2
 # A corrected variance below this share of var y is rounding.
@@ -98,18 +94,18 @@ def slope_between(one: Effects, other: Effects, weight: Floats, drawn: bool) -> 
     of_other = other.part @ right.regression.fitted.effects
     slope = float(of_one @ centred(of_other)) / denominator
 
-    on_rows = left.regression.adjoint(one.part.T @ centred(of_other), FINE)
+    on_rows = left.regression.adjoint(one.part.T @ centred(of_other), effort.FINE)
     from_left = float(inner(on_rows, left.smooth.times(on_rows)))
     from_right, of_form = _variance_of_gap(right, other.part.T @ centred(of_one), slope, form)
 
     def of_both_errors(block: range) -> Floats:
         noise = left.smooth.draw(np.random.default_rng([5, block.start]), len(block))
-        errors = one.part @ left.regression.fit(noise, LOOSE).effects
-        on_rows = right.regression.adjoint(other.part.T @ centred(errors), LOOSE)
+        errors = one.part @ left.regression.fit(noise, effort.FOR_PROBES).effects
+        on_rows = right.regression.adjoint(other.part.T @ centred(errors), effort.FOR_PROBES)
         return inner(on_rows, right.smooth.times(on_rows))
 
     rows = max(each.workspace.panel.observations for each in (one, other))
-    blocks = column_blocks(rows, int(np.clip(BUDGET // rows, FEWEST_PROBES, MOST_PROBES)))
+    blocks = column_blocks(rows, effort.RATIO.draws(rows))
     products = np.concatenate(run_all(of_both_errors, blocks, "Slope", threads=True)).mean()
     of_gap = max(from_left + from_right - products, products)
     if drawn:
@@ -124,13 +120,13 @@ def _from_drawn_cells(one: Effects, other: Effects, share: Floats, slope: float)
     covariate = other.part @ fitted[1]
     covariate = covariate - share @ covariate
     totals = sparse.csr_array(np.column_stack([share, share * covariate]))
-    inflation = population.inflation(totals, np.diag([1, 1 / (share @ covariate**2)]))
+    inflated = inflation(totals, np.diag([1, 1 / (share @ covariate**2)]))
 
     def clustered(of_one: Floats, of_other: Floats) -> Floats:
         residual = one.part @ of_one - slope * (other.part @ of_other)
-        return inflation @ (share * covariate * (residual - share @ residual)) ** 2
+        return inflated @ (share * covariate * (residual - share @ residual)) ** 2
 
-    return max(float(clustered(*fitted) - population.for_pure_noise(workspaces, clustered)), 0)
+    return max(float(clustered(*fitted) - for_pure_noise(workspaces, clustered)), 0)
 
 
 def _corrected(shared: MatchOut, form: Form) -> float:
@@ -143,7 +139,7 @@ def _variance_of_gap(
     shared: MatchOut, gradient: Floats, ratio: float, form: Form
 ) -> tuple[float, float]:
     """The sampling variances of wᵀβ̂ − r θ̂, and of θ̂."""
-    on_rows = shared.regression.adjoint(gradient, FINE)
+    on_rows = shared.regression.adjoint(gradient, effort.FINE)
     of_sum = float(inner(on_rows, shared.smooth.times(on_rows)))
     (found,) = sampling_variances(shared.smooth, [form], {0: on_rows})
     of_gap = of_sum - 2 * ratio * found.with_sum + ratio**2 * found.estimated

@@ -5,19 +5,29 @@ effects and G = ZᵀMZ. The effects are then those of the *net* outcome
 
     Ty = y − Zγ̂,      T = I − ZG⁻ZᵀM
 
-so a result is first written for the net outcome, and then *carried* back to y by Tᵀ. That step is
+so a result is first written for the net outcome, and then turned by Tᵀ into one for y. That step is
 what lets the error in γ̂ reach it. With no controls, T = I.
+
+The controls add to the regression's fit as  P = P_effects + Σ qqᵀ.
+The *directions* q are an orthonormal basis of the controls, net of both sets of effects. Each
+takes a pass over the rows. Where that is too dear, a few random directions stand in for them all,
+with the same sum of qqᵀ on average.
 """
 
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from akmlib.arrays import Floats, inner
-from akmlib.estimators.leave_out.directions import Directions
+from akmlib.arrays import Floats, column_blocks, inner, random_signs
+from akmlib.estimators import effort
 from akmlib.estimators.workspace import Workspace
 from akmlib.linalg.conjugate_gradients import TIGHT
-from akmlib.linalg.two_way import Fitted
+from akmlib.linalg.control_equations import Equations, FewControls
+from akmlib.linalg.two_way import Fitted, TwoWay
+from akmlib.runtime.parallel import dealt_out, side_by_side
 
 # A bias of this many standard errors takes a 95% interval's coverage down to 94.5%.
 NEGLIGIBLE = 0.2
@@ -25,6 +35,67 @@ NEGLIGIBLE = 0.2
 ALWAYS_AFFORDABLE = 5_000_000
 # Joint equations lose some digits to the controls' conditioning, and cannot reach `TIGHT`.
 TIGHTEST_WITH_CONTROLS = 1e-10
+# Rows times directions. This many take about ten seconds on two cores.
+AFFORDABLE = 200_000_000
+
+Result = TypeVar("Result")
+
+
+class Direction(NamedTuple):
+    """A block of directions:  `controls` = Zγ = X `effects` + `residual`,  and q is the last."""
+
+    controls: Floats
+    effects: Floats
+    residual: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """`coefficients` has each direction's γ in a column."""
+
+    equations: Equations
+    two_way: TwoWay
+    coefficients: Floats
+    is_exact: bool
+
+    @classmethod
+    def of(cls, equations: Equations, two_way: TwoWay) -> Self:
+        accuracy = two_way.solver.accuracy
+        rows = two_way.network.observations
+        count = effort.CONTROLS.draws(rows)
+        is_affordable = equations.columns.width <= max(AFFORDABLE // rows, count)
+        if isinstance(equations, FewControls) and (is_affordable or accuracy.exact):
+            return cls(equations, two_way, equations.basis(), is_exact=True)
+
+        # The controls' fit to pure noise z is q = Σ qqᵀz.
+        generator = np.random.default_rng([accuracy.seed, 2])
+        totals = np.empty((equations.columns.width, count))
+        for block in column_blocks(rows, count):
+            noise = random_signs(generator, rows, len(block)) / np.sqrt(count)
+            totals[:, block] = equations.columns.totals(
+                two_way.fit(noise, effort.FOR_DRAWS**2).residual
+            )
+        coefficients = np.hstack(
+            [
+                equations.solve(totals[:, block], effort.FOR_DRAWS)
+                for block in column_blocks(rows, count)
+            ]
+        )
+        return cls(equations, two_way, coefficients, is_exact=False)
+
+    @property
+    def count(self) -> int:
+        return self.coefficients.shape[1]
+
+    def in_parts(self, task: Callable[[Iterator[Direction]], Result]) -> list[Result]:
+        """`task` of each part of the directions, which it gets a block at a time to save memory."""
+        blocks = column_blocks(self.two_way.network.observations, self.count)
+        parts = dealt_out(blocks)
+        return side_by_side(*(partial(task, map(self._block, part)) for part in parts))
+
+    def _block(self, columns: range) -> Direction:
+        controls = self.equations.columns.times(self.coefficients[:, columns])
+        return Direction(controls, *self.two_way.fit(controls))
 
 
 class Regression:
@@ -57,7 +128,7 @@ class Regression:
 
     def adjoint(self, weights: Floats, tolerance: float = TIGHT) -> Floats:
         """The weights a on the outcome for which aᵀy is the sum of the effects by `weights`."""
-        return self.carry(self.two_way.adjoint(weights, tolerance), tolerance)
+        return self.net_adjoint(self.two_way.adjoint(weights, tolerance), tolerance)
 
     def net(self, outcome: Floats, tolerance: float = TIGHT) -> Floats:
         """Ty."""
@@ -66,7 +137,7 @@ class Regression:
         residual = self.two_way.fit(outcome, tolerance).residual
         return outcome - self._through_controls(residual, tolerance)
 
-    def carry(self, weights: Floats, tolerance: float = TIGHT) -> Floats:
+    def net_adjoint(self, weights: Floats, tolerance: float = TIGHT) -> Floats:
         """Tᵀa: from weights on the net outcome to weights on y."""
         if self.equations is None:
             return weights

@@ -5,6 +5,9 @@ they use means over classes, which is simpler than KSS's splitting of the sample
 split into a part of its own and a *shock* that the rows of its match share:
 
     Ω̃_m = diag(σ̃²_row) + σ̃²_shock u uᵀ,      u = √(w / d), the rows' loadings
+
+Every standard error, interval and test gets its Ω̃ from `smoothed_noise`, and from nowhere else. The
+classes are in `_within_matches` and `_of_movers`, and the averaging is in `_smooth`.
 """
 
 from dataclasses import dataclass, replace

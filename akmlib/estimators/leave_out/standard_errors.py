@@ -1,4 +1,18 @@
-"""Standard errors, 95% intervals and eigenvalue diagnostics for KSS's components and shares."""
+"""Standard errors, 95% intervals and eigenvalue diagnostics for KSS's components and shares.
+
+An interval is normal, unless there is a bottleneck. That of the worker variance then reaches
+further down, by the noise that may last through a stayer's job.
+
+A stayer's rows are left out one at a time, so whatever noise they share passes for the worker's
+effect. Movers show how much that is. For a mover's match of weight d, σ̂² is the variance of its
+collapsed noise, found by leaving the match out, and s² is what its rows' own parts explain of that:
+
+    lasting = Σ M (σ̂² − s²) / Σ M d
+
+Each match counts by its M = 1 − P. The sum of M σ̂² is then that of the squared residuals, in which
+the effects cancel, and so it is far steadier than a plain mean. If stayers' noise lasts no more
+than movers', the worker variance is at least KSS's, less `lasting` times their share of the rows.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,18 +24,22 @@ import pandas as pd
 from scipy import sparse
 
 from akmlib.arrays import Floats
+from akmlib.estimators import effort
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
-from akmlib.estimators.leave_out.eigenvalues import WEAK_RATIO, Eigenvalues, component_eigenvalues
+from akmlib.estimators.leave_out.bottlenecks import (
+    NORMAL,
+    WEAK_RATIO,
+    Eigenvalues,
+    component_eigenvalues,
+    weak_interval,
+)
 from akmlib.estimators.leave_out.forms import Form, outcome_variance, variance
-from akmlib.estimators.leave_out.intervals import NORMAL, weak_interval
-from akmlib.estimators.leave_out.lasting import Excess, from_lasting_noise
 from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.noise import Noise
 from akmlib.estimators.leave_out.regression import Regression
-from akmlib.estimators.leave_out.smoothing import SmoothNoise, smoothed_noise
-from akmlib.estimators.leave_out.variance import FINE, Variance, sampling_variances
+from akmlib.estimators.leave_out.smoothing import SmoothNoise, rank_bins, smoothed_noise
+from akmlib.estimators.leave_out.variance import Variance, sampling_variances
 from akmlib.notices import Notice
-from akmlib.runtime.memory import release_unused
 from akmlib.runtime.parallel import side_by_side
 
 # The component in each share, and how many times it counts.
@@ -42,6 +60,7 @@ NOTICES = {
     "no_standard_error": "The estimated sampling variance of {parts} is not positive, so there is "
     "no standard error. The sample has too few movers, or the outcome has no noise.",
 }
+FEWEST_REPEATS = 30
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -94,6 +113,13 @@ class KSSDecomposition(Decomposition):
         return ["95% intervals", table, f"Largest eigenvalue ratio {self.eigenvalue_ratio:.3f}"]
 
 
+class Excess(NamedTuple):
+    """What lasting noise adds to the worker variance, with the standard error of that."""
+
+    estimate: float = 0.0
+    se: float = 0.0
+
+
 @dataclass(frozen=True)
 class Interval:
     estimate: float
@@ -139,7 +165,6 @@ def with_standard_errors(
     }
     diagnostics = _diagnostics(left_out, eigenvalues)
     del found, eigenvalues  # each holds a value for every row
-    release_unused()
 
     forms = components | share_forms(split, components, outcome_variance(regression.panel))
     # A weakly identified component also needs the variance of its form without λ₁ (wᵀy)².
@@ -235,7 +260,7 @@ def _contrast(regression: Regression, eigenvalues: Eigenvalues) -> Contrast:
     square = variance(sparse.vstack([row, -row]), np.ones(2))
     weights = eigenvalues.vector
     if regression.directions is not None:  # or else the controls' part in it is negligible
-        weights = regression.adjoint(on_effects, FINE)
+        weights = regression.adjoint(on_effects, effort.FINE)
     return Contrast(eigenvalues.values[0], weights, square)
 
 
@@ -283,3 +308,35 @@ def _notices(
 def _listed(parts: list[str]) -> str:
     *others, last = parts
     return f"{', '.join(others)} and {last}" if others else last
+
+
+def from_lasting_noise(noise: Noise, smooth: SmoothNoise) -> Excess:
+    left_out = smooth.left_out
+    network = left_out.network
+    is_moving = network.is_mover[network.worker]
+    repeats = network.count - 1
+    stayers_share = network.match_weight[~is_moving].sum() / network.total
+    if not left_out.by_match or not stayers_share:
+        return Excess()
+
+    # A match of one row has no s². It takes that of movers' longer ones, or else of stayers'.
+    unexplained = 1 - left_out.leverage
+    has_repeats = repeats[is_moving].sum() >= FEWEST_REPEATS
+    lending = unexplained * (repeats > 0) if has_repeats else repeats.astype(float)
+    own = smooth.own_parts
+    row_weight = network.match_weight / network.count
+    bins = round(np.count_nonzero(lending) ** (1 / 4))
+    kind = rank_bins(row_weight, bins, among=lending > 0)
+    lent = np.bincount(kind, lending * own) / np.bincount(kind, lending).clip(1e-300)
+    own = np.where(repeats > 0, own, lent[kind])
+
+    total = unexplained @ network.match_weight
+    lasting = unexplained @ (noise.by_match - own) / total
+    # For normal noise. Each s² counts for itself, and for its part in those that are lent.
+    counted = (
+        unexplained * (repeats > 0) + lending * unexplained[repeats == 0].sum() / lending.sum()
+    )
+    of_residuals = 2 * unexplained @ smooth.of_matches**2
+    of_own = 2 * np.sum((counted * smooth.from_rows) ** 2 / repeats.clip(1))
+    se = np.sqrt(of_residuals + of_own) / total
+    return Excess(float(stayers_share * lasting), float(stayers_share * se))

@@ -17,26 +17,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from akmlib.arrays import Floats, column_blocks, inner, scaled
+from akmlib.estimators import effort
 from akmlib.estimators.leave_out.forms import Covariance, Form, OutcomeVariance, Term
-from akmlib.estimators.leave_out.products import OnMatches, OnRows, Products, combined
+from akmlib.estimators.leave_out.products import (
+    Blocks,
+    OnMatches,
+    OnRows,
+    Products,
+    blocks_of_term,
+    combined,
+)
 from akmlib.estimators.leave_out.smoothing import SmoothNoise
-from akmlib.estimators.leave_out.term_blocks import Blocks, blocks_of_term
 from akmlib.runtime.parallel import run_all, side_by_side
 
-# Probes are added until each variance is known to 3%, and so its root to 1.5%. The trace of a large
-# sample averages over so many units that a few probes are enough, and a budget of values caps them.
+# Probes are added until each variance is known to 3%, and so its root to 1.5%.
 PRECISION = 0.03
-FEWEST_PROBES = 4
 PROBES_PER_ROUND = 16
-MOST_PROBES = 128
-BUDGET = 16_000_000
 # With so few rows the trace is summed in full.
 FEW_ROWS = 600
 # A mode with this share of Σλ² would carry much of the probes' error, so it is summed exactly.
 WEAK_MODE = 0.05
-# Tolerances of the solves behind the first term, and behind any probe.
-FINE = 1e-5
-LOOSE = 3e-3
 
 
 class Variance(NamedTuple):
@@ -91,7 +91,7 @@ class _Forms:
     def first_terms(self, sums: dict[int, Floats]) -> tuple[Floats, dict[int, float]]:
         """4 (Cy)ᵀΩ̃(Cy), and 2 wᵀΩ̃Cy. However few the controls, their error enters here."""
         has_controls = self.regression.equations is not None
-        products = self._products(self.regression.outcome[:, None], FINE, has_controls)
+        products = self._products(self.regression.outcome[:, None], effort.FINE, has_controls)
         of_terms = self._of_terms(products)
         first = np.concatenate([products.square(combined(form, of_terms)) for form in self.forms])
         covariances = {}
@@ -110,15 +110,15 @@ class _Forms:
     def squares(self, noise: Floats) -> Floats:
         """(Ce)ᵀΩ̃(Ce), with a row for each column e of `noise`, and a column for each form."""
         if self.regression.controls_matter:
-            noise = self.regression.net(noise, LOOSE)
-        products = self._products(noise, LOOSE, self.regression.controls_matter)
+            noise = self.regression.net(noise, effort.FOR_PROBES)
+        products = self._products(noise, effort.FOR_PROBES, self.regression.controls_matter)
         of_terms = self._of_terms(products)
         return np.transpose([products.square(combined(form, of_terms)) for form in self.forms])
 
-    def _products(self, net: Floats, tolerance: float, carried: bool) -> Products:
+    def _products(self, net: Floats, tolerance: float, with_controls: bool) -> Products:
         totals = [term for term in self.blocks if isinstance(term, OutcomeVariance)]
-        if carried or len(totals) > 1:
-            return OnRows(self.smooth, net, tolerance, carried)
+        if with_controls or len(totals) > 1:
+            return OnRows(self.smooth, net, tolerance, with_controls)
         return OnMatches(self.smooth, net, tolerance, totals[0] if totals else None)
 
     def _of_terms(self, products: Products) -> dict[Term, Any]:
@@ -144,7 +144,7 @@ def _traces(forms: _Forms, first: Floats, generator: np.random.Generator) -> Flo
         return forms.squares(weak.removed(smooth.draw(own_generator, len(block))))
 
     exact = sum(run_all(of_weak, column_blocks(rows, weak.count), "Standard errors", threads=True))
-    most = int(np.clip(BUDGET // rows, FEWEST_PROBES, MOST_PROBES))
+    most = effort.TRACE.draws(rows)
     draws = np.empty((0, len(first)))
     while True:
         blocks = column_blocks(rows, min(PROBES_PER_ROUND, most - len(draws)))

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from akmlib.arguments import checked
 from akmlib.errors import ConvergenceError, InputError
 from akmlib.estimators.correlated.fit import CorrelatedFit
-from akmlib.inference.display import remarks_on
+from akmlib.exhibits.display import remarks_on
 from akmlib.inference.distribution.effects import Effects
 from akmlib.inference.distribution.result import Distribution
 from akmlib.inference.distribution.shape import FEWEST_UNITS, NORMAL, best_shape
@@ -37,7 +36,6 @@ APART = (
 )
 
 
-@checked
 def distribution(fit: CorrelatedFit, side: str = "firm", weighted: bool = True) -> Distribution:
     """The distribution of the true firm or worker effects, centred on zero.
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
 from akmlib.estimators.results import Text
-from akmlib.inference.display import GAPS, PERCENTILES, displayed, layout_of
+from akmlib.exhibits.display import GAPS, PERCENTILES, displayed, layout_of
 from akmlib.inference.distribution.normals import Normals
 from akmlib.notices import Notice
 
@@ -174,9 +174,12 @@ class Distribution:
         >>> fit = akm.correlated_ridge(shaped_world("skewed", firms=100).panel)
         >>> akm.distribution(fit).plot().savefig("premiums.png")
         """
-        from akmlib.exhibits.distribution import plot_distribution
+        from akmlib.exhibits.figures import POINTS, plot_density
 
-        return plot_distribution(self)
+        low, high = self.quantile([0.002, 0.998])
+        x = np.linspace(min(low, -3 * self.sd), max(high, 3 * self.sd), POINTS)
+        over = "rows" if self.weighted else f"{self.side}s"
+        return plot_density(pd.Series(self.density(x), x), self.sd, self.side, over)
 
     def summary(self) -> Text:
         """The `table` as it prints, with its note and any notices.

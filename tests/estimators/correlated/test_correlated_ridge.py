@@ -10,8 +10,7 @@ from scipy.optimize import minimize
 
 import akmlib as akm
 from akmlib.estimators.correlated import reml
-from akmlib.estimators.correlated.comparison import compare_with_kss, movers_are_noisier
-from akmlib.simulation.stress import stressed_sample
+from akmlib.estimators.correlated.comparison import compare_with_kss
 
 
 class Gaussian:
@@ -181,11 +180,6 @@ def test_the_comparison_with_kss_is_quiet_under_the_model_and_warns_when_it_fail
     rows = frame.groupby(["worker", "firm"]).y.transform("size")
     uneven = frame.assign(y=frame.y + 6 * (rows > 1) * np.sin(frame.firm))
     assert compare_with_kss(panel_of(uneven).leave_out_set()).differs.any()
-
-
-def test_noisier_movers_are_noticed():
-    assert movers_are_noisier(stressed_sample("heteroscedastic", 150).panel)
-    assert not movers_are_noisier(stressed_sample("sorting on the match", 150).panel)
 
 
 def test_the_order_that_large_panels_get_leaves_the_comparison_as_it_was(monkeypatch):

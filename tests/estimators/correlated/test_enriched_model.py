@@ -12,18 +12,18 @@ from scipy import sparse
 import akmlib as akm
 from akmlib.datasets import baseball_panel
 from akmlib.estimators.correlated import selection
+from akmlib.estimators.correlated.data import Noise, Serial, serial_correlation
 from akmlib.estimators.correlated.fit import _fit_of
+from akmlib.estimators.correlated.intervals import slopes_through_covariance
 from akmlib.estimators.correlated.model import RandomEffects
-from akmlib.estimators.correlated.noise import Noise, Serial, serial_correlation
 from akmlib.estimators.correlated.posterior import Posterior
-from akmlib.estimators.correlated.sensitivity import slopes_through_covariance
-from akmlib.estimators.correlated.splits import split_prior
+from akmlib.estimators.correlated.reml import split_prior
 from akmlib.estimators.shrinkage import Shrunk
 from akmlib.linalg import Accuracy
 from akmlib.linalg.communities import communities
 from akmlib.runtime.parallel import compute_on
+from akmlib.simulation import true_shares
 from akmlib.simulation.stress import stressed_sample
-from akmlib.simulation.testbed import scored, true_shares
 from akmlib.simulation.worlds import world
 
 
@@ -187,7 +187,8 @@ def test_clustering_finds_planted_groups():
 def test_noisier_movers_are_not_taken_for_match_effects():
     sample = stressed_sample("heteroscedastic", 400)
     errors = [
-        scored(akm.correlated_ridge(sample.panel, enriched=enriched, draws=16), sample).error[0]
+        akm.correlated_ridge(sample.panel, enriched=enriched, draws=16).decomposition.share_worker
+        - true_shares(sample)["share_worker"]
         for enriched in (True, False)
     ]
     assert abs(errors[0]) < 0.04 < 0.08 < abs(errors[1])

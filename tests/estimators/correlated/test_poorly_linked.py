@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import akmlib as akm
-from akmlib.estimators.correlated import enriched, intervals
+from akmlib.estimators.correlated import intervals, selection
 from akmlib.estimators.correlated.fit import _fit_of
+from akmlib.estimators.correlated.reml import split_prior
 from akmlib.estimators.correlated.selection import select
-from akmlib.estimators.correlated.splits import split_prior
 from akmlib.estimators.shrinkage import Shrunk
 from akmlib.linalg import Accuracy
 from akmlib.report.rules import Rules
@@ -78,7 +78,7 @@ def test_no_amount_of_data_removes_the_allowance_for_unlinked_firms(sample, sele
     # Pay from the synthetic truth, in which workers' own parts have a known variance.
     pay = (rows.firm_effect + rows.worker_effect)[movers_of(rows) == 0]
     expected = 0.15 * np.sqrt(2 / 3) * (pay.var() - WORKER_SD**2) * len(pay) / len(rows)
-    monkeypatch.setattr(intervals, "doubt_without_movers", lambda *_: np.zeros((3, 3)))
+    monkeypatch.setattr(intervals, "split_uncertainty", lambda *_: np.zeros((3, 3)))
     without = fit_of(sample.panel, replace(selected, reml=certain), 0).intervals.loc["share_firm"]
     added = np.sqrt((firm.high - firm.estimate) ** 2 - (without.high - without.estimate) ** 2)
     assert added == pytest.approx(1.96 * expected / rows.y.var(), rel=0.35)
@@ -103,7 +103,7 @@ def test_the_allowance_for_markets_lies_on_the_side_to_which_they_move_the_estim
     sample, selected, monkeypatch
 ):
     firm = fit_of(sample.panel, selected, 0).intervals.loc["share_firm"]
-    monkeypatch.setattr(enriched, "market_loadings", lambda _: {})
+    monkeypatch.setattr(selection, "market_loadings", lambda _: {})
     moved = firm.estimate - akm.correlated_ridge(sample.panel, draws=16).decomposition.share_firm
     lean = (firm.high - firm.estimate) - (firm.estimate - firm.low)
     assert 0.005 < lean < moved  # a first-order figure, which falls short of a refit's

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import akmlib as akm
-from akmlib.estimators.leave_out import directions, eigenvalues, left_out, regression
+from akmlib.estimators.leave_out import bottlenecks, left_out, regression
 from akmlib.estimators.workspace import Workspace
 from akmlib.linalg import control_regression
 from akmlib.simulation.coverage import Population, market_frame, with_careers
@@ -135,7 +135,7 @@ def test_where_blocks_cannot_be_afforded_the_bias_is_still_removed(occupations, 
     known = np.mean([triple(akm.kss(p.with_outcome(p.outcome))) for p in panels], axis=0)
     exact_errors = errors(akm.kss(panels[0], standard_errors=True))
     module, name = {
-        "directions": (directions, "AFFORDABLE"),
+        "directions": (regression, "AFFORDABLE"),
         "blocks": (left_out, "MOST_ENTRIES"),
         "cross-products": (control_regression, "MOST_DENSE"),
     }[limit]
@@ -187,7 +187,7 @@ def test_a_correction_is_skipped_only_where_it_is_far_below_the_standard_error(m
 def test_lanczos_finds_the_eigenvalues_that_a_control_adds():
     frame = with_careers(market_frame(200, 8), occupations=8, switching=0.08)
     panel = Population.of(frame, controls="C(occupation)").draw("heavy tails", 0)
-    assert panel.observations > eigenvalues.FEW_ROWS
+    assert panel.observations > bottlenecks.FEW_ROWS
     dense = Rows(panel, dummies(frame["occupation"].iloc[panel.position])[:, 1:])
     values = np.linalg.eigvalsh(dense.forms()[0])[::-1]
     found = akm.kss(panel, standard_errors=True).eigenvalues.iloc[0]

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import akmlib as akm
 from akmlib import arrays
 from akmlib.estimators.leave_out import standard_errors, variance
-from akmlib.estimators.leave_out.intervals import critical_value, weak_interval
+from akmlib.estimators.leave_out.bottlenecks import critical_value, weak_interval
 from akmlib.inference.table import estimate
 from akmlib.runtime.parallel import compute_on
 from akmlib.simulation import Register

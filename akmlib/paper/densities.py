@@ -1,4 +1,4 @@
-"""Figures of the corrected distribution of the effects."""
+"""The paper's figures of densities, with the corrected one added."""
 
 from collections.abc import Mapping
 
@@ -7,32 +7,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from akmlib.arrays import Floats
+from akmlib.exhibits.figures import CORRECTED, POINTS
 from akmlib.exhibits.style import STYLES, add_legend, new_figure, styled
 from akmlib.inference.distribution.result import Distribution
 
-CORRECTED = STYLES["correlated_ridge"].line | {"label": "Corrected (extension)", "linewidth": 2}
-NORMAL = {"label": "Normal, with the same variance", "color": "0.45", "linestyle": (0, (1, 2))}
 TRUTH = {"label": "True", "facecolor": "0.88", "edgecolor": "black", "linewidth": 0.7}
-POINTS = 400
 REACH = 4  # standard deviations of the truth, each way
 
 Densities = tuple[pd.DataFrame, Distribution]
-
-
-@styled
-def plot_distribution(found: Distribution) -> Figure:
-    """The density, and the normal one of the same variance."""
-    figure, (axes,) = new_figure(height=3)
-    low, high = found.quantile([0.002, 0.998])
-    x = np.linspace(min(low, -3 * found.sd), max(high, 3 * found.sd), POINTS)
-    normal = np.exp(-((x / found.sd) ** 2) / 2) / (np.sqrt(2 * np.pi) * found.sd)
-    axes.plot(x, found.density(x), **CORRECTED)
-    axes.plot(x, normal, **NORMAL)
-    over = "rows" if found.weighted else f"{found.side}s"
-    axes.set(xlabel=f"{found.side.capitalize()} effect", ylabel=f"Density over {over}")
-    axes.set(xlim=(x[0], x[-1]), ylim=(0, None))
-    add_legend(figure)
-    return figure
 
 
 @styled

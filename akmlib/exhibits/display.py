@@ -10,13 +10,19 @@ import pandas as pd
 from akmlib.arrays import Integers, Mask
 from akmlib.data import Panel
 from akmlib.errors import InputError
-from akmlib.estimators.leave_out.eigenvalues import WEAK_RATIO
-from akmlib.estimators.leave_out.intervals import NORMAL
-from akmlib.inference.layout import Block, Heading, Layout, Line, decimals, within_digits, written
-from akmlib.inference.methods import METHODS
+from akmlib.estimators.leave_out.bottlenecks import NORMAL, WEAK_RATIO
+from akmlib.exhibits.layout import Block, Heading, Layout, Line, decimals, within_digits, written
 
 Result = TypeVar("Result", bound=pd.DataFrame | pd.Series)
 
+METHOD_LABELS = {
+    "ols": "OLS",
+    "ols_debiased": "OLS debiased",
+    "ridge": "Ridge",
+    "kss": "KSS, leave-match-out",
+    "kss_observation": "KSS, leave-observation-out",
+    "correlated_ridge": "Correlated ridge (extension)",
+}
 SAMPLES = {"all": "All rows", "largest": "Largest component", "leave-out": "Leave-out set"}
 SIZES = {"observations": "Observations", "workers": "Workers", "firms": "Firms"}
 SHARES = {
@@ -64,7 +70,7 @@ POPULATION = {
 def displayed(result: Result) -> Result:
     """Give a frame its layout in a notebook, for as long as its columns are left as they are.
 
-    It stays a plain frame, as released programs expect, and so does whatever is made from it.
+    It stays a plain frame, and so does whatever is made from it.
     """
     columns = list(pd.DataFrame(result))
 
@@ -213,7 +219,7 @@ def _decomposition(cells: Cells, title: str, headings: list[Heading], note: str)
 
 def _methods(cells: Cells, attrs: dict) -> Layout:
     frame = cells.frame.reset_index()
-    labels = [METHODS[method].label for method in frame["method"]]
+    labels = [METHOD_LABELS[method] for method in frame["method"]]
     spans = [SAMPLES[sample] for sample in frame["sample"]]
     if "level_0" in frame:  # tables that were stacked under keys
         spans = [f"{key}: {span}" for key, span in zip(frame["level_0"], spans, strict=True)]
@@ -392,3 +398,18 @@ LAYOUTS: dict[str, Callable[[Cells, Any], Layout]] = {
     "samples": _samples,
     "distribution": _distribution,
 }
+
+
+def flattened(table: pd.DataFrame) -> pd.DataFrame:
+    """A projection with its attributes as columns. A term keeps the codes that programs rely on."""
+    attrs = table.attrs
+    flat = table.reset_index()
+    if attrs["names"] != table.index.tolist():
+        flat = flat.assign(term=attrs["names"], label=table.index)
+    for end in ("low", "high"):
+        flat[end] = [ends[end] for ends in attrs["intervals"].values()]
+    for name in ("chi2", "df", "p"):
+        of_terms = {term: test[name] for term, test in attrs["tests"].items()}
+        flat[f"joint_{name}"] = [of_terms.get(term) for term in attrs["terms"]]
+    share, error = attrs["explained"].values()
+    return flat.assign(explained=share, se_explained=error, **attrs["sizes"])

@@ -17,9 +17,9 @@ from akmlib.estimators.least_squares import ols, ridge
 from akmlib.estimators.leave_out.components import ols_debiased
 from akmlib.estimators.results import Fit
 from akmlib.estimators.tuning import Validation
-from akmlib.network.block_model import BlockModel, Seed, paper_design
+from akmlib.network.block_model import BlockModel, Seed
 from akmlib.penalties import Penalties
-from akmlib.simulation.block_model import simulate
+from akmlib.simulation.block_model import paper_design, simulate
 from akmlib.simulation.sample import AS_DRAWN, Sample
 
 MOST_REFUSALS = 5

@@ -3,13 +3,13 @@
 import pandas as pd
 
 from akmlib.estimators.decomposition import SHARES, Decomposition
-from akmlib.exhibits.printed import TABLE_3
 from akmlib.exhibits.style import STYLES
+from akmlib.paper.printed import TABLE_3
 
 LABELS = {name: style.label for name, style in STYLES.items()} | {
     "share_worker": "Worker share",
     "share_firm": "Firm share",
-    "share_2cov": "2 cov share",
+    "share_2cov": "Sorting share",
     "share_residual": "Residual share",
     "correlation": "Correlation",
     "root_mse": "Root MSE",
@@ -34,7 +34,7 @@ LABELS = {name: style.label for name, style in STYLES.items()} | {
     "standard_error": "Standard error",
     "differs": "Beyond chance",
     "test_links": "Test links",
-    "unsettled": "Tuning unsettled",
+    "unsettled": "Penalties imprecise",
     "root_mse_old_links": "Root MSE, old links",
     "mse_without_noise": "MSE without noise",
 }
@@ -76,7 +76,7 @@ def table_3(results: pd.DataFrame, title: str, truth: Decomposition | None = Non
     codes = {getattr(notice, "code", None) for notice in results.attrs.get("notices", [])}
     if "tuning_unsettled" in codes:
         ours = ours.assign(unsettled=pd.Series({"ridge": "yes"}))
-    parts = {title: ours, "Printed (DADS)": pd.DataFrame(TABLE_3.xs(results["sample"].iloc[0]))}
+    parts = {title: ours, "Published (DADS)": pd.DataFrame(TABLE_3.xs(results["sample"].iloc[0]))}
     return labelled(pd.concat(parts, names=["data"]))
 
 

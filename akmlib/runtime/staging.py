@@ -7,7 +7,7 @@ import secrets
 import shutil
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,13 +22,11 @@ class Destination:
     """A folder that akmlib shares with its user. `RECORD` has the checksums of akmlib's files.
 
     `names` are all the files that one kind of run may write. A run replaces them as a set, so
-    that no earlier file passes as part of it. `recognises` vouches for those of release 1.0,
-    which kept no record.
+    that no earlier file passes as part of it.
     """
 
     folder: Path
     names: Sequence[str]
-    recognises: Callable[[Path], bool]
 
     def recorded(self) -> dict[str, str]:
         try:
@@ -43,8 +41,7 @@ class Destination:
         def is_ours(name: str, path: Path) -> bool:
             with suppress(OSError, ValueError):  # what cannot be read is not known to be ours
                 if path.is_file() and not path.is_symlink():
-                    known = recorded.get(name)
-                    return _checksum(path) == known if known else self.recognises(path)
+                    return _checksum(path) == recorded.get(name)
             return False
 
         paths = {name: self.folder / name for name in names}
@@ -120,6 +117,19 @@ def _swap(drafts: dict[Path, Path], gone: list[Path], prefix: str) -> None:
     for aside in old.values():
         with suppress(OSError):
             aside.unlink()
+
+
+def write_file(path: Path, content: bytes) -> None:
+    """All of it or nothing, making its folder if need be."""
+    draft = path.with_name(path.name + ".part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_bytes(content)
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Choose a folder that you can write to."
+        ) from error
 
 
 def files_in(folder: Path) -> list[str]:

@@ -9,19 +9,17 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from akmlib.batch.staging import RECORD, Destination, files_in, staged
+from akmlib.cli import main
 from akmlib.errors import InputError
-from akmlib.network.block_model import paper_design
-from akmlib.report import save_spells
-from akmlib.report.synthetic import write_simulation
+from akmlib.paper import save_spells
 from akmlib.runtime import progress
-from akmlib.simulation.block_model import simulate
+from akmlib.runtime.staging import RECORD, Destination, files_in, staged
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or links")
 
 
 def write(folder, *names, text="new", fails=False):
-    with Destination(folder, ["a", "b", "sub/c"], lambda _: False).staged() as stage:
+    with Destination(folder, ["a", "b", "sub/c"]).staged() as stage:
         (stage / "sub").mkdir()
         for name in names:
             (stage / name).write_text(text)
@@ -56,7 +54,7 @@ def test_the_saved_sample_replaces_only_an_earlier_one(tmp_path):
     with pytest.raises(InputError, match="did not write"):
         save_spells(spells, path)
     assert pd.read_parquet(path).y.tolist() == [3, 4]
-    spells.to_parquet(path, index=False)  # as releases 1.0 and 1.1 saved it
+    path.unlink()
     save_spells(spells, path)
     save_spells(spells[:1], path)
     pd.testing.assert_frame_equal(pd.read_parquet(path), spells[:1])
@@ -83,7 +81,7 @@ def test_a_set_is_replaced_as_a_whole_and_only_after_success(tmp_path):
 
 
 def test_a_file_that_appears_during_the_work_is_kept(tmp_path):
-    destination = Destination(tmp_path, ["a"], lambda _: False)
+    destination = Destination(tmp_path, ["a"])
     with pytest.raises(InputError, match="replace a,"), destination.staged() as stage:
         (stage / "a").write_text("new")
         (tmp_path / "a").write_text("mine")
@@ -100,7 +98,7 @@ def test_a_link_is_the_users_even_if_it_leads_nowhere(tmp_path):
 @posix
 def test_sigterm_leaves_no_folder(tmp_path):
     script = (
-        "import pathlib, signal, akmlib.batch.staging as staging\n"
+        "import pathlib, signal, akmlib.runtime.staging as staging\n"
         "with staging.staged(pathlib.Path('new/out')) as stage:\n"
         "    (stage / 'a').write_text('half')\n"
         "    signal.raise_signal(signal.SIGTERM)"
@@ -112,17 +110,18 @@ def test_sigterm_leaves_no_folder(tmp_path):
 
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
 def test_a_simulation_replaces_only_a_simulation(tmp_path, name):
-    path, draws = tmp_path / name, [simulate(*paper_design(2, 100, k), k) for k in range(2)]
+    path = tmp_path / name
     read = pd.read_csv if name == "out.csv" else pd.read_parquet
-    for frame in draws:
-        write_simulation(frame, path)
-    pd.testing.assert_frame_equal(read(path), draws[1], check_dtype=False)
-    for mine in (draws[0].assign(year=1), draws[0].assign(y=10.0)):
-        (mine.to_csv if name == "out.csv" else mine.to_parquet)(path, index=False)
-        with pytest.raises(InputError, match="did not simulate"):
-            write_simulation(draws[1], path)
-        pd.testing.assert_frame_equal(read(path), mine, check_dtype=False)
-    assert files_in(tmp_path) == [name]
+
+    def simulate(seed):
+        return main(f"simulate --c 2 --firms 100 --seed {seed} --out {path}".split())
+
+    assert simulate(0) == 0
+    first = read(path)
+    assert simulate(1) == 0 and not read(path).equals(first)
+    (first.to_csv if name == "out.csv" else first.to_parquet)(path, index=False)
+    assert simulate(1) == 2
+    pd.testing.assert_frame_equal(read(path), first)
 
 
 def test_a_log_gets_a_few_plain_lines_and_a_terminal_a_bar(monkeypatch):

@@ -12,11 +12,10 @@ from scipy.interpolate import RectBivariateSpline
 from akmlib.data import Panel
 from akmlib.estimators.decomposition import SHARES
 from akmlib.estimators.tuning import Validation
-from akmlib.exhibits.output import worded
-from akmlib.exhibits.printed import TABLE_3
 from akmlib.exhibits.style import STYLES, add_legend, new_figure, styled
-from akmlib.exhibits.tables import LABELS
 from akmlib.exhibits.text import for_plot
+from akmlib.paper.printed import TABLE_3
+from akmlib.paper.tables import LABELS
 from akmlib.penalties import Penalties
 from akmlib.simulation.monte_carlo import errors
 
@@ -165,17 +164,7 @@ def _median_in_band(axes: Axes, rows: pd.DataFrame, x: str, column: str, method:
 
 def _name(key: str) -> str:
     """What a figure calls a method or a column."""
-    return worded(LABELS.get(key, key))
-
-
-@styled
-def errors_against(runs: pd.DataFrame, x: str, xlabel: str) -> Figure:
-    """`methods_against` for estimated less true shares, around a line at zero."""
-    figure = methods_against({"": errors(runs)}, x, xlabel)
-    for share, panel in zip(SHARES[:3], figure.axes, strict=True):
-        panel.axhline(0, color="black", linewidth=0.8)
-        panel.set_ylabel(f"Error in {_name(share).lower()}")
-    return figure
+    return LABELS.get(key, key)
 
 
 @styled
@@ -206,7 +195,7 @@ def error_ranges(runs: Frames, height: float = 1.9) -> Figure:
             panel.axvline(0, color="black", linewidth=0.8)
             for method, rows in frame.groupby("method", sort=False):
                 style, error = STYLES[str(method)], errors(rows)[share]
-                name = worded(style.label)
+                name = style.label
                 panel.plot(error.quantile([0.05, 0.95]), [name] * 2, color=style.color)
                 panel.plot([error.mean()], [name], **style.points)
         row[0].set(title=for_plot(title), ylim=(frame["method"].nunique() - 0.5, -0.5))

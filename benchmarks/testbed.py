@@ -8,7 +8,8 @@ import pandas as pd
 from akmlib.estimators.correlated.fit import CorrelatedFit, correlated_ridge
 from akmlib.estimators.correlated.intervals import WITH_MATCHES
 from akmlib.estimators.decomposition import SHARES
-from akmlib.simulation.experiment import Experiment
+from akmlib.paper.experiment import Experiment
+from akmlib.simulation import true_shares
 from akmlib.simulation.linkage import DIFFERENCES, poorly_linked_world
 from akmlib.simulation.sample import Sample
 from akmlib.simulation.stress import STRESSES, stressed_sample
@@ -31,16 +32,6 @@ def draw(network: str, departure: str, seed: int) -> Sample:
     if network == "paper's design":
         return Experiment.draw(*((1, 30_000) if departure == "c = 1" else (2, 4500)), seed).sample
     return world(network, departure, 3000, seed)
-
-
-def true_shares(sample: Sample) -> pd.Series:
-    """The four shares, and the worker's with stayers' match effects in it."""
-    panel, rows = sample.panel, sample.source.iloc[sample.panel.position]
-    stays = np.repeat(~panel.network.is_mover, panel.network.worker_rows)
-    with_matches = np.var(rows["worker_effect"] + stays * rows.get("match_effect", 0))
-    shares = sample.truth.to_series()[SHARES]
-    shares[WITH_MATCHES] = with_matches / sample.truth.var_outcome
-    return shares
 
 
 def scored(fit: CorrelatedFit, sample: Sample) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from akmlib.estimators.leave_out.intervals import LEVEL, NORMAL
+from akmlib.estimators.leave_out.bottlenecks import LEVEL, NORMAL
 from akmlib.exhibits.style import STYLES, add_legend, new_figure, styled
 
 TITLES = {"var_worker": "Worker variance", "var_firm": "Firm variance", "cov": "Covariance"}

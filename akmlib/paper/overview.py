@@ -74,34 +74,6 @@ def _signed(share: float) -> str:
 
 
 @styled
-def methods_against_truth(results: dict[str, pd.DataFrame], truths: pd.DataFrame) -> Figure:
-    """A row of panels for each results table, indexed by method. `truths` has a row for each."""
-    figure, panels = new_figure(len(results), len(PANELS), height=1.85, sharex="col", sharey=True)
-    grid = panels.reshape(len(results), -1)
-    for row, (title, table) in zip(grid, results.items(), strict=True):
-        for axes, share in zip(row, PANELS, strict=True):
-            axes.axvline(truths[share][title], color="black", linewidth=1, label="Truth")
-            for place, (method, result) in enumerate(table.iterrows()):
-                style = STYLES[str(method)]
-                ends = result[f"{share}_low"], result[f"{share}_high"]
-                axes.plot(ends, [place, place], color=style.color, linewidth=1.5)
-                axes.plot(result[share], place, style.marker, color=style.color, markersize=5.5)
-            axes.grid(axis="y", color="#E8E8E8")
-            axes.margins(x=0.1)
-        wider = "Truth with stayers' match effects"
-        row[0].axvline(truths[WITH_MATCHES][title], color="black", lw=1, ls=":", label=wider)
-        row[0].set_yticks(range(len(table)), [NAMES.get(x, STYLES[x].label) for x in table.index])
-        row[0].set_ylim(len(table) - 0.4, -0.6)
-        row[0].set_ylabel(title, weight="bold")
-    for axes, title in zip(grid[0], PANELS.values(), strict=True):
-        axes.set_title(title)
-    grid[-1, 1].set_xlabel("Share of the variance of log wages")
-    grid[-1, -1].plot([], [], color="#8A8A8A", linewidth=1.5, label="95% interval")
-    add_legend(figure)
-    return figure
-
-
-@styled
 def shrinkage(ols: pd.Series, ridge: pd.Series, groups: pd.Series) -> Figure:
     """Each player's expected log pay by the two methods, in a panel for each group."""
     figure, panels = new_figure(1, groups.nunique(), sharex=True, sharey=True)

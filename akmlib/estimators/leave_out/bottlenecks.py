@@ -1,5 +1,6 @@
-"""The eigenvalues λ of each component's B. If one dominates, the estimate is not normal.
+"""Weak identification: where few movers link groups of firms, an estimate is not normal.
 
+**The diagnosis** is that one eigenvalue λ of a component's B dominates the others.
 With the effects alone they follow from the network's modes x and their ν (`linalg.spectrum`). Each
 mode gives two orthogonal unit vectors: Fx net of worker means, and those means over r = √(ν − 1).
 If y has the coordinates ξ and α on them, the plug-in components gain
@@ -11,14 +12,20 @@ n − p further eigenvalues of 1/N. Each eigenvector mixes the two unit vectors 
 says, and adding up the squares over all modes gives Σλ².
 
 Controls that matter add eigenvalues of their own. Lanczos's method then applies B to vectors.
+
+**The remedy** is an interval for θ = λb² + s, where (b̂, ŝ) is normal but θ̂ is not.
+It is the range of θ on an ellipse around (b̂, ŝ), whose radius grows with the curvature from the
+normal 1.96 to the χ²₂ value 2.45 (Andrews and Mikusheva; section 6 of Kline, Saggio and Sølvsten).
 """
 
 from collections.abc import Sequence
+from math import inf, pi, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from akmlib.arrays import Floats, column_blocks, probe_columns
+from akmlib.estimators import effort
 from akmlib.estimators.leave_out.forms import Covariance, Form
 from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.regression import Regression
@@ -30,9 +37,13 @@ WEAK_RATIO = 0.1
 # For Σλ² with controls. Up to `FEW_ROWS` rows it is summed in full.
 PROBES = 16
 FEW_ROWS = 600
-TOLERANCE = 1e-5
 # Only eigenvalues that lie close together stay this rough, and those do not dominate.
 ROUGH = 0.05
+LEVEL = 0.95
+NORMAL = 1.959963984540054
+RADII = np.linspace(1.95, 2.45, 26)
+INTEGRATION_POINTS = 200
+ELLIPSE_POINTS = 4000
 
 
 class Eigenvalues(NamedTuple):
@@ -96,8 +107,8 @@ def _by_lanczos(regression: Regression, term: Covariance) -> Eigenvalues:
     rows = regression.network.observations
 
     def times(outcomes: Floats) -> Floats:
-        effects = regression.fit(outcomes, TOLERANCE).effects
-        return regression.adjoint(term.times(effects), TOLERANCE)
+        effects = regression.fit(outcomes, effort.FINE).effects
+        return regression.adjoint(term.times(effects), effort.FINE)
 
     if rows <= FEW_ROWS:
         values, vectors = np.linalg.eigh(times(np.eye(rows)))
@@ -124,3 +135,37 @@ def _ratios(values: Floats, squares: float) -> Floats:
     """An estimated Σλ² cannot be less than the part of it that is known."""
     total = max(squares, values @ values)
     return values**2 / total if np.abs(values).max() > 1e-12 else np.zeros(len(values))
+
+
+def critical_value(curvature: float) -> float:
+    """The z at which  ∫₀ᶻ 2φ(u) [2Φ(√((z − u)(z + u + 2/κ))) − 1] du  is 0.95."""
+    from scipy.special import erf
+
+    if curvature < 1e-9:
+        return NORMAL
+    # u = z cos t takes the square root's kink out of the integrand.
+    angle = (np.arange(INTEGRATION_POINTS) + 0.5) * (pi / 2) / INTEGRATION_POINTS
+    z = RADII[:, None]
+    u = z * np.cos(angle)
+    inner = erf(np.sqrt((z - u) * (z + u + 2 / curvature) / 2))
+    level = sqrt(pi / 2) * np.mean(np.exp(-(u**2) / 2) * inner * z * np.sin(angle), axis=1)
+    # The log of the tail is nearly linear in z, so it interpolates well.
+    return float(np.interp(-np.log(1 - LEVEL), -np.log(1 - level), RADII))
+
+
+def weak_interval(
+    eigenvalue: float, centre: Floats, covariance: Floats
+) -> tuple[float, float, float]:
+    """The interval's ends and the curvature κ, from (b̂, ŝ) and their covariance matrix."""
+    # The Cholesky factor of the covariance, which may be singular.
+    b_spread = sqrt(covariance[0, 0])
+    s_with_b = covariance[0, 1] / b_spread if b_spread else 0.0
+    s_alone = sqrt(max(covariance[1, 1] - s_with_b**2, 0))
+    curvature = 2 * abs(eigenvalue) * b_spread**2 / s_alone if s_alone else inf
+
+    radius = critical_value(curvature)
+    angle = np.linspace(0, 2 * pi, ELLIPSE_POINTS, endpoint=False)
+    b = centre[0] + radius * b_spread * np.cos(angle)
+    s = centre[1] + radius * (s_with_b * np.cos(angle) + s_alone * np.sin(angle))
+    values = eigenvalue * b**2 + s
+    return values.min(), values.max(), curvature

@@ -1,0 +1,10 @@
+from .diagnostics import plot_event_study as plot_event_study
+from .diagnostics import plot_residual_cells as plot_residual_cells
+from .diagnostics import plot_symmetry as plot_symmetry
+from .drawing import draw_network as draw_network
+from .output import Exhibits as Exhibits
+from .output import say as say
+from .output import show as show
+from .style import STYLES as STYLES
+from .style import add_legend as add_legend
+from .style import new_figure as new_figure

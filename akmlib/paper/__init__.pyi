@@ -1,0 +1,14 @@
+from .coverage import plot_coverage as plot_coverage
+from .coverage import plot_sampling_errors as plot_sampling_errors
+from .densities import against_corrected as against_corrected
+from .experiment import Experiment as Experiment
+from .experiment import network_statistics as network_statistics
+from .experiment import per_degree as per_degree
+from .saved_sample import save_spells as save_spells
+from .tables import LABELS as LABELS
+from .tables import SHARES as SHARES
+from .tables import beside_printed as beside_printed
+from .tables import by_share as by_share
+from .tables import labelled as labelled
+from .tables import table_3 as table_3
+from .tables import tuning_note as tuning_note
