@@ -1,7 +1,7 @@
 """The variance of a projection's slopes from which firms and workers were drawn.
 
 Firm effects are clustered by firm. Worker effects are clustered by worker, and by firm too for a
-term that co-workers tend to share. `leave_out.population` has the formula.
+term that co-workers tend to share. `leave_out.sums` has the formula.
 """
 
 from dataclasses import dataclass, replace
@@ -12,9 +12,15 @@ import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, Mask, column_blocks
-from akmlib.estimators.leave_out import sums
 from akmlib.estimators.leave_out.regression import Regression
-from akmlib.estimators.leave_out.sums import sums_by
+from akmlib.estimators.leave_out.sums import (
+    NOTHING_LEFT,
+    for_pure_noise,
+    inflation,
+    is_bunched,
+    sums_by,
+    two_way,
+)
 from akmlib.estimators.workspace import Workspace
 from akmlib.inference.regressors import Regressors
 from akmlib.runtime.parallel import run_all
@@ -41,13 +47,13 @@ class Drawn:
         if effect == "firm":
             return cls._each(workspace, design, effect, [sums_by(network.firm)]) * len(terms)
         weights = [design.by_match @ design.bread[:, slopes].sum(axis=1) for slopes in terms]
-        is_bunched = [sums.is_bunched(each, network.firm) for each in weights]
-        if not any(is_bunched):
+        bunched = [is_bunched(each, network.firm) for each in weights]
+        if not any(bunched):
             return cls._each(workspace, design, effect, [sums_by(network.worker)]) * len(terms)
-        clusterings = sums.two_way(network.worker, network.firm)
+        clusterings = two_way(network.worker, network.firm)
         by_firm, by_worker, by_match = cls._each(workspace, design, effect, clusterings)
         both = by_firm.covariance + by_worker.covariance - by_match.covariance
-        return [replace(by_firm, covariance=both) if each else by_worker for each in is_bunched]
+        return [replace(by_firm, covariance=both) if each else by_worker for each in bunched]
 
     @classmethod
     def _each(
@@ -74,7 +80,7 @@ class Drawn:
             return np.concatenate([each @ residual for each in clusterings]) ** 2
 
         ends = np.cumsum([each.shape[0] for each in clusterings])
-        of_noise = np.split(sums.for_pure_noise([workspace], squared_residuals), ends)
+        of_noise = np.split(for_pure_noise([workspace], squared_residuals), ends)
         centred, slopes = centred_and_slopes(workspace.once(Regression).fitted.effects)
         scores = design.match_totals(network.on_rows(centred) - design.columns @ slopes)
         # The constant is less the mean effect, whose score is a last column.
@@ -83,11 +89,11 @@ class Drawn:
         def clustered(k: int) -> Any:
             sums = clusterings[k].tocsr()
             totals = sums @ by_match
-            inflation = sums.inflation(totals, design.inverse)
+            inflated = inflation(totals, design.inverse)
             of_mean = of_noise[k] / (sums @ weight).clip(1e-150) ** 2
-            meat = _products(sums @ scores, sums @ (share * centred), inflation)
-            meat -= _products(totals, sums @ share, inflation * of_mean)
-            return cls(bread.T @ meat @ bread, design, totals, inflation)
+            meat = _products(sums @ scores, sums @ (share * centred), inflated)
+            meat -= _products(totals, sums @ share, inflated * of_mean)
+            return cls(bread.T @ meat @ bread, design, totals, inflated)
 
         return run_all(clustered, range(len(clusterings)), "Clusters", threads=True)
 
@@ -97,7 +103,7 @@ class Drawn:
         bread = self.design.bread
         exact = self.totals[np.flatnonzero(self.inflation == 0)] @ bread
         of_all = np.sum(bread * (self._crossed @ bread), axis=0)
-        return np.sum(exact**2, axis=0) > sums.NOTHING_LEFT * of_all
+        return np.sum(exact**2, axis=0) > NOTHING_LEFT * of_all
 
     @property
     def variances(self) -> Floats:

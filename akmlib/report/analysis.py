@@ -20,6 +20,7 @@ from akmlib.report.answer import Answer, literal, percent
 from akmlib.report.checks import Checks
 from akmlib.report.corrected import Corrected
 from akmlib.report.effects import write_effects
+from akmlib.report.groups import Groups
 from akmlib.report.plan import Plan
 from akmlib.report.sections import Report
 from akmlib.runtime.memory import release_unused
@@ -86,7 +87,7 @@ class Analysis:
             self._report = report = Report(results, plan.minimum_count, accuracy)
             self._five_parts = report.between_within()
             release_unused()
-            self._groups = report.groups(plan.by) if plan.by else None
+            self._groups = Groups(report, plan.by) if plan.by else None
             self._subgroups = self._groups.with_common_effects() if self._groups else pd.DataFrame()
             release_unused()
             self._model_check = report.model_check()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -16,10 +16,8 @@ from akmlib.inference.subgroups import kss_in_groups
 from akmlib.report import disclosure
 from akmlib.report.results import checked_comparison, groups_that_pass
 from akmlib.report.rules import Records
+from akmlib.report.sections import Report
 from akmlib.report.titles import TITLES, filled
-
-if TYPE_CHECKING:
-    from akmlib.report.sections import Report
 
 TOO_CLOSE = (
     "A group's variance is withheld if its own leave-out set lacks just a few of its workers or "
@@ -31,7 +29,7 @@ TOO_CLOSE = (
 class Groups:
     """`by` names a column of the source. The groups are those of KSS's sample."""
 
-    report: "Report"
+    report: Report
     by: str
 
     @cached_property

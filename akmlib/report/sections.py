@@ -28,7 +28,6 @@ from akmlib.report.coefficients import (
     masked_terms,
     variance_parts,
 )
-from akmlib.report.groups import Groups
 from akmlib.report.rules import Records, Rules
 from akmlib.report.titles import NAMES, PARTS, TITLES, filled, labelled
 
@@ -240,9 +239,6 @@ class Report:
         table = pd.DataFrame({"Variance": parts, "Share": parts / parts.sum()}).rename(PARTS)
         table.attrs = {"notices": list(map(self.checked, parts.attrs["notices"]))}
         return table
-
-    def groups(self, labels: str) -> Groups:
-        return Groups(self, labels)
 
     def intervals(self) -> pd.DataFrame:
         """Correlated ridge's shares with their intervals, if it ran."""

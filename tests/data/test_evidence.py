@@ -19,6 +19,7 @@ from pyarrow import feather
 import akmlib as akm
 from akmlib.cli import main
 from akmlib.inference.table import estimate
+from akmlib.report.groups import Groups
 from akmlib.report.sections import Report
 from akmlib.runtime import memory
 
@@ -52,7 +53,7 @@ def test_value_labels_are_shown_and_codes_stay_the_keys(tmp_path, suffix, capsys
         panel.where("part == 'Half'")
 
     report = Report(estimate(panel, methods="kss"), 3)
-    assert report.groups("part").with_common_effects().index.tolist() == ["whole", "half"]
+    assert Groups(report, "part").with_common_effects().index.tolist() == ["whole", "half"]
     assert report.coefficients().index.tolist() == ["C(part)[T.half]"]
     words = f"project {path} --worker worker --firm firm --outcome y --on C(part) --format csv"
     assert main(words.split()) == 0
@@ -98,7 +99,7 @@ def test_a_report_names_no_id_by_any_spelling_nor_in_a_condition():
     panel = akm.Panel.from_frame(frame, **roles).where("WORKER != 17 and name != 'Bob'")
     report = Report(estimate(panel, methods="kss"), 2)
     for by, is_hidden in {"SIREN": True, "copy": True, "part": False}.items():
-        assert report.groups(by).with_common_effects().empty == is_hidden
+        assert Groups(report, by).with_common_effects().empty == is_hidden
     shown = [report.condition(), *map(report.checked, panel.notices), *report.coefficients().index]
     assert not any(secret in text for text in shown for secret in ("17", "Bob", "901"))
 

@@ -9,6 +9,7 @@ import pytest
 import akmlib as akm
 from akmlib.cli import main
 from akmlib.inference.table import estimate
+from akmlib.report.groups import Groups
 from akmlib.report.sections import Report
 
 ROLES = {"worker": "id", "firm": "firm", "outcome": "y", "time": "year"}
@@ -97,11 +98,11 @@ def test_one_persons_pay_from_a_small_groups_variance(command):
     frame.loc[frame["id"] < 12, "y"] *= 0.1
     frame.loc[frame["id"] == 0, "y"] += 3
 
-    variance = (
-        report_of(frame, 1).groups("grade").with_common_effects()["Outcome variance"]["board"]
-    )
+    variance = Groups(report_of(frame, 1), "grade").with_common_effects()["Outcome variance"][
+        "board"
+    ]
     assert np.sqrt(variance * 12**2 / 11) == pytest.approx(3, 0.02)
-    groups = report_of(frame, 10).groups("grade")
+    groups = Groups(report_of(frame, 10), "grade")
     assert groups.with_common_effects()["Workers"].min() > 190
     assert "board" not in repr(groups.compared()) + str(groups.with_common_effects())
     table, err = command("compare", frame, ["--by", "grade", "--minimum-count", "10"])
@@ -125,7 +126,7 @@ def test_one_firms_premium_from_a_sector_that_it_fills(command, others):
     assert table is None or (
         table["term"].tolist() == ["C(sector)[T.b]"] and table["explained"].isna().all()
     )
-    assert "rail" not in report_of(frame, 10).groups("sector").with_common_effects().index
+    assert "rail" not in Groups(report_of(frame, 10), "sector").with_common_effects().index
     first_step = report_of(frame, 10, controls="C(sector)", control_fit="first-step")
     assert "C(sector)[T.rail]" not in first_step.coefficients().index
     options = ["--by", "id % 2", "--reference", "sector == 'rail'", "--minimum-count", "10"]

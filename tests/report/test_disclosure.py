@@ -14,6 +14,7 @@ from akmlib.notices import Notice
 from akmlib.report import coefficients, disclosure, leverages
 from akmlib.report.checks import Checks
 from akmlib.report.coefficients import Clearance
+from akmlib.report.groups import Groups
 from akmlib.report.rules import Records, Rules
 from akmlib.report.sections import Report
 
@@ -225,12 +226,12 @@ def test_a_small_group_is_pooled_with_another():
     frame = staff(0)
     frame["grade"] = pd.cut(frame.id, [-1, 0, 40, 150, 999], labels=["chief", "c", "b", "a"])
     report = summary(frame.assign(employer=frame.firm, person=frame.id), "kss")
-    groups = report.groups("grade").with_common_effects()
+    groups = Groups(report, "grade").with_common_effects()
     assert groups.Workers.to_dict() == {"b": 110, "a": 150, disclosure.OTHERS: 40}
     whole = akm.kss_by_group(report.samples["leave-out"], "grade == 'a'")
     assert groups.Firm["a"] == pytest.approx(whole.share_firm[True], 5e-3)
     for ids in ("id", "firm", "employer", "person"):
-        assert report.groups(ids).with_common_effects().empty
+        assert Groups(report, ids).with_common_effects().empty
 
 
 @settings(derandomize=True, deadline=None)

@@ -10,6 +10,7 @@ import akmlib as akm
 from akmlib.inference.table import estimate
 from akmlib.report.answer import Answer
 from akmlib.report.checks import Checks
+from akmlib.report.groups import Groups
 from akmlib.report.page import FILES, report
 from akmlib.report.sections import Report
 from akmlib.runtime.staging import RECORD, files_in
@@ -52,7 +53,7 @@ def test_undefined_methods_and_small_samples_are_explained():
     assert "unchecked" in answer.warnings(checks := Checks.of(summary))
     assert "time column" in checks.reasons["event_study"]
     assert summary.standard_errors().empty and summary.between_within().empty
-    assert summary.groups("id % 2").with_common_effects().empty
+    assert Groups(summary, "id % 2").with_common_effects().empty
     with pytest.raises(akm.InputError, match="--minimum-count"):
         Report(results, 61)
 
