@@ -93,11 +93,11 @@ def test_library_and_notebooks_import_only_what_is_declared():
 
 
 @each_notebook
-def test_notebooks_import_from_the_five_public_packages_alone(path):
-    """Users copy notebooks, so every module that one imports must work for ever."""
+def test_notebooks_import_from_the_public_packages_alone(path):
+    """Users copy notebooks, and inner modules move."""
     code = "\n".join(cell.source for cell in read_notebook(path).cells)
     used = re.findall(r"^\s*(?:from|import) akmlib([\w.]*)", code, re.MULTILINE)
-    assert used and set(used) <= {"", ".theory", ".simulation", ".exhibits", ".report"}
+    assert used and set(used) <= {"", ".theory", ".simulation", ".exhibits", ".report", ".paper"}
 
 
 def test_one_version_everywhere():

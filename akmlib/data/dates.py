@@ -214,7 +214,7 @@ def _are_out_of_order(held: pd.Series) -> bool:
     wraps = cycle > 10 and ordered[0] >= 0 and cycle - ordered[-1] + ordered[0] <= cycle / 10
     hundredths = set(np.rint(ordered % 1 * 100))
     are_months = {11, 20} <= hundredths <= {11, 12, *range(10, 100, 10)}
-    return bool(wraps and widest >= cycle / 2) or are_months
+    return bool(wraps and widest > cycle / 2) or are_months
 
 
 def _parse(column: Column, text: pd.Series, period: str) -> pd.Series:

@@ -167,9 +167,9 @@ class Evaluated:
             values = values.astype("Int64")
         elif values.dtype.kind == "f":
             values = values.where(np.isfinite(values))
-        if factor.code not in memory:
-            memory[factor.code] = _levels(values, found.levels, factor)
-        levels = memory[factor.code]
+        if (key := f"levels of {factor.code}") not in memory:
+            memory[key] = _levels(values, found.levels, factor)
+        levels = memory[key]
         codes = levels.get_indexer(values)
         shielded = [SHIELD + v if str(v).startswith("__") else v for v in levels]
         categories = pd.Series(pd.Categorical.from_codes(codes.clip(0), pd.Index(shielded)))

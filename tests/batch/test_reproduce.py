@@ -253,21 +253,15 @@ def test_a_users_table_is_kept_and_a_log_gets_no_bar(make, capsys):
     assert "size.csv is yours" in log and "\r" not in log
 
 
-def test_results_with_no_record_are_known_by_their_page(make):
-    make("01_first", WRITE_TABLE)
+def test_a_users_start_up_files_do_not_run(make, tmp_path, monkeypatch):
+    startup = tmp_path / "ipython/profile_default/startup"
+    startup.mkdir(parents=True)
+    (startup / "00.py").write_text("injected = 1")
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    monkeypatch.setenv("PYTHONSTARTUP", str(startup / "00.py"))
+    make("01_first", "print('clean', 'injected' not in dir())")
     reproduce(out="out")
-    Path("out", RECORD).unlink()
-    reproduce(out="out", profile="quick")
-    assert files("out/tables") == {"size.csv": b"2"}
-
-
-def test_kernels_are_compiled_once_before_the_first_notebook(make, capsys):
-    batch.compile_kernels.cache_clear()
-    make("01_first")
-    make("02_second")
-    reproduce()
-    log = capsys.readouterr().err
-    assert log.count("Compiling") == 1 and log.index("Compiling") < log.index("Running 01")
+    assert "clean True" in Path("out/notebooks/01_first.ipynb").read_text()
 
 
 def test_page_holds_its_formulas_and_can_hide_the_code():

@@ -174,7 +174,7 @@ def test_a_command_reads_its_file_once(tmp_path, monkeypatch, capsys):
     )
     out, err = capsys.readouterr()
     rows = FRAME.query("year > 2011 and (x < 2 or part == 1)")
-    term, estimate, _ = out.splitlines()[2].split(",")
+    term, estimate, *_ = out.splitlines()[2].split(",")
     assert (term, float(estimate)) == ("'=size", pytest.approx(size_slope(rows)))
     assert reads == [1] and f"Dropped {len(FRAME) - len(rows)}: outside the condition" in err
 

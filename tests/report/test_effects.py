@@ -101,12 +101,17 @@ def test_a_users_file_is_never_replaced(panel, tmp_path, name):
     assert contents(tmp_path) == {name: b"mine"}
 
 
-@pytest.fixture(params=["recorded", "unrecorded"])
-def earlier(request, folder, tmp_path):
-    copy = shutil.copytree(folder, tmp_path / "effects")
-    if request.param == "unrecorded":
-        (copy / RECORD).unlink()
-    return copy
+@pytest.fixture
+def earlier(folder, tmp_path):
+    return shutil.copytree(folder, tmp_path / "effects")
+
+
+def test_a_file_with_no_checksum_is_the_users(panel, earlier):
+    (earlier / RECORD).unlink()
+    before = contents(earlier)
+    with pytest.raises(akm.InputError, match="akmlib did not write"):
+        write_effects(estimate(panel, methods="ols"), earlier)
+    assert contents(earlier) == before
 
 
 def test_a_rerun_replaces_its_own_files_alone(panel, earlier):
