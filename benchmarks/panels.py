@@ -77,5 +77,9 @@ def panel_file(folder, rows, firms, kind, suffix="parquet"):
 
 
 def _write_panel(path, rows, firms, kind):
-    write = parquet.write_table if path.suffix == ".parquet" else csv.write_csv
+    write = {
+        ".parquet": parquet.write_table,
+        ".csv": csv.write_csv,
+        ".dta": lambda table, path: table.to_pandas().to_stata(path, write_index=False),
+    }[path.suffix]
     write(make_panel(rows, firms, kind), path)

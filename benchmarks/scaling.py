@@ -4,10 +4,13 @@ import argparse
 import sys
 from functools import partial
 
-from measure import akmlib, compile_first, in_turn, publish
+from measure import akmlib, compile_first, in_turn, measure, publish
 from panels import CONTROLS, panel_file
 
 KSS, TABLE, WITH_CONTROLS = "--methods kss", "--time year", f" --controls {CONTROLS}"
+READ = (
+    "import sys, akmlib; akmlib.read_panel(sys.argv[1], worker='worker', firm='firm', outcome='y')"
+)
 
 
 def growth(options):
@@ -55,6 +58,7 @@ def release(options):
     run = partial(akmlib, panel_file(options.data, 5_000_000, 80_000, "local"), repeats=1)
     commands = {
         "The default table, 45 controls": ("decompose", TABLE + WITH_CONTROLS),
+        "KSS with standard errors": ("decompose", KSS + " --standard-errors"),
         "`project`, firm effects": ("project", f"{TABLE} --on C(firm%10)+age"),
         "`project`, worker effects": ("project", f"{TABLE} --on C(firm%10)+age --effect worker"),
         "`gap`": ("gap", f"{TABLE} --by worker%2 --reference firm%10==0"),
@@ -66,20 +70,39 @@ def release(options):
         yield {"Job": name, "That version": before, "This one": now.beside(before)}
 
 
+def formats(options):
+    """Reading each format, and KSS on it, beside another version. Not for the docs."""
+    pythons = options.release, sys.executable
+    for suffix in ("csv", "parquet", "dta"):
+        path = panel_file(options.data, 5_000_000, 80_000, "local", suffix)
+        jobs = {
+            "Reading": [partial(measure, [each, "-P", "-c", READ, path], 1) for each in pythons],
+            "KSS": [partial(akmlib, path, KSS, each, repeats=1) for each in pythons],
+        }
+        for name, versions in jobs.items():
+            before, now = in_turn(versions)
+            yield {
+                "Job": f"{name}, {suffix}",
+                "That version": before,
+                "This one": now.beside(before),
+            }
+
+
 def register(options):
     run = akmlib(panel_file(options.data, 52_000_000, 1_500_000, "local"), TABLE + WITH_CONTROLS)
     yield {"Job": f"The default table of {len(run.rows)} rows, 45 controls", "Time, memory": run}
 
 
 if __name__ == "__main__":
-    tables = {"jobs": jobs, "growth": growth, "register": register, "release": release}
+    tables = {"jobs": jobs, "growth": growth, "register": register}
+    tables |= {"release": release, "formats": formats}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--release", metavar="PYTHON", help="one with an earlier akmlib installed")
     parser.add_argument("--data", default="build/benchmarks", help="where the panels are kept")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     options = parser.parse_args()
-    if options.table == "release" and not options.release:
+    if options.table in ("release", "formats") and not options.release:
         parser.error("that table needs --release")
     pythons = filter(None, [sys.executable, options.release])
     compile_first(panel_file(options.data, 20_000, 300, "local"), *pythons)

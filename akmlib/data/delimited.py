@@ -25,8 +25,7 @@ SEPARATORS = "\t;|, "  # in order of precedence: a comma may also be a decimal m
 # Any code page keeps the same IDs apart, so one that is not among these costs only their spelling.
 ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 BLOCK_BYTES = 1 << 21
-# A row, whose quoted cells may run over lines; failing that, a line, such as a title with one
-# quote.
+# A row, whose quoted cells may run over lines, or else a line, such as a title with one quote.
 RECORD = r'(?:[^"\n]++|"[^"]{0,200}")*+\n|[^\n]+\n?'
 
 

@@ -12,11 +12,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
-from akmlib.data.functions import (
-    OF_MISSING,
-    ROWWISE,
-    STATISTICS,
-)
+from akmlib.data.functions import OF_MISSING, ROWWISE, STATISTICS
 from akmlib.data.variables import Use
 from akmlib.errors import InputError
 

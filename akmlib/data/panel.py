@@ -28,6 +28,9 @@ from akmlib.linalg.control_equations import Equations
 from akmlib.network import MatchOutcomes
 from akmlib.notices import Notice, log
 
+OUTSIDE_LARGEST = "outside the largest component"
+OUTSIDE_LEAVE_OUT = "outside the leave-out set"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel(Rows):
@@ -379,7 +382,7 @@ class Panel(Rows):
         Panel(12 rows, 6 workers, 3 firms)
         """
         kept = self.network.largest_component()
-        return self._select_workers(kept, "outside the largest component", "connected")
+        return self._select_workers(kept, OUTSIDE_LARGEST, "connected")
 
     def leave_out_set(self) -> Self:
         """The sample that KSS needs: it stays connected when any one worker is left out.
@@ -412,11 +415,11 @@ class Panel(Rows):
                 "There is no leave-out set: no two firms stay linked once any one worker is "
                 "removed. Add years to see more movers, or use ridge or correlated_ridge."
             )
-        sample = self._select_workers(kept, "outside the leave-out set", "leave-out")
+        sample = self._select_workers(kept, OUTSIDE_LEAVE_OUT, "leave-out")
         # Counted in two steps, so that both routes to this sample tell the same story.
         outside = int(self.network.worker_rows[~largest].sum())
         inside = self.observations - outside - sample.observations
-        counts = {"outside the largest component": outside, "outside the leave-out set": inside}
+        counts = {OUTSIDE_LARGEST: outside, OUTSIDE_LEAVE_OUT: inside}
         return replace(sample, dropped=added(self.dropped, counts)) if outside else sample
 
     def _select_workers(self, kept: Mask, reason: str, known: Any) -> Self:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -153,22 +154,12 @@ class FileSource:
             wanted = Wanted(file, self.options, asked.names, self.landmarks, folders, free)
             found, form = read_file(wanted)
             unheeded -= set(form.options)
-            first = next(iter(found.values()))
-            if not len(first.values):
+            if not (length := len(next(iter(found.values())).values)):
                 continue
-            rows += len(first.values)
-            wanted.check_size(rows)
+            wanted.check_size(rows := rows + length)
             names = [*wanted.header, *(folders.keys() - set(map(key, wanted.header)))]
             self.names = self.names or list(names)
-            jobs = {}
-            for name, place in match_names(names, asked.names, file.name).items():
-                column = found.get(place) or _constant(folders[names[place]], first)
-                column = replace(
-                    column, values=column.values.rename(name), decimal=self.options.decimal
-                )
-                jobs[name] = lambda column=column: asked.tidy(column)
-            del found, first, column
-            parts.append(dict(zip(jobs, side_by_side(*jobs.values()), strict=True)))
+            parts.append(_tidied(found, names, wanted, asked))
             if parts[-1].keys() != parts[0].keys():
                 raise InputError(f"{file.name} splits an ID into other columns. Name them alike.")
 
@@ -198,6 +189,23 @@ def _stamp(file: Path) -> tuple[int, int] | None:
         return (status := file.stat()).st_size, status.st_mtime_ns
     except OSError:
         return None
+
+
+def _tidied(
+    found: dict[int, Column], names: list[str], wanted: Wanted, asked: Asked
+) -> dict[Hashable, Column]:
+    """One file's columns under the user's names. `found` is emptied, to save memory."""
+    folders, any_column = files.partitions(wanted.path), next(iter(found.values()))
+
+    def tidied(name: Any, place: int) -> Column:
+        column = found.get(place) or _constant(folders[names[place]], any_column)
+        named = replace(column, values=column.values.rename(name), decimal=wanted.options.decimal)
+        return asked.tidy(named)
+
+    places = match_names(names, asked.names, wanted.path.name)
+    columns = side_by_side(*(partial(tidied, name, place) for name, place in places.items()))
+    found.clear()
+    return dict(zip(places, columns, strict=True))
 
 
 def _constant(value: str | None, like: Column) -> Column:

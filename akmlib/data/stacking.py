@@ -94,15 +94,8 @@ def stack(parts: list[Column], notices: list[Notice]) -> Column:
         _refuse_lost_zeros(held)
         values = [pd.Series(pd.array(spell(each), TEXT)) for each in values]
 
+    whole = _joined(values)
     ends = np.cumsum([len(each) for each in values])
-    values = [
-        each.set_axis(range(end - len(each), end)) for each, end in zip(values, ends, strict=True)
-    ]
-    whole = pd.concat([each for each in values if each.notna().any()] or values[:1])
-    if len(whole) < ends[-1]:  # a file whose column is empty may have given it any type
-        whole = (whole.convert_dtypes() if whole.dtype.kind in "iu" else whole).reindex(
-            range(ends[-1])
-        )
     places = [part.place for part in parts]
 
     def place(row: int) -> str:
@@ -116,6 +109,16 @@ def stack(parts: list[Column], notices: list[Notice]) -> Column:
         typed=is_alike and all(part.typed for part in held),
         labels=_labels_of(parts, notices),
     )
+
+
+def _joined(parts: list[pd.Series]) -> pd.Series:
+    """A file whose column is empty may have given it any type, so it has no say in the whole's."""
+    ends = np.cumsum([len(part) for part in parts])
+    placed = [p.set_axis(range(end - len(p), end)) for p, end in zip(parts, ends, strict=True)]
+    whole = pd.concat([part for part in placed if part.notna().any()] or placed[:1])
+    if len(whole) == ends[-1]:
+        return whole
+    return (whole.convert_dtypes() if whole.dtype.kind in "iu" else whole).reindex(range(ends[-1]))
 
 
 def _refuse_lost_zeros(parts: list[Column]) -> None:

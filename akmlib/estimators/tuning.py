@@ -81,18 +81,18 @@ class Validation:
     test_within: float
     held_workers: int = 0
     folds: int = 1
-    doubts: tuple[Notice, ...] = ()
+    remarks: tuple[Notice, ...] = ()
 
     @classmethod
     def held_out(cls, panel: Panel, seed: int = 0) -> Self:
         """Test on the last period or, if there are not two, on each tenth of the rows in turn."""
-        is_held, doubts = _last_period(panel.period)
+        is_held, remarks = _last_period(panel.period)
         folds = _tenths(panel.observations, seed) if is_held.all() else [is_held]
         parts = [cls._of(*_part(panel, ~fold), *_part(panel, fold)) for fold in folds]
         is_tested = np.logical_or.reduce([part.test.worker_degree > 0 for part in parts])
         held = sum(part.test.observations for part in parts)
         if held < FEW_ROWS:
-            doubts.append(Notice("few_held_out", FEW_HELD, rows=held))
+            remarks.append(Notice("few_held_out", FEW_HELD, rows=held))
         # Side by side, the folds are one network whose error is their average.
         return cls(
             _side_by_side([part.train for part in parts]),
@@ -102,7 +102,7 @@ class Validation:
             sum(part.test_within for part in parts),
             held_workers=int(is_tested.sum()),
             folds=len(parts),
-            doubts=tuple(doubts),
+            remarks=tuple(remarks),
         )
 
     @classmethod
@@ -154,12 +154,12 @@ class Validation:
             elif tenfold_rise < FLAT:
                 faults.append(f"the error is flat around {penalty}")
         if not faults:
-            return self.doubts
+            return self.remarks
         template = (
             "In hold-out tuning, {faults}. "
             "The shares are ridge's at these penalties. --tuning reml (tuning='reml') fits others."
         )
-        return *self.doubts, Notice("tuning_unsettled", template, faults=" and ".join(faults))
+        return *self.remarks, Notice("tuning_unsettled", template, faults=" and ".join(faults))
 
     @cached_property
     def _minimum(self) -> Minimum:

@@ -266,7 +266,7 @@ def gap_in(
 def _from_who_was_drawn(
     whole: Panel, sides: tuple[Side, Side], premiums: list[Effects], is_reference: Mask | None
 ) -> pd.Series:
-    """Each term's variance by `leave_out.population`. That of `outcome` includes its noise.
+    """Each term's variance by `leave_out.sums`. That of `outcome` includes its noise.
 
     A term is made of means over the rows of a, of b and of the reference. Workers are the clusters,
     and firms too where the reference enters, or the two groups tend to work apart.

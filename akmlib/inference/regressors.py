@@ -16,12 +16,12 @@ from akmlib.data.design import ControlMatrix
 from akmlib.data.formula import parse
 from akmlib.data.variables import Variables
 from akmlib.errors import InputError
+from akmlib.linalg.collinearity import COLLINEAR, sweep
 from akmlib.notices import Notice
 
 CONSTANT = "constant"
 MOST_TERMS = 500
 # A term is refused when less than this share of its variation is its own.
-COLLINEAR = 1e-10
 LACKING = (
     "The regression leaves out {rows} rows in which a covariate is missing or undefined. They "
     "still help to estimate the effects."
@@ -167,12 +167,10 @@ def _with_constant(given: Covariates, all_rows: int) -> tuple[list[str], sparse.
 
 def _checked_inverse(products: Floats, terms: list[str]) -> Floats:
     scale = np.sqrt(np.outer(products.diagonal(), products.diagonal())).clip(1e-300)
-    left = products / scale
-    for k, term in enumerate(terms):
-        if left[k, k] <= COLLINEAR:
-            raise InputError(
-                f"The covariate {term!r} is collinear with the constant and the covariates "
-                "before it. Drop one of them, or centre a power, as in I((year-2010)**3)."
-            )
-        left -= np.outer(left[k], left[k] / left[k, k])
+    kept, _ = sweep(products / scale, np.full(len(terms), COLLINEAR))
+    for term in np.delete(terms, kept).tolist():
+        raise InputError(
+            f"The covariate {term!r} is collinear with the constant and the covariates "
+            "before it. Drop one of them, or centre a power, as in I((year-2010)**3)."
+        )
     return np.linalg.inv(products / scale) / scale

@@ -9,6 +9,7 @@ import pandas as pd
 
 from akmlib.arrays import Integers, Mask
 from akmlib.data import Panel, covariates
+from akmlib.data.panel import OUTSIDE_LARGEST, OUTSIDE_LEAVE_OUT
 from akmlib.data.source import FrameSource
 from akmlib.data.variables import Variables
 from akmlib.errors import InputError
@@ -127,10 +128,7 @@ class Split:
 
 def already_narrowed(panel: Panel) -> list[Notice]:
     """A notice if the panel is a connected sample, where the whole data were wanted."""
-    lost = sum(
-        panel.dropped.get(f"outside the {name}", 0)
-        for name in ("largest component", "leave-out set")
-    )
+    lost = panel.dropped.get(OUTSIDE_LARGEST, 0) + panel.dropped.get(OUTSIDE_LEAVE_OUT, 0)
     template = (
         "This panel has already lost {rows} rows to its largest component or leave-out set. They "
         "are in no count or share here: give the whole panel to have them."

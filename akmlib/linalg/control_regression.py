@@ -1,8 +1,9 @@
 """The least-squares γ of the controls, beside both sets of effects or an intercept alone.
 
-This builds the `equations` for γ, and drops the columns that repeat others. Where the effects
-absorb a part of the controls, many γ fit equally well. The one taken gives Xγ the least variance
-over the rows, so that the effects are those of the average row, however the formula is spelled.
+This builds the `control_equations` for γ, and drops the columns that repeat others. Where the
+effects absorb a part of the controls, many γ fit equally well. The one taken gives Xγ the least
+variance over the rows, so that the effects are those of the average row, however the formula is
+spelled.
 """
 
 from collections.abc import Callable

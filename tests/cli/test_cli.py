@@ -80,7 +80,10 @@ def test_project_gives_the_python_table(tmp_path, capsys):
     assert main(["project", str(path), *COLUMNS, *options]) == 0
     table = pd.read_csv(io.StringIO(capsys.readouterr().out))
     expected = akm.project(panel_of(frame).leave_out_set(), "np.log(size) + C(region)")
-    assert list(table)[:5] == ["term", "estimate", "se", "low", "high"] and table.term[1] == "np.log(size)"
+    assert (
+        list(table)[:5] == ["term", "estimate", "se", "low", "high"]
+        and table.term[1] == "np.log(size)"
+    )
     assert table[["estimate", "se"]].to_numpy() == pytest.approx(expected.to_numpy())
 
     assert main(["project", str(path), *COLUMNS, *options, "--no-population"]) == 0

@@ -2,7 +2,7 @@
 
 The errors u + e have a covariance R that is diagonal plus one constant for each worker, so R⁻¹ has
 a closed form. The state is T v, where the *unknowns* v stack every factor's h, every factor's g
-(see `layers.Root`) and γ. All but m are standard normal. So with N = FᵀR⁻¹F, the posterior mean of
+(see `design.Root`) and γ. All but m are standard normal. So with N = FᵀR⁻¹F, the posterior mean of
 v solves a ridge problem in which only m is unpenalised:
 
     (TᵀNT + I) v = TᵀFᵀR⁻¹y

@@ -4,9 +4,8 @@ A component is a quadratic form Q(β), so  E[Q(β) | y] = Q(β̂) + E[Q(β − �
 first term, which is why its variances are too small. There are four components: var μ, var φ,
 cov(μ, φ), and var μ with stayers' match effects in it.
 
-No data can tell stayers' match effects from their u.
-The worker share leaves them out by one assumption: that they vary as much as movers' do at firms of
-the same class of size.
+No data can tell stayers' match effects from their u. The worker share leaves them out by one
+assumption: that they vary as much as movers' do at firms of the same class of size.
 """
 
 from functools import cached_property, reduce

@@ -1,10 +1,7 @@
 """The variances θ, by restricted maximum likelihood (REML).
 
-**The search** takes Newton's steps. A step's *length* is in squared standard errors:
-stepᵀ information step.
-
-**The derivatives.** V is the covariance of the matches' means, V_k its slope in θ_k, and P y =
-V⁻¹(y − m̂). Then
+V is the covariance of the matches' means, V_k its slope in θ_k, and Py = V⁻¹(y − m̂). The search
+takes Newton's steps, whose *length* is in squared standard errors: stepᵀ information step. Here
 
     score_k = ½ [(Py)ᵀV_k Py − tr(P V_k)],      information_kl ≈ ½ (V_k Py)ᵀ P (V_l Py).
 
@@ -12,7 +9,7 @@ The trace is the mean of the first term over outcomes drawn from the model, so l
 simulate it, reusing the same draws at every step. Small ones take it from a dense inverse.
 With C for the posterior covariance of the state,  P = R⁻¹ − R⁻¹F C FᵀR⁻¹.
 
-**A prior on how each layer's pay splits** between premium and workforce.
+θ also has a prior, on how each layer's pay splits between premium and workforce.
 Data show well how much mean pay, φ + a, varies in a layer. But few movers reach small firms or
 cross between markets, so data may hardly show its *split*: the shares of var φ, 2 cov(φ, a) and
 var a in var(φ + a). The prior says that each share lies about SPLIT_SD from the average layer's.

@@ -96,7 +96,7 @@ def distribution(fit: CorrelatedFit, side: str = "firm", weighted: bool = True) 
             normals = under_normal
             notices.append(UNMEASURED)
 
-    notices += _doubts(side, normals.variance, fit_variance, fit.decomposition.var_outcome)
+    notices += _remarks(side, normals.variance, fit_variance, fit.decomposition.var_outcome)
     log(notices)
     return Distribution(
         side=side,
@@ -135,7 +135,7 @@ def _contradicts(variance: float, fit_variance: float) -> bool:
     return not fit_variance / MOST_STRETCH <= variance <= fit_variance * MOST_STRETCH
 
 
-def _doubts(side: str, variance: float, fit_variance: float, var_outcome: float) -> list[Notice]:
+def _remarks(side: str, variance: float, fit_variance: float, var_outcome: float) -> list[Notice]:
     negligible = NO_VARIANCE * var_outcome
     if max(variance, fit_variance) < negligible:
         return [Notice("no_spread", NO_SPREAD, side=side)]
