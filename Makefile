@@ -1,9 +1,10 @@
-# make         run every notebook: figures/, tables/, html/ and the notebooks' own outputs; then the book
-# make book    the notebooks as they stand and the manual, as one site: build/book/index.html
-# make quick   the same at small sizes, into build/quick
-# make test    lint, types and tests
-# make oldest  the tests again, on the oldest version allowed of each dependency
-# make lab     open the notebooks in JupyterLab
+# make             run every notebook: figures/, tables/, html/ and their own outputs; then the book
+# make book        the notebooks as they stand and the manual, as one site: build/book/index.html
+# make quick       every notebook at small sizes, into build/quick
+# make test        lint, types and tests
+# make test-quick  the tests that are not marked slow
+# make oldest      the tests again, on the oldest version allowed of each dependency
+# make lab         open the notebooks in JupyterLab
 #
 # Each first creates .venv if need be. Choose its Python with: make PYTHON=python3.13
 
@@ -16,7 +17,7 @@ BIN := .venv/bin
 endif
 OLDEST := $(BIN:.venv/%=build/oldest/%)
 
-.PHONY: all book quick test oldest lab
+.PHONY: all book quick test test-quick oldest lab
 
 all: .venv/installed
 	$(BIN)/akmlib reproduce
@@ -34,6 +35,9 @@ test: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations 5
+
+test-quick: .venv/installed
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m "not slow" -q
 
 oldest:
 	$(PYTHON) -m venv --clear build/oldest

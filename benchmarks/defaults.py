@@ -183,7 +183,7 @@ TABLES = {
     "placebos": (placebo_table, 500, "inference.md"),
     "worker-share": (worker_share_table, 500, "inference.md"),
     "same-firms": (same_firms_table, 200, "comparisons.md"),
-    "occupations": (occupations_table, 200, "controls.md"),
+    "occupations": (occupations_table, 200, "estimators.md"),
 }
 
 if __name__ == "__main__":

@@ -14,6 +14,8 @@ from akmlib.batch.reproduce import find_notebooks
 from akmlib.batch.runner import read_notebook
 from akmlib.batch.webpage import to_html
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).resolve().parents[1]
 BROWSERS = ("chromium", "chromium-browser", "google-chrome", "chrome", "msedge")
 PHONE = {"width": 375, "height": 700}

@@ -84,6 +84,7 @@ def test_the_attributes_are_those_of_the_class(name):
         assert {each for each in own if each[0] != "_"} <= listed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLABLES)
 def test_the_example_prints_what_it_shows(name, tmp_path, monkeypatch):
     if name.endswith("star_pupils"):

@@ -46,6 +46,7 @@ def test_no_imports_go_round_in_a_circle():
     assert len(list(TopologicalSorter(GRAPH).static_order())) == len(MODULES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "unwanted"),
     [

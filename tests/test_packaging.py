@@ -24,6 +24,8 @@ from akmlib.batch.reproduce import find_notebooks
 from akmlib.batch.runner import default_parameters, read_notebook
 from akmlib.datasets import baseball_salaries
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).resolve().parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 EXTRAS = PROJECT["optional-dependencies"]

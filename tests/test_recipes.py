@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from akmlib.cli import main
 
@@ -22,6 +23,7 @@ def test_the_readme_shows_what_its_example_prints(capsys):
     assert capsys.readouterr().out == shown
 
 
+@pytest.mark.slow
 def test_a_stata_file_becomes_every_table(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     first, *others = blocks("python")

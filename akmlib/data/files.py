@@ -25,10 +25,6 @@ from akmlib.runtime.memory import require_memory
 
 Paths: TypeAlias = str | PathLike[str] | Iterable[str | PathLike[str]]
 
-DATA = (
-    r"(?i)(?!readme|licen[cs]e)([^.]*|.*\.(\d+|[ct]sv|tab|txt|dat|parquet|parq|pq|feather|arrow|dta"
-    r"|sas7bdat|xpt|z?sav|por|xls[xmb]?|ods|gz|bz2|xz|zst|zip))"
-)
 VERSIONED = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata/*.metadata.json": "an Iceberg"}
 HEADER_ROWS = 200  # how far down the column names may be
 MOST_ROWS = 1_000_000_000
@@ -110,15 +106,18 @@ def filled(row: Sequence[object]) -> int:
     return sum(bool(str(cell).strip(" \t\xa0\x1a")) for cell in row)
 
 
-def expand(paths: Paths, notices: list[Notice]) -> list[Path]:
-    """Files in the order given; those of a folder or a pattern in the order of their names."""
+def expand(paths: Paths, suffixes: Collection[str], notices: list[Notice]) -> list[Path]:
+    """Files in the order given; those of a folder or a pattern in the order of their names.
+
+    Of a folder's files, those are taken that have one of the `suffixes`, a number, or none.
+    """
     given = [paths] if isinstance(paths, str | PathLike) else list(paths)
     if not given:
         raise InputError("No file was given. Name a file, a folder or a pattern.")
     files: dict[Path, Path] = {}
     for path in (Path(each).expanduser() for each in given):
         found = [path] if path.exists() else _matching(path)
-        for file in (file for each in found for file in _inside(each, notices)):
+        for file in (file for each in found for file in _inside(each, suffixes, notices)):
             if file.resolve() in files:
                 raise InputError(
                     f"{file} is named twice, so its rows would count twice. Name it once."
@@ -155,12 +154,13 @@ def _refuse_versioned_tables(files: Iterable[Path]) -> None:
                     )
 
 
-def _inside(path: Path, notices: list[Notice]) -> list[Path]:
+def _inside(path: Path, suffixes: Collection[str], notices: list[Notice]) -> list[Path]:
     if not path.is_dir():
         return [path]
     files = sorted(file for file in path.rglob("*") if file.is_file())
     files = [file for file in files if not any(map(_aside, file.relative_to(path).parts))]
-    data = [file for file in files if re.fullmatch(DATA, file.name)]
+    name = rf"(?i)(?!readme|licen[cs]e)([^.]*|.*\.(\d+|{'|'.join(suffixes)}))"
+    data = [file for file in files if re.fullmatch(name, file.name)]
     if not data:
         raise InputError(f"The folder {str(path)!r} holds no data file. Name the files themselves.")
     if others := len(files) - len(data):

@@ -149,23 +149,29 @@ def _column(values: pd.Series, wanted: Wanted, labels: Mapping[Any, str] | None 
 
 
 class Format(NamedTuple):
-    """Its reader, and those of the `FileOptions` that it heeds. All heed `decimal`."""
+    """Its reader, the suffixes by which it is picked out of a folder, and the `FileOptions` that it
+    heeds. All heed `decimal`."""
 
     read: Callable[[Wanted], dict[int, Column]]
+    suffixes: Collection[str]
     options: Collection[str] = ()
 
 
-TEXT = Format(delimited.read, ["header", "encoding", "separator"])
-WORKBOOK = Format(workbook.read, ["header", "sheet"])
+TEXT = Format(
+    delimited.read,
+    ["csv", "tsv", "tab", "txt", "dat", "gz", "bz2", "xz", "zst", "zip"],
+    ["header", "encoding", "separator"],
+)
+WORKBOOK = Format(workbook.read, ["xls", "xlsx", "xlsm", "xlsb", "ods"], ["header", "sheet"])
 # By a pattern for the first bytes. Any other file is taken for delimited text.
 FORMATS = {
-    rb"PAR1": Format(parquet),
-    rb"ARROW1|FEA1": Format(feather),
-    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": Format(stata),
-    rb"\0{12}\xc2\xea\x81\x60": Format(partial(readstat, "sas7bdat"), ["encoding"]),
-    rb"HEADER RECORD\*{7}LIB": Format(partial(readstat, "xport"), ["encoding"]),
-    rb"\$FL[23]": Format(partial(readstat, "sav"), ["encoding"]),
-    rb".{0,60}SPSS PORT FILE|.{450,480}SPSSPORT": Format(partial(readstat, "por")),
+    rb"PAR1": Format(parquet, ["parquet", "parq", "pq"]),
+    rb"ARROW1|FEA1": Format(feather, ["feather", "arrow"]),
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": Format(stata, ["dta"]),
+    rb"\0{12}\xc2\xea\x81\x60": Format(partial(readstat, "sas7bdat"), ["sas7bdat"], ["encoding"]),
+    rb"HEADER RECORD\*{7}LIB": Format(partial(readstat, "xport"), ["xpt"], ["encoding"]),
+    rb"\$FL[23]": Format(partial(readstat, "sav"), ["sav", "zsav"], ["encoding"]),
+    rb".{0,60}SPSS PORT FILE|.{450,480}SPSSPORT": Format(partial(readstat, "por"), ["por"]),
     rb"\xd0\xcf\x11\xe0": WORKBOOK,
 }
 # Those that users most often bring, and that would otherwise get a vaguer message.
@@ -175,6 +181,10 @@ UNREADABLE = {
     rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)": "a web page or XML",
     rb'(\xef\xbb\xbf)?\s*\[?\s*\{\s*"': "JSON",
 }
+
+
+def known_suffixes() -> list[str]:
+    return [suffix for each in (TEXT, *FORMATS.values()) for suffix in each.suffixes]
 
 
 def read_file(wanted: Wanted) -> tuple[dict[int, Column], Format]:

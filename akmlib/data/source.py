@@ -12,7 +12,7 @@ import pyarrow as pa
 from akmlib.data import files
 from akmlib.data.columns import Column, from_arrow, key, match_names, pieces
 from akmlib.data.files import FileOptions, Wanted
-from akmlib.data.formats import read_file
+from akmlib.data.formats import known_suffixes, read_file
 from akmlib.data.missing import Missing
 from akmlib.data.stacking import as_codes, as_quantity, stack
 from akmlib.data.text import TEXT
@@ -123,7 +123,7 @@ class FileSource:
     @classmethod
     def of(cls, path: files.Paths, options: FileOptions, landmarks: Sequence[str]) -> Self:
         notices: list[Notice] = []
-        found = [file.absolute() for file in files.expand(path, notices)]
+        found = [file.absolute() for file in files.expand(path, known_suffixes(), notices)]
         return cls({file: _stamp(file) for file in found}, options, landmarks, notices)
 
     def __getstate__(self) -> dict[str, Any]:

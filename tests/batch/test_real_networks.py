@@ -14,6 +14,8 @@ import akmlib as akm
 from akmlib.batch.reproduce import find_notebooks
 from akmlib.batch.runner import read_notebook
 
+pytestmark = pytest.mark.slow
+
 [NOTEBOOK] = find_notebooks([11])
 
 

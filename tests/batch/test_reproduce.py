@@ -14,12 +14,15 @@ import psutil
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
+from akmlib import InputError
 from akmlib.batch import reproduce as batch
 from akmlib.batch.formulas import to_mathml
 from akmlib.batch.reproduce import reproduce
 from akmlib.batch.webpage import to_html
-from akmlib.errors import InputError, NotebookError
+from akmlib.errors import NotebookError
 from akmlib.runtime.staging import RECORD
+
+pytestmark = pytest.mark.slow
 
 PARAMETERS = """output_dir = "build"
 jobs = -1

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from akmlib import InputError, ols
 from akmlib.linalg import control_regression as regression
-from akmlib.simulation.coverage import Population, market_frame, with_careers
+from akmlib.simulation import Population, market_frame, with_careers
 
 REMEDY = "C(year) + I((age-40)**2) + I((age-40)**3)"
 

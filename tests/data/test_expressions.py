@@ -130,6 +130,7 @@ NUMBERS = st.recursive(
 WRAPPERS = ["I({} * x)", "C(pd.qcut({} + x, 3))", "bs({} + x, df=4)", "C(job):poly({} + x, 2)"]
 
 
+@pytest.mark.slow
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(NUMBERS, st.sampled_from(WRAPPERS), st.integers(0, 99))
 def test_shuffling_the_rows_changes_no_result(inner, wrapper, seed):

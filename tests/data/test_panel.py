@@ -46,6 +46,7 @@ def leave_out(rows):
     return rows[rows.worker.duplicated(keep=False)]
 
 
+@pytest.mark.slow
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(st.integers(0, 10_000), st.integers(3, 16))
 def test_samples_match_brute_force(seed, firms):

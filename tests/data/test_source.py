@@ -54,6 +54,7 @@ def test_any_column_can_be_named_whatever_the_source(read):
             assert_allclose(found["var_firm"], right["var_firm"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit", ["joint", "first-step"])
 def test_a_condition_gives_the_panel_of_those_rows_alone(read, fit):
     frame = FRAME.assign(age=FRAME.age.where(FRAME.index % 9 > 0))
@@ -76,6 +77,7 @@ def test_a_condition_gives_the_panel_of_those_rows_alone(read, fit):
         }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("condition", "rows"),
     [

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import akmlib as akm
 from akmlib.batch.reproduce import reproduce
 from akmlib.datasets import baseball_salaries
-from akmlib.simulation.stand_in import stand_in_sample, stand_in_spells
+from akmlib.simulation import stand_in_sample, stand_in_spells
 from akmlib.spells import CODES, NUMBERS, Selection, first_step, read_spells, select_spells
 
 OWN_NAMES = {name: name for name in ["worker", "firm", *NUMBERS, *CODES]}
@@ -80,6 +80,7 @@ def test_bad_rules_are_named(raw, rules, message):
         select_spells(raw, Selection(**rules))
 
 
+@pytest.mark.slow
 def test_an_extract_needs_only_its_path_names_and_codes(raw, tmp_path):
     """Notebook 04 on a renamed, recoded file, then notebook 05 on the sample that it saves."""
     extract = raw[list(OWN_NAMES)].add_prefix("x_")

@@ -63,6 +63,7 @@ def test_kss_equals_refitting_without_each_match_or_row(seed):
     assert triple(by_row) == pytest.approx(dense.corrected("kss_observation"), abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"time": "year"}, {"controls": "x + C(year)"}])
 @pytest.mark.parametrize("draws", [None, 32])
 def test_row_order_and_level_of_y_change_nothing(options, draws):

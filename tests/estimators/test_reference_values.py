@@ -8,7 +8,7 @@ from dense_algebra import triple
 
 import akmlib as akm
 from akmlib.datasets import baseball_salaries
-from akmlib.simulation.sample import without_movers
+from akmlib.simulation import without_movers
 
 KSS_EXAMPLE = Path(__file__).parents[3] / "shared/data/kss_example.csv"
 PENALTIES = akm.Penalties(0.5, 2)
@@ -89,6 +89,7 @@ def test_year_effects():
     assert ours[1:] == pytest.approx([0.019479, -0.004008], abs=5e-7)
 
 
+@pytest.mark.slow
 def test_correlated_ridge_with_a_fifth_of_the_movers_stays_near_kss(example):
     """Within .03 in root mean square. Single draws of the 2cov share can fall outside."""
     shares = ["share_firm", "share_2cov"]

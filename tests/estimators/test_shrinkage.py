@@ -45,6 +45,7 @@ def test_ridge_s_worker_share_is_near_that_with_the_true_coefficients(draws):
     assert abs(found - true) < (unshrunk - true) / 3
 
 
+@pytest.mark.slow
 def test_correlated_ridge_s_worker_share_is_near_the_truth_and_its_interval_is_wider(draws):
     table = pd.DataFrame(akm.correlated_ridge(p).intervals.loc["share_worker"] for _, p in draws)
     truth = np.array([frame["mu"].var() / frame["net"].var() for frame, _ in draws])

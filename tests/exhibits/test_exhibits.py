@@ -9,16 +9,12 @@ from hypothesis import strategies as st
 from matplotlib.text import Text
 
 from akmlib import InputError, decompose
-from akmlib.exhibits import Exhibits
-from akmlib.exhibits.drawing import draw_network
+from akmlib.exhibits import STYLES, Exhibits, draw_network, new_figure
 from akmlib.exhibits.output import format_cell
-from akmlib.exhibits.style import STYLES, new_figure
 from akmlib.exhibits.text import for_latex, for_plot, for_spreadsheet
 from akmlib.inference.methods import METHODS
-from akmlib.paper import plots, printed
-from akmlib.paper.tables import beside_printed, labelled, table_3, tuning_note
-from akmlib.simulation.stand_in import stand_in_sample
-from akmlib.simulation.toy import toy_panel
+from akmlib.paper import beside_printed, labelled, plots, printed, table_3, tuning_note
+from akmlib.simulation import stand_in_sample, toy_panel
 
 
 def test_plotting_leaves_the_user_s_settings_alone(tmp_path):

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from akmlib import InputError
-from akmlib.exhibits import Exhibits, say, show
-from akmlib.exhibits.drawing import MOVER, STAYER, draw_network
-from akmlib.simulation.toy import toy_frame, toy_panel
+from akmlib.exhibits import Exhibits, draw_network, say, show
+from akmlib.exhibits.drawing import MOVER, STAYER
+from akmlib.simulation import toy_frame, toy_panel
 
 
 @pytest.fixture

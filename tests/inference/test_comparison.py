@@ -14,8 +14,7 @@ from numpy.testing import assert_allclose
 import akmlib as akm
 from akmlib.estimators.decomposition import COMPONENTS, SHARES
 from akmlib.inference.splits import Split
-from akmlib.simulation import Register
-from akmlib.simulation.coverage import market_frame
+from akmlib.simulation import Register, market_frame
 
 ROLES = {"worker": "worker", "firm": "firm", "outcome": "log_wage", "time": "year"}
 FRAME = Register(workers=600, firms=20, years=7).draw()

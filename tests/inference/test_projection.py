@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import akmlib as akm
 from akmlib.estimators.leave_out import regression
-from akmlib.simulation.coverage import Population, market_frame, with_careers
+from akmlib.simulation import Population, market_frame, with_careers
 
 
 @pytest.mark.parametrize("controls", [None, CONTROLS])
@@ -89,6 +89,7 @@ def test_columns_of_any_type_give_the_terms_of_a_plain_regression(values):
     assert_allclose(table["estimate"], np.linalg.lstsq(np.c_[np.ones(len(Q)), Q], effects)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("always_affordable", [0, 10**9])
 def test_a_slope_on_cohort_allows_for_the_error_in_the_age_profile(always_affordable, monkeypatch):
     """Only careers tell age from cohort, so this slope's error is mostly that of the controls."""
@@ -126,6 +127,7 @@ def test_a_formula_gives_the_terms_that_columns_would():
     assert_allclose(table[1:], akm.project(panel, "x + wave + log")[1:], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effect", ["firm", "worker"])
 def test_projections_are_unbiased_and_their_errors_right(effect):
     frame = market_frame(600, 30)

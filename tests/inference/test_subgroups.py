@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import akmlib as akm
 from akmlib.estimators import effort
 from akmlib.estimators.decomposition import COMPONENTS
-from akmlib.simulation.coverage import Population, market_frame
+from akmlib.simulation import Population, market_frame
 
 ERRORS = [f"se_{name}" for name in COMPONENTS]
 
@@ -82,6 +82,7 @@ def test_probes_agree_with_the_exact_groups():
     assert exact["mc_se"].isna().all() and (probed["mc_se"] > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("firms", [6, 30])
 def test_a_group_s_monte_carlo_error_includes_that_of_the_leverages(firms):
     """With six firms every mode is summed exactly, and the leverages' error is all there is."""
@@ -115,6 +116,7 @@ def test_between_within_matches_dense_algebra_and_adds_up(weighted, controls):
     assert_allclose(table["se"][:4] ** 2, variances, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_five_parts_have_standard_errors_that_match_their_spread():
     """The residual squares the noise, whose heavy tails must therefore be allowed for."""
     population = Population.of(market_frame(500, 20))
@@ -124,6 +126,7 @@ def test_the_five_parts_have_standard_errors_that_match_their_spread():
     assert_allclose(np.sqrt(np.mean(np.square(errors), axis=0)), spread, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_both_are_unbiased_where_the_plug_in_is_not():
     frame = market_frame(400, 40)
     population = Population.of(frame)

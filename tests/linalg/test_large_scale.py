@@ -9,8 +9,8 @@ import pytest
 from dense_algebra import panel_of, random_frame, triple
 
 import akmlib as akm
+from akmlib import compute_on
 from akmlib.linalg import FirmSystem, conjugate_gradients
-from akmlib.runtime.parallel import compute_on
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +36,7 @@ def standard_errors(split):
     return np.array([split.mc_se_var_worker, split.mc_se_var_firm, split.mc_se_cov])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [akm.kss, akm.ols_debiased])
 def test_probes_are_unbiased_and_know_their_error(sparse_panel, method):
     runs = [method(sparse_panel, draws=48, seed=seed) for seed in range(100)]
@@ -102,6 +103,7 @@ def test_hard_networks_agree_with_the_exact_answer(name):
     assert exact.var_firm == pytest.approx(kss_from_a_pseudo_inverse(panel), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_chain_of_200_000_firms_is_solved_without_recursion():
     firms = np.arange(200_000)
     frame = movers_between(np.tile(firms[:-1], 2), np.tile(firms[1:], 2))

@@ -4,9 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from akmlib.errors import InputError
-from akmlib.network.block_model import BlockModel, EffectModel
-from akmlib.simulation.block_model import paper_design, simulate
+from akmlib import BlockModel, EffectModel, InputError
+from akmlib.simulation import paper_design, simulate
 
 SMALL = {
     "worker_types": [0, 1, 0, 1, 1],

@@ -12,11 +12,13 @@ import pandas as pd
 import pytest
 
 import akmlib as akm
+from akmlib import InputError, compute_on
 from akmlib.cli import main
-from akmlib.errors import InputError
 from akmlib.runtime import cluster as dispatch
-from akmlib.runtime.parallel import compute_on, run_all
+from akmlib.runtime.parallel import run_all
 from akmlib.simulation.monte_carlo import replicate
+
+pytestmark = pytest.mark.slow
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")

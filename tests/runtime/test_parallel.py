@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
 
-from akmlib.errors import InputError
-from akmlib.runtime.parallel import compute_on, run_all
+from akmlib import InputError, compute_on
+from akmlib.runtime.parallel import run_all
 
 
 def long_dot_product(seed):

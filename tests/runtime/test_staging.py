@@ -9,8 +9,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from akmlib import InputError
 from akmlib.cli import main
-from akmlib.errors import InputError
 from akmlib.paper import save_spells
 from akmlib.runtime import progress
 from akmlib.runtime.staging import RECORD, Destination, files_in, staged

@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 import akmlib as akm
-from akmlib.paper.coverage import plot_coverage, plot_sampling_errors
-from akmlib.runtime.parallel import compute_on
-from akmlib.simulation.coverage import Population, coverage, market_frame, study
+from akmlib import compute_on
+from akmlib.paper import plot_coverage, plot_sampling_errors
+from akmlib.simulation import Population, market_frame, study
+from akmlib.simulation.coverage import coverage
 
 
 def test_coverage_is_a_count_in_which_an_empty_interval_misses():

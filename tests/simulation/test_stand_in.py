@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 
 import akmlib as akm
 from akmlib.estimators.decomposition import SHARES
-from akmlib.paper.experiment import network_statistics
+from akmlib.paper import network_statistics
 from akmlib.paper.printed import DADS_SAMPLE, TABLE_3
-from akmlib.simulation.stand_in import CALIBRATED, PRINTED_VARIANCE, stand_in_sample
+from akmlib.simulation import stand_in_sample
+from akmlib.simulation.stand_in import CALIBRATED, PRINTED_VARIANCE
 
 
 @pytest.fixture(scope="module")

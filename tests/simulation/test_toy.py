@@ -1,7 +1,8 @@
 import numpy as np
 
 import akmlib as akm
-from akmlib.simulation.toy import FIRM_EFFECTS, toy_frame, toy_panel
+from akmlib.simulation import toy_frame, toy_panel
+from akmlib.simulation.toy import FIRM_EFFECTS
 
 
 def test_the_toy_has_the_network_that_the_notebooks_describe():

@@ -6,12 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.linalg import inv, norm
 
-from akmlib.errors import InputError
-from akmlib.network.block_model import BlockModel, EffectModel
-from akmlib.penalties import Penalties
-from akmlib.simulation.block_model import paper_design
-from akmlib.theory import bounds, gaps, smallest_penalties
-from akmlib.theory.concentration import Bernstein
+from akmlib import BlockModel, EffectModel, InputError, Penalties
+from akmlib.simulation import paper_design
+from akmlib.theory import Bernstein, bounds, gaps, smallest_penalties
 
 MODEL, EFFECTS = paper_design(4, 80, seed=1)
 LINKS = MODEL.link_rates[MODEL.worker_types][:, MODEL.firm_types] * MODEL.theta

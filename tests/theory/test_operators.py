@@ -7,13 +7,10 @@ from hypothesis import strategies as st
 from numpy.linalg import eigvalsh, inv, matrix_rank, norm
 from numpy.testing import assert_allclose
 
-from akmlib.errors import InputError
+from akmlib import BlockModel, EffectModel, InputError, Penalties
 from akmlib.network import Network
-from akmlib.network.block_model import BlockModel, EffectModel
-from akmlib.penalties import Penalties
-from akmlib.simulation.block_model import paper_design
-from akmlib.theory import Expected, Realised
-from akmlib.theory.operators import dense
+from akmlib.simulation import paper_design
+from akmlib.theory import Expected, Realised, dense
 
 MODEL = BlockModel(
     [0, 1, 0, 1, 1, 0, 1], [0, 1, 2, 2, 0], [0.7, 1, 0.4, 0.6, 0.3], [[4, 1, 2], [1, 3, 5]]

@@ -119,6 +119,7 @@ def test_posterior_matches_the_dense_one(seed, sorting, weighted):
     assert triple(fit) == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [(akm.correlated_ridge, {"enriched": False}), (akm.ridge, {"tuning": "reml"})],
@@ -133,6 +134,7 @@ def test_simulated_traces_agree_with_exact_ones_within_their_error(method, optio
     assert reported == pytest.approx(errors[:, 1].std(), rel=0.45)
 
 
+@pytest.mark.slow
 def test_intervals_have_the_width_of_the_errors():
     network, scores = random_frame(0, workers=300, firms=40, moving=0.2), []
     for seed in range(30):

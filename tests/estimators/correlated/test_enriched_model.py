@@ -10,6 +10,7 @@ from dense_algebra import dummies, panel_of, random_frame, triple
 from scipy import sparse
 
 import akmlib as akm
+from akmlib import compute_on
 from akmlib.datasets import baseball_panel
 from akmlib.estimators.correlated import selection
 from akmlib.estimators.correlated.data import Noise, Serial, serial_correlation
@@ -21,10 +22,7 @@ from akmlib.estimators.correlated.reml import split_prior
 from akmlib.estimators.shrinkage import Shrunk
 from akmlib.linalg import Accuracy
 from akmlib.linalg.communities import communities
-from akmlib.runtime.parallel import compute_on
-from akmlib.simulation import true_shares
-from akmlib.simulation.stress import stressed_sample
-from akmlib.simulation.worlds import world
+from akmlib.simulation import stressed_sample, true_shares, world
 
 
 @pytest.fixture(scope="module")
@@ -140,6 +138,7 @@ def test_the_posterior_matches_the_dense_one(panel, selected):
     assert fit.share_worker_with_matches == pytest.approx(with_matches, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_slopes_in_the_variances_match_finite_differences(panel, selected):
     model, dense = selected.reml.model, Matches(panel, selected)
     posterior = Posterior(model, dense.y[:, None], selected.stayers.match_variance)

@@ -14,7 +14,7 @@ import akmlib as akm
 from akmlib.estimators.leave_out import bottlenecks, left_out, regression
 from akmlib.estimators.workspace import Workspace
 from akmlib.linalg import control_regression
-from akmlib.simulation.coverage import Population, market_frame, with_careers
+from akmlib.simulation import Population, market_frame, with_careers
 
 quick = settings(max_examples=10, derandomize=True, deadline=None)
 
@@ -85,6 +85,7 @@ def test_a_control_of_one_row_borrows_its_noise_and_says_so():
     assert_allclose(triple(result), list(map(dense.corrected, dense.forms())), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_bias_is_gone_from_the_variances_and_from_the_shares(occupations):
     panels = [occupations.draw("heavy tails", seed) for seed in range(40)]
     truth = occupations.truth("heavy tails").to_numpy()
@@ -98,6 +99,7 @@ def test_the_bias_is_gone_from_the_variances_and_from_the_shares(occupations):
     assert known - truth[0] > 3 * margin[0]
 
 
+@pytest.mark.slow
 def test_next_to_no_bias_is_left_under_uneven_and_shared_noise(monkeypatch):
     """An estimate is quadratic in y, so its bias sums those at each column of a root of Ω."""
     monkeypatch.setattr("akmlib.data.controls.MOST_ADDED", np.inf)  # y is one spike
@@ -128,6 +130,7 @@ def test_random_leverages_agree_with_exact_ones(occupations):
     assert_allclose(errors(random), errors(exact), rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", ["directions", "blocks", "cross-products"])
 def test_where_blocks_cannot_be_afforded_the_bias_is_still_removed(occupations, limit, monkeypatch):
     panels = [occupations.draw("heavy tails", seed) for seed in range(8)]

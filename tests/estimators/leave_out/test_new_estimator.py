@@ -22,7 +22,10 @@ GUIDE = Path(__file__).parents[3] / "CONTRIBUTING.md"
 @pytest.mark.parametrize(("weighted", "controls"), [(False, None), (True, CONTROLS)])
 def test_a_new_form_gets_its_estimate_and_standard_error(weighted, controls):
     example = {}
-    exec(re.search(r"```python\n(.*?)```", GUIDE.read_text(encoding="utf-8"), re.S)[1], example)
+    exec(
+        re.search(r"```python\n(import numpy.*?)```", GUIDE.read_text(encoding="utf-8"), re.S)[1],
+        example,
+    )
     frame, panel = sample_of(1, weighted, controls)
     table = example["firm_variance_by_sector"](panel, panel.firm_ids.to_numpy() % 3)
 

@@ -11,13 +11,12 @@ from leave_out_parts import smooth_matrix
 from numpy.testing import assert_allclose
 
 import akmlib as akm
-from akmlib import arrays
+from akmlib import arrays, compute_on
 from akmlib.estimators.leave_out import standard_errors, variance
 from akmlib.estimators.leave_out.bottlenecks import critical_value, weak_interval
 from akmlib.inference.table import estimate
-from akmlib.runtime.parallel import compute_on
-from akmlib.simulation import Register
-from akmlib.simulation.coverage import Population, coverage, market_frame, with_careers
+from akmlib.simulation import Population, Register, market_frame, with_careers
+from akmlib.simulation.coverage import coverage
 
 KSS_EXAMPLE = Path(__file__).parents[4] / "shared/data/kss_example.csv"
 UNITS = pytest.mark.parametrize("leave_out", ["match", "observation"])
@@ -177,6 +176,7 @@ def test_the_randomised_back_end_gives_the_exact_one_s_standard_errors(market):
     assert_allclose(randomised.eigenvalues.iloc[:, :5], exact.eigenvalues.iloc[:, :5], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_where_they_ran(monkeypatch):
     distributed = pytest.importorskip("distributed")
     frame = with_careers(market_frame(1500, 240), occupations=20)
@@ -220,6 +220,7 @@ def test_very_few_firms(firms):
     assert_allclose(ratios, values[:-4:-1] ** 2 / (values @ values))
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_of_estimates():
     """Matches share shocks, and the worker variance counts those of stayers."""
     population = Population.of(market_frame(800, 40), weighted=True)
@@ -230,6 +231,7 @@ def test_standard_errors_match_the_spread_of_estimates():
     assert (table["coverage"] > 0.89).all()
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_a_bottleneck():
     """Without its lower bound, V̂ left the estimate ± 1.96 standard errors well short here."""
     population = Population.of(market_frame(600, 30, markets=2, bridges=6))
@@ -263,6 +265,7 @@ def test_standard_errors_that_cannot_be_given_are_refused():
         akm.kss(panel, centring="leave_out_two_way", standard_errors=True)
 
 
+@pytest.mark.slow
 def test_a_shares_error_allows_for_that_of_the_outcomes_variance():
     """With var y taken as known, the residual share's would be twice too large here."""
     register = Register(workers=600, firms=20, years=4)
