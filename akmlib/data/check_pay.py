@@ -129,8 +129,10 @@ def refuse_copies(panel: Rows) -> None:
     outcome = panel.raw_outcome
     is_beside = np.append(False, panel.period[1:] == panel.period[:-1])
     is_beside[panel.network.row_start] = False
-    rows = np.flatnonzero(is_beside)
-    repeats = rows[np.abs(outcome[rows] - outcome[rows - 1]) <= SAME * np.abs(outcome[rows])]
+    steps = np.diff(outcome)
+    is_near = np.abs(steps, out=steps) <= SAME * max(outcome.max(), -outcome.min())
+    near = np.flatnonzero(is_beside[1:] & is_near) + 1
+    repeats = near[steps[near - 1] <= SAME * np.abs(outcome[near])]
     if len(repeats) < max(LEAST_COPIED * panel.observations, FEWEST_ROWS):
         return
     if len(np.unique(outcome[repeats])) < FEWEST_VALUES:  # a yes or no repeats by its nature
@@ -139,7 +141,9 @@ def refuse_copies(panel: Rows) -> None:
     is_first[repeats] = False
     runs = np.diff(np.flatnonzero(is_first))
     is_all_copied = 1 < np.gcd.reduce(runs) <= MOST_COPIES
-    is_part_copied = len(repeats) > 0.9 * len(rows) and np.mean(runs[runs > 1] <= MOST_COPIES) > 0.9
+    is_part_copied = (
+        len(repeats) > 0.9 * is_beside.sum() and np.mean(runs[runs > 1] <= MOST_COPIES) > 0.9
+    )
     if is_all_copied or (panel.period_labels is not None and is_part_copied):
         raise InputError(
             f"{len(repeats) / panel.observations:.0%} of the rows repeat another's worker, firm, "

@@ -14,11 +14,12 @@ from typing import IO, Any, Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from akmlib.data.columns import Column, from_arrow
 from akmlib.data.files import HEADER_ROWS, Wanted, filled, unpack
-from akmlib.data.text import matches
+from akmlib.data.text import mask, matches
 from akmlib.errors import InputError
 
 SEPARATORS = "\t;|, "  # in order of precedence: a comma may also be a decimal mark
@@ -37,12 +38,9 @@ def read(wanted: Wanted) -> dict[int, Column]:
     table, uneven = layout.read_columns(places + spare)
 
     # Arrow does not say where a row stood, so any sign of a blank or a broken one takes a walk.
-    blank = table
-    for name in table.column_names:
-        blank = blank.filter(~matches(blank[name], r"[^\s\xa0\x1a]"))
     may_hide_lines = has_quotes and lines > layout.skipped + len(table) + len(uneven)
     is_overfull = any(table[str(place)].null_count < len(table) for place in spare)
-    if len(blank) or may_hide_lines or is_overfull or any(map(str.strip, uneven)):
+    if _has_blank_row(table) or may_hide_lines or is_overfull or any(map(str.strip, uneven)):
         table = table.filter([has_cells for _, has_cells in layout.walk()])
 
     def place(row: int) -> str:
@@ -51,6 +49,15 @@ def read(wanted: Wanted) -> dict[int, Column]:
 
     usual = {",": ".", ";": ","}.get(layout.separator)
     return {k: Column(from_arrow(table[str(k)]), place, False, usual_decimal=usual) for k in places}
+
+
+def _has_blank_row(table: pa.Table) -> bool:
+    for name in table.column_names:
+        # Most cells start with a letter or a digit, which is quicker to see than a pattern.
+        is_filled = pc.and_(pc.greater(table[name], "!"), pc.less(table[name], "~"))
+        table = table.filter(~mask(is_filled))
+        table = table.filter(~matches(table[name], r"[^\s\xa0\x1a]"))
+    return len(table) > 0
 
 
 def _survey(wanted: Wanted) -> tuple[bytes, int, bool]:

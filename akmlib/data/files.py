@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from os import PathLike
+from os import PathLike, fsencode
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 from urllib.parse import unquote
@@ -198,7 +198,7 @@ def unpack(path: Path) -> IO[bytes]:
         rb"PK\x03\x04": _only_member,
     }
     opener = next((opener for start, opener in openers.items() if re.match(start, signature)), None)
-    return opener(path) if opener else path.open("rb")
+    return opener(path) if opener else pa.OSFile(fsencode(path))
 
 
 def _only_member(path: Path) -> IO[bytes]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -19,7 +18,6 @@ from akmlib.data.text import TEXT
 from akmlib.errors import InputError
 from akmlib.notices import Notice
 from akmlib.runtime.memory import free_memory
-from akmlib.runtime.parallel import side_by_side
 
 
 class Asked(NamedTuple):
@@ -141,6 +139,7 @@ class FileSource:
             self._require_unchanged()
             for name in list(parts[0]):
                 table.columns[name] = stack([part.pop(name) for part in parts], table.notices)
+            pa.default_memory_pool().release_unused()
         return table
 
     def _read_files(self, asked: Asked) -> list[dict[Hashable, Column]]:
@@ -196,16 +195,14 @@ def _tidied(
 ) -> dict[Hashable, Column]:
     """One file's columns under the user's names. `found` is emptied, to save memory."""
     folders, any_column = files.partitions(wanted.path), next(iter(found.values()))
-
-    def tidied(name: Any, place: int) -> Column:
+    columns = {}
+    for name, place in match_names(names, asked.names, wanted.path.name).items():
         column = found.get(place) or _constant(folders[names[place]], any_column)
         named = replace(column, values=column.values.rename(name), decimal=wanted.options.decimal)
-        return asked.tidy(named)
-
-    places = match_names(names, asked.names, wanted.path.name)
-    columns = side_by_side(*(partial(tidied, name, place) for name, place in places.items()))
+        pa.default_memory_pool().release_unused()
+        columns[name] = asked.tidy(named)
     found.clear()
-    return dict(zip(places, columns, strict=True))
+    return columns
 
 
 def _constant(value: str | None, like: Column) -> Column:
