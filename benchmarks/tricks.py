@@ -17,8 +17,8 @@ TRICKS = {
         "from akmlib.linalg import blocks; blocks.LANES = 10**6",
     ),
     "The process's settings (`runtime/process.py`)": (
-        "KSS",
-        KSS,
+        "KSS with standard errors",
+        f"{KSS} --standard-errors",
         "process.settle = lambda: None",
     ),
     "Products by match, not by row (`leave_out/products.py`)": (

@@ -35,7 +35,7 @@ def read(wanted: Wanted) -> dict[int, Column]:
     layout = Layout.of(wanted, wanted.options.encoding or _encoding_of(sample))
     places = wanted.locate(layout.names)
     spare = list(range(len(layout.names), layout.width))
-    table, uneven = layout.read_columns(places + spare)
+    table, uneven = layout.read_columns(places + spare, has_quotes)
 
     # Arrow does not say where a row stood, so any sign of a blank or a broken one takes a walk.
     may_hide_lines = has_quotes and lines > layout.skipped + len(table) + len(uneven)
@@ -53,15 +53,13 @@ def read(wanted: Wanted) -> dict[int, Column]:
 
 def _has_blank_row(table: pa.Table) -> bool:
     for name in table.column_names:
-        # Most cells start with a letter or a digit, which is quicker to see than a pattern.
-        is_filled = pc.and_(pc.greater(table[name], "!"), pc.less(table[name], "~"))
-        table = table.filter(~mask(is_filled))
+        table = table.filter(~mask(pc.ascii_is_alnum(table[name])))  # quicker than the pattern
         table = table.filter(~matches(table[name], r"[^\s\xa0\x1a]"))
     return len(table) > 0
 
 
 def _survey(wanted: Wanted) -> tuple[bytes, int, bool]:
-    """The first block that is not plain ASCII, the number of lines, and whether it has quotes."""
+    """The first block that is not plain ASCII, the lines, and whether rows have quotes."""
     sample = end = b""
     size = lines = 0
     has_quotes = False
@@ -72,7 +70,8 @@ def _survey(wanted: Wanted) -> tuple[bytes, int, bool]:
             if not sample or (sample.isascii() and not block.isascii()):
                 sample = block
             lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
-            has_quotes |= b'"' in block
+            below_names = 0 if size or not wanted.options.header else block.find(b"\n") + 1
+            has_quotes |= block.find(b'"', below_names) >= 0
             size += len(block)
             wanted.check_size(lines * max(wanted.path.stat().st_size // size, 1))
             end = block[-1:]
@@ -127,7 +126,7 @@ class Layout:
         skipped = "".join(head[:first]).count("\n")
         return cls(wanted, encoding, separator, names, skipped, width, is_padded)
 
-    def read_columns(self, places: list[int]) -> tuple[pa.Table, list[str]]:
+    def read_columns(self, places: list[int], has_quotes: bool) -> tuple[pa.Table, list[str]]:
         """These columns, and what stands in each row that has another number of cells."""
         uneven: list[str] = []
         names = [str(place) for place in places]
@@ -147,7 +146,9 @@ class Layout:
                     encoding=encoding,
                 ),
                 pyarrow.csv.ParseOptions(
-                    delimiter=self.separator, newlines_in_values=True, invalid_row_handler=pass_over
+                    delimiter=self.separator,
+                    newlines_in_values=has_quotes,
+                    invalid_row_handler=pass_over,
                 ),
                 pyarrow.csv.ConvertOptions(
                     column_types=dict.fromkeys(names, pa.large_string()),

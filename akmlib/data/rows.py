@@ -66,6 +66,7 @@ class Rows:
         )
         outcome = np.log(outcome.take(order)) if roles.log else outcome.take(order)
         del order
+        pa.default_memory_pool().release_unused()  # it held the outcome until now
         sort_careers(ends, of_firm, period, outcome, position)
         rows = cls(
             Network.from_sorted_links(of_worker, of_firm, len(worker.labels), len(firm.labels)),

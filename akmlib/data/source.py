@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -18,6 +19,7 @@ from akmlib.data.text import TEXT
 from akmlib.errors import InputError
 from akmlib.notices import Notice
 from akmlib.runtime.memory import free_memory
+from akmlib.runtime.parallel import side_by_side
 
 
 class Asked(NamedTuple):
@@ -195,14 +197,17 @@ def _tidied(
 ) -> dict[Hashable, Column]:
     """One file's columns under the user's names. `found` is emptied, to save memory."""
     folders, any_column = files.partitions(wanted.path), next(iter(found.values()))
-    columns = {}
-    for name, place in match_names(names, asked.names, wanted.path.name).items():
+
+    def tidied(name: Any, place: int) -> Column:
         column = found.get(place) or _constant(folders[names[place]], any_column)
         named = replace(column, values=column.values.rename(name), decimal=wanted.options.decimal)
-        pa.default_memory_pool().release_unused()
-        columns[name] = asked.tidy(named)
+        return asked.tidy(named)
+
+    pa.default_memory_pool().release_unused()
+    places = match_names(names, asked.names, wanted.path.name)
+    columns = side_by_side(*(partial(tidied, name, place) for name, place in places.items()))
     found.clear()
-    return columns
+    return dict(zip(places, columns, strict=True))
 
 
 def _constant(value: str | None, like: Column) -> Column:

@@ -84,7 +84,9 @@ def integers_if_canonical(text: Text) -> Text:
     with suppress(pa.ArrowInvalid):
         text[:100].cast(pa.int64())  # a failing cast is slow, so fail on a few rows
         integers = text.cast(pa.int64())
-        unusual = text.filter(pc.less(text, "1"))  # what starts with 0 or a sign
+        unusual = text.filter(
+            pc.or_(pc.starts_with(text, "0"), pc.invert(pc.ascii_is_decimal(text)))
+        )
         if unusual.cast(pa.int64()).cast(text.type).equals(unusual):
             return integers
     return text
