@@ -4,7 +4,6 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
-  - charset-normalizer>=3.4
   - formulaic>=1.1
   - ipykernel>=6.29
   - joblib>=1.5

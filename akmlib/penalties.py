@@ -31,7 +31,8 @@ class Penalties:
 
     def __post_init__(self) -> None:
         for side, value in (("worker", self.worker), ("firm", self.firm)):
-            if not (isinstance(value, Real) and 0 <= float(value) <= LARGEST_PENALTY):
+            is_number = isinstance(value, Real) and not isinstance(value, bool)
+            if not (is_number and 0 <= float(value) <= LARGEST_PENALTY):
                 raise InputError(
                     f"The {side} penalty is {value!r}. "
                     f"Give a number from 0 to {LARGEST_PENALTY:g}, or give none to have it tuned."

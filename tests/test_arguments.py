@@ -43,3 +43,14 @@ def test_a_frame_is_no_panel_and_numpy_s_types_will_do():
     assert len(SWITCHES) > 15
     table = akm.decompose(panel_of(FRAME), methods="ols", seed=np.int64(1), exact=np.True_)
     assert table.method.tolist() == ["ols"]
+
+
+@pytest.mark.parametrize("codes", ["y=99,firm=999", "y=98 99", "0 -9"])
+def test_codes_that_run_together_are_not_one_code(codes):
+    with pytest.raises(akm.InputError, match="commas"):
+        panel_of(FRAME, missing=codes)
+
+
+def test_a_switch_is_no_penalty():
+    with pytest.raises(akm.InputError, match="penalty is True"):
+        akm.Penalties(True, 1)

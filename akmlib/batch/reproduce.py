@@ -117,7 +117,7 @@ def _like(default: Any, text: str) -> Any:
             return [_like(first, item) for item in items]
         case None:  # which has no type, so the text shows it, and the library checks it
             words = {"true": True, "false": False, "none": None}
-            with suppress(ValueError, SyntaxError):
+            with suppress(ValueError, TypeError, SyntaxError):
                 return words[text.lower()] if text.lower() in words else ast.literal_eval(text)
             return text
         case _:

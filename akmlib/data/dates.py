@@ -110,7 +110,7 @@ def periods(column: Column, period: str | None, notices: list[Notice]) -> Coded:
     dtype = column.values.dtype
     is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
     if is_ordered and not period and column.values.cat.categories.inferred_type == "string":
-        return encode(column.values)
+        return encode(_in_order_of_time(column))
     rows, distinct = column.distinct()
     distinct = distinct.holding(plain(distinct.values))
     are_periods = _holds_numbers(distinct)
@@ -125,6 +125,15 @@ def periods(column: Column, period: str | None, notices: list[Notice]) -> Coded:
         facts = {"dates": counted.count(), "column": str(column.name), "years": len(coded.labels)}
         notices.append(Notice("dates_merged", MERGED, **facts))
     return Coded(rows.then(coded).codes, coded.labels.rename(column.name))
+
+
+def _in_order_of_time(column: Column) -> pd.Series:
+    """Ordered categories. If they are dates, their order may be the alphabet's: m10 before m9."""
+    levels = column.holding(column.values.cat.categories)
+    with suppress(InputError):
+        order = np.argsort(as_dates(levels).to_numpy(), kind="stable")
+        return column.values.cat.reorder_categories(levels.values[order])
+    return column.values
 
 
 def _counted(dates: pd.Series, period: str | None) -> pd.Series:
@@ -178,6 +187,8 @@ def _of_numbers(column: Column, period: str | None) -> pd.Series:
             column.refuse(is_held, f"a pair of years, which has no {period}. Leave out --period.")
         return values // 10_000 if period else values
     form = next((form for form in NUMBERED if are_all(form)), None)
+    if form and _are_counts_of_days(held):
+        form = None
     are_serials = held.between(*SERIALS).all()
     if not period:
         # Months or quarters that follow their year, as in 201012, are in order as they stand.
@@ -206,15 +217,25 @@ def _of_numbers(column: Column, period: str | None) -> pd.Series:
     return values // 1 if held.min() >= YEARS[0] else _of_numbers(column, None)  # as for 2010.25
 
 
+def _are_counts_of_days(held: pd.Series) -> bool:
+    """Stata and SAS count 15 January 2015 as 20103, which as a quarter has no neighbours."""
+    ordered = np.unique(held.to_numpy(float))
+    if not 10**4 <= ordered[0] <= ordered[-1] < 10**5:
+        return False
+    return not np.isin(ordered % 10, [1, 2, 3, 4]).all() or np.diff(ordered).max(initial=0) > 300
+
+
 def _are_out_of_order(held: pd.Series) -> bool:
-    """Whether they wrap round a century, as 97 to 02 do, or are months like 2010.9 and 2010.11."""
+    """Whether they wrap round a century, as 97 to 02 do, or are months like 2010.11 or 11.2010."""
     ordered = np.unique(held.to_numpy(float))
     cycle = 10.0 ** len(f"{ordered[-1]:.0f}")
     widest = np.diff(ordered).max(initial=0)
     wraps = cycle > 10 and ordered[0] >= 0 and cycle - ordered[-1] + ordered[0] <= cycle / 10
-    hundredths = set(np.rint(ordered % 1 * 100))
-    are_months = {11, 20} <= hundredths <= {11, 12, *range(10, 100, 10)}
-    return bool(wraps and widest > cycle / 2) or are_months
+    decimals = set(np.rint(ordered % 1 * 10_000))
+    months = {1100, 1200, *range(1000, 10_000, 1000)}
+    lack_zeros = decimals <= months and decimals & {1100, 1200} and max(decimals) > 1200
+    end_in_years = len(decimals) > 1 and ordered[-1] < 13 and decimals <= set(range(*YEARS))
+    return bool((wraps and widest >= cycle / 4) or lack_zeros or end_in_years)
 
 
 def _parse(column: Column, text: pd.Series, period: str) -> pd.Series:
@@ -222,7 +243,7 @@ def _parse(column: Column, text: pd.Series, period: str) -> pd.Series:
     text = _with_year_first(column, text, period)
     text = _replaced(text, rf"^(\d\d?)[-/.]{YEAR}$", r"\2-\1")
     is_numbered = matches(spell(text.dropna()), rf"^{YEAR}[-/]0?[1-4]$")
-    if len(is_numbered) and is_numbered.all() and period == "quarter":
+    if is_numbered.all() and period == "quarter" and text.str[-1:].nunique() > 1:
         text = _replaced(text, r"[-/]0?(\d)$", r"q\1")
     elif is_numbered.all() and period == "day":
         problem = "which may be a month or a quarter. Write it as 2010-04 or 2010q4."

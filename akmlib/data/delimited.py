@@ -3,11 +3,14 @@
 Every cell comes back as text, since only its role can say whether 007 is a number.
 """
 
+import codecs
 import csv
 import io
+import json
 import re
 import statistics
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from typing import IO, Any, Self
@@ -23,19 +26,50 @@ from akmlib.data.text import mask, matches
 from akmlib.errors import InputError
 
 SEPARATORS = "\t;|, "  # in order of precedence: a comma may also be a decimal mark
-# Any code page keeps the same IDs apart, so one that is not among these costs only their spelling.
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 BLOCK_BYTES = 1 << 21
-# A row, whose quoted cells may run over lines, or else a line, such as a title with one quote.
-RECORD = r'(?:[^"\n]++|"[^"]{0,200}")*+\n|[^\n]+\n?'
+# A row, whose quoted cells may run over lines. Any other quote, as in 5" disk, is a letter.
+RECORD = r'(?:(?<![^\n\t;|, "])"[^"]{0,200}"(?![^\n\t;|, "])|[^\n])*+\n|[^\n]+'
+WINDOWS = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
+
+
+def _as_windows(error: Any) -> tuple[str, int]:
+    return WINDOWS[error.object[error.start]], error.start + 1
+
+
+codecs.register_error("akmlib.windows", _as_windows)
+
+
+def opened(wanted: Wanted) -> IO[str]:
+    """The file as text. A byte that is not UTF-8 is the letter that Western Windows means by it.
+
+    Nothing is guessed from the letters, so an ID has one spelling in all rows and files. Another
+    code page costs only that spelling.
+    """
+    with unpack(wanted.path) as file:
+        encoding = wanted.options.encoding or json.detect_encoding(file.read(4))
+    is_assumed = not wanted.options.encoding and encoding.startswith("utf-8")
+    return io.TextIOWrapper(unpack(wanted.path), encoding, "akmlib.windows" if is_assumed else None)
+
+
+class _Utf8(io.RawIOBase):
+    """Text as the bytes that Arrow reads."""
+
+    def __init__(self, text: IO[str]) -> None:
+        self.text = text
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        return self.text.read(size // 4).encode()  # a letter takes up to four
 
 
 def read(wanted: Wanted) -> dict[int, Column]:
-    sample, lines, has_quotes = _survey(wanted)
-    layout = Layout.of(wanted, wanted.options.encoding or _encoding_of(sample))
+    lines, has_quotes, is_ascii = _survey(wanted)
+    layout = Layout.of(wanted)
     places = wanted.locate(layout.names)
     spare = list(range(len(layout.names), layout.width))
-    table, uneven = layout.read_columns(places + spare, has_quotes)
+    table, uneven = layout.read_columns(places + spare, has_quotes, is_ascii)
 
     # Arrow does not say where a row stood, so any sign of a blank or a broken one takes a walk.
     may_hide_lines = has_quotes and lines > layout.skipped + len(table) + len(uneven)
@@ -58,31 +92,20 @@ def _has_blank_row(table: pa.Table) -> bool:
     return len(table) > 0
 
 
-def _survey(wanted: Wanted) -> tuple[bytes, int, bool]:
-    """The first block that is not plain ASCII, the lines, and whether rows have quotes."""
-    sample = end = b""
+def _survey(wanted: Wanted) -> tuple[int, bool, bool]:
+    """The number of lines, whether any row has quotes, and whether it is all plain ASCII."""
     size = lines = 0
-    has_quotes = False
+    has_quotes, is_ascii, end = False, not wanted.options.encoding, b""
     with unpack(wanted.path) as file:
         while block := file.read(BLOCK_BYTES):
-            while not block[-1:].isascii() and (rest := file.read(4)):  # so as to cut no letter
-                block += rest
-            if not sample or (sample.isascii() and not block.isascii()):
-                sample = block
             lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
             below_names = 0 if size or not wanted.options.header else block.find(b"\n") + 1
             has_quotes |= block.find(b'"', below_names) >= 0
+            is_ascii &= block.isascii() and b"\0" not in block[:4]
             size += len(block)
             wanted.check_size(lines * max(wanted.path.stat().st_size // size, 1))
             end = block[-1:]
-    return sample, lines + (end != b"\n"), has_quotes
-
-
-def _encoding_of(sample: bytes) -> str:
-    from charset_normalizer import from_bytes
-
-    options: Any = {"cp_isolation": ENCODINGS, "threshold": np.inf, "preemptive_behaviour": False}
-    return getattr(from_bytes(sample, **options).best(), "encoding", "utf_8")
+    return lines + (end != b"\n"), has_quotes, is_ascii
 
 
 @dataclass(frozen=True)
@@ -90,7 +113,6 @@ class Layout:
     """What the first lines of a file say about the rest."""
 
     wanted: Wanted
-    encoding: str
     separator: str
     names: list[str]
     skipped: int  # lines above the first row
@@ -98,9 +120,9 @@ class Layout:
     is_padded: bool  # whether spaces line up the columns, or stand before a quote
 
     @classmethod
-    def of(cls, wanted: Wanted, encoding: str) -> Self:
+    def of(cls, wanted: Wanted) -> Self:
         name = wanted.path.name
-        with io.TextIOWrapper(unpack(wanted.path), encoding) as file:
+        with opened(wanted) as file:
             start = file.read(BLOCK_BYTES).removeprefix("\ufeff")
         if not start.strip():
             raise InputError(f"{name} is empty. Copy or export it again.")
@@ -113,6 +135,8 @@ class Layout:
         separator = _separator(head, wanted)
         rows = _split(head, separator)
         names, first = wanted.find_header(rows)
+        if names[-1:] == [""] and all(len(row) < len(names) for row in rows[first:]):
+            names.pop()  # the header alone ends in a separator
         rows = [row for row in rows[first:] if len(row) >= len(names)]
         if len(rows) > 1 and all(len(row) == len(names) + 1 and row[-1].strip() for row in rows):
             raise InputError(
@@ -124,9 +148,11 @@ class Layout:
         padding = "(?m)  |^ " if separator == " " else f'{re.escape(separator)} +"'
         is_padded = bool(re.search(padding, start))
         skipped = "".join(head[:first]).count("\n")
-        return cls(wanted, encoding, separator, names, skipped, width, is_padded)
+        return cls(wanted, separator, names, skipped, width, is_padded)
 
-    def read_columns(self, places: list[int], has_quotes: bool) -> tuple[pa.Table, list[str]]:
+    def read_columns(
+        self, places: list[int], has_quotes: bool, is_ascii: bool
+    ) -> tuple[pa.Table, list[str]]:
         """These columns, and what stands in each row that has another number of cells."""
         uneven: list[str] = []
         names = [str(place) for place in places]
@@ -135,15 +161,13 @@ class Layout:
             uneven.append(row.text[:200].replace(self.separator, " ").replace("\x1a", " "))
             return "skip"
 
-        encoding = "utf8" if self.is_padded else self.encoding
-        with self._unpadded() if self.is_padded else unpack(self.wanted.path) as file:
+        with self._as_utf8(is_ascii) as file:
             table = pyarrow.csv.read_csv(
                 file,
                 pyarrow.csv.ReadOptions(
                     column_names=[str(place) for place in range(self.width)],
                     skip_rows=self.skipped,
                     block_size=BLOCK_BYTES,
-                    encoding=encoding,
                 ),
                 pyarrow.csv.ParseOptions(
                     delimiter=self.separator,
@@ -173,7 +197,7 @@ class Layout:
                 lines.append(text)
                 yield text
 
-        with io.TextIOWrapper(unpack(self.wanted.path), self.encoding) as file:
+        with opened(self.wanted) as file:
             try:
                 for row in csv.reader(remembered(file), **dialect):
                     if len(lines) > 1:
@@ -195,13 +219,15 @@ class Layout:
                     "a cell. Mend the line or, if the file is truncated, copy it again."
                 ) from None
 
-    def _unpadded(self) -> IO[bytes]:
-        """Without the spaces that start a cell, which Arrow would take for a part of it."""
-        with io.TextIOWrapper(unpack(self.wanted.path), self.encoding) as file:
-            start = rf"(?<![^\n{re.escape(self.separator)}])"
-            return io.BytesIO(
-                re.sub(rf'{start}(?: +|("(?:[^"]|"")*"))', r"\1", file.read()).encode()
-            )
+    @contextmanager
+    def _as_utf8(self, is_ascii: bool) -> Iterator[Any]:
+        """Without any spaces that start a cell, which Arrow would take for a part of it."""
+        with unpack(self.wanted.path) as raw, opened(self.wanted) as text:
+            if self.is_padded:
+                padding = rf'(?<![^\n{re.escape(self.separator)}])(?: +|("(?:[^"]|"")*"))'
+                yield io.BytesIO(re.sub(padding, r"\1", text.read()).encode())
+            else:
+                yield raw if is_ascii else _Utf8(text)
 
 
 def _separator(head: list[str], wanted: Wanted) -> str:

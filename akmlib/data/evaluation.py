@@ -132,6 +132,8 @@ class Expression:
             return self._compare(ast.In(), *parts)
         values = [self._value(part) for part in parts]
         options = {str(word.arg): self._value(word.value) for word in call.keywords}
+        if name == "I" and all(isinstance(part, ast.Name) for part in parts):
+            return quantity(*values, **options)  # for a slope, even in text such as 2003q1
         if name in ROWWISE:
             return ROWWISE[name](*values, **options)
         return STATISTICS[name](partial(self._remember, call), *values, **options)

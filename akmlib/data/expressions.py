@@ -105,8 +105,14 @@ def uses_of(factors: Iterable[Factor]) -> dict[str, Use]:
 
 def with_stand_ins(written: str) -> str:
     """With a plain word, which spells it in hex, for each name that Python cannot parse."""
-    if day := re.search(_UNQUOTED_DATE, re.sub(f"`[^`]*`|{QUOTED}", "", written)):
+    unquoted = re.sub(f"`[^`]*`|{QUOTED}", "", written)
+    if day := re.search(_UNQUOTED_DATE, unquoted):
         raise InputError(f"In {written!r}, {day[0]} would be a sum. Put a date in quotes.")
+    if "#" in unquoted:
+        raise InputError(
+            f"In {written!r}, # has no meaning. Write an interaction as C(a):C(b), and groups "
+            "by two columns as a,b."
+        )
 
     def replaced(found: re.Match) -> str:
         name = found["ticked"] or found["alone"] or found["word"]
@@ -198,13 +204,16 @@ def _problem(node: ast.AST) -> str | None:
                 "Python applies & and | before it compares. Write `and` and `or`, or put each "
                 "comparison in brackets. To allow several values, write x in [1, 2]"
             )
-        case ast.Compare(left, [ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()], [right]):
-            sides = [part for side in (left, right) for part in getattr(side, "elts", [side])]
-            if any(re.fullmatch(r"\d+ - \d+|\d{4} / \d+", ast.unparse(side)) for side in sides):
+        case ast.Compare(_, [ast.In() | ast.NotIn()], [listed]) | ast.Call(
+            ast.Attribute(attr="isin"), [listed]
+        ):
+            if re.search(r"[\[({ ]\d+ [-/] \d+[\])},]", ast.unparse(listed)):
                 return "that is a sum. Write a range as 30 <= age <= 40, and put a date in quotes"
-        case ast.Compare(comparators=[right]):
-            if re.fullmatch(r"(19|20)\d\d - \d+|\d+ [-/] (19|20)\d\d", ast.unparse(right)):
-                return "that is a sum. Put a date in quotes"
+        case ast.Compare(left, ops, others):
+            is_equality = isinstance(ops[0], ast.Eq | ast.NotEq)
+            slip = r"(19|20)\d\d [-/] \d+|\d+ [-/] (19|20)\d\d" + r"|\d+ - \d+" * is_equality
+            if any(re.fullmatch(slip, ast.unparse(side)) for side in (left, *others)):
+                return "that is a sum. Write a range as 30 <= age <= 40, and put a date in quotes"
         case ast.BoolOp(ast.Or(), parts):
             unequal = [re.fullmatch(r"(\w+) != [-\d'].*", ast.unparse(part)) for part in parts]
             names = [found[1] for found in unequal if found]

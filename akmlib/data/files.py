@@ -112,7 +112,7 @@ def expand(paths: Paths, suffixes: Collection[str], notices: list[Notice]) -> li
     Of a folder's files, those are taken that have one of the `suffixes`, a number, or none.
     """
     given = [paths] if isinstance(paths, str | PathLike) else list(paths)
-    if not given:
+    if not given or not all(isinstance(each, str | PathLike) for each in given):
         raise InputError("No file was given. Name a file, a folder or a pattern.")
     files: dict[Path, Path] = {}
     for path in (Path(each).expanduser() for each in given):

@@ -230,7 +230,9 @@ def _cause(error: Exception, encoding: str | None) -> str:
     ):
         if encoding:
             return f"cannot be read as {encoding!r}. Give another --encoding, such as cp1252."
-        return "holds text of an unknown encoding. Give --encoding, or save it as UTF-8."
+        return (
+            "holds what is not text, or is in an unknown encoding. Give --encoding, or use UTF-8."
+        )
     if re.search("(?i)password|encrypted", said):
         return "is protected by a password. Save a copy without it."
     if re.search("(?i)unsupported|not support|version of given", said):

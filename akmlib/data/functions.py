@@ -48,6 +48,13 @@ class Categories:
     contrasts: Any = None
     levels: list | None = None
 
+    def __post_init__(self) -> None:
+        if not is_column(self.values):
+            raise InputError("C() needs a column, or one value for each row")
+        levels = [] if self.levels is None else self.levels
+        if not isinstance(levels, list) or len(set(levels)) < len(levels):
+            raise InputError("list each level once, as in levels=['a', 'b']")
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -119,24 +126,28 @@ def _finite(column: pd.Series) -> pd.Series:
     return values.where(np.isfinite(values))
 
 
-def _summary(name: str, remember: Remember, column: pd.Series, *share: float) -> Any:
+def _summable(column: pd.Series) -> pd.Series:
     values = quantity(column)
-    values = values if kind(values) == "date" else _finite(values)
-    return remember(lambda: getattr(values, name)(*share))
+    return values if kind(values) == "date" else _finite(values)
+
+
+def _summary(name: str, remember: Remember, column: pd.Series, *share: float) -> Any:
+    return remember(lambda: getattr(_summable(column), name)(*share))
 
 
 def _by_group(remember: Remember, grouped: Grouped, summary: str) -> pd.Series:
     choices = (*SUMMARIES, "count", "size", "nunique")
     if not isinstance(grouped, Grouped) or summary not in choices:
         raise InputError(f"write x.groupby(year).transform('mean'), with one of {choices}")
-    values = _finite(grouped.values) if summary in SUMMARIES else grouped.values
+    values = _summable(grouped.values) if summary in SUMMARIES else grouped.values
     keys = [key.astype(object) if kind(key) == "text" else quantity(key) for key in grouped.keys]
     found = remember(lambda: values.groupby(keys).agg(summary))
     groups = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0])
-    return masked(found.reindex(groups).to_numpy(float), *keys)
+    found = found.reindex(groups)
+    return masked(found.to_numpy(None if found.dtype.kind == "M" else float), *keys)
 
 
-def _rank(remember: Remember, column: pd.Series, pct: bool = False) -> pd.Series:
+def _rank(remember: Remember, column: pd.Series, *, pct: bool = False) -> pd.Series:
     values = _finite(column)
     return values.map(remember(lambda: values.rank(pct=pct).groupby(values).first()))
 

@@ -85,6 +85,11 @@ def parse_codes(given: Codes) -> dict[Hashable, tuple[str, ...]]:
         name, _, codes = (entry if "=" in entry else f"={entry}").partition("=")
         column = name.strip() or None
         found[column] = (*found.get(column, ()), *_as_text(codes))
+        if any(re.search(r"=|\d\s+[-+]?\d", code) for code in found[column]):
+            raise InputError(
+                f"The codes {entry!r} cannot be read. Part codes with commas and columns with "
+                "semicolons, as in 'hours=98,99; age=999'."
+            )
     return found
 
 

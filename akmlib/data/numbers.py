@@ -17,6 +17,7 @@ NUMBER = {
     rf"|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+([{decimal}]\d*)?)$"
     for decimal, group in (".,", ",.")
 }
+CURRENCY = "[$€£¥]"
 HEAD = 1000  # cells, which usually show what a column holds
 
 
@@ -74,8 +75,11 @@ def _decimal_mark(text: Text) -> str | None:
 def _refuse_open_mark(column: Column, text: Text) -> None:
     """1.234 is about one where the point is usual, or where every cell has three decimals."""
     has_points = column.usual_decimal is None and matches(text.drop_null(), r"\.").all()
+    is_money = matches(spell(column.values.iloc[:HEAD]), CURRENCY).any()  # which has two at most
     column.refuse(
-        matches(text, "," if column.usual_decimal == "." or has_points else "[.,]"),
+        matches(
+            text, "," if column.usual_decimal == "." or (has_points and not is_money) else "[.,]"
+        ),
         "where the mark may set off decimals or thousands. Give --decimal . or --decimal , to "
         "settle it, or store numbers.",
     )
@@ -86,7 +90,7 @@ def _tidy(text: Text) -> Text:
     if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
         text = pc.replace_substring(pc.utf8_normalize(trimmed(text), "NFKC"), "−", "-")
     head = str(text.drop_null()[:100].to_pylist())
-    if currency := re.search("[$€£¥]", head):
+    if currency := re.search(CURRENCY, head):
         text = pc.replace_substring(text, currency.group(), "")
     text = pc.utf8_trim_whitespace(text)
     if re.search("(?i)true|false", head):

@@ -24,6 +24,7 @@ DAY = pd.Timedelta(days=1)
 EPOCH = pd.Timestamp("1970-01-01")
 # Stata's floats hold 0.6 as 0.60000002, and its CSV files write it so.
 SINGLE_PRECISION = 1e-7
+FROM_WHOLE = 1e-3  # at most, so that 100 × 0.60000002 is 60, while 4,999,999.75 is not five million
 
 
 def is_column(value: Any) -> bool:
@@ -130,12 +131,18 @@ def compare(operation: Callable, left: Any, right: Any) -> pd.Series:
     if isinstance(right, str) and is_category(left) and left.cat.ordered:
         return masked(operation(left, right), left)
 
-    is_spelled = kind(left) == "text"
+    # Codes of one width have the same order as numbers and as text. 0111 and 45 do not.
+    widths = set(text(left).cat.categories.str.len()) if kind(left) == "text" else set()
     left = quantity(left)
     if isinstance(right, str) and kind(left) == "date":
         first, last = dates.span(right)
         return masked(operation((left > last) * 1 - (left < first), 0), left)
-    if isinstance(right, str) and not (is_spelled and right.isdigit()):
+    if isinstance(right, str) and widths - {len(right)}:
+        raise InputError(
+            f"the codes in {left.name!r} are not as long as {right!r}. Compare their first digits, "
+            "as in code.str[:2] >= '45', or take the quotes away to compare numbers"
+        )
+    if isinstance(right, str) and not (widths and right.isdigit()):
         raise InputError(
             f"it compares {left.name!r}, which holds numbers, with text. Take the quotes away"
         )
@@ -155,7 +162,8 @@ def snapped(values: pd.Series, to: Any) -> pd.Series:
     """With `to` in place of any fraction that single precision could not tell from it."""
     if values.dtype.kind != "f":
         return values
-    is_near = (values - to).abs() <= SINGLE_PRECISION * np.abs(to)
+    allowed = np.minimum(SINGLE_PRECISION * np.abs(to), np.where(to % 1, np.inf, FROM_WHOLE))
+    is_near = (values - to).abs() <= allowed
     return values.mask(is_near & (values % 1 != 0), to) if is_near.any() else values
 
 
@@ -193,11 +201,11 @@ def _real_dates(value: Any) -> Any:
 
 
 def _alike(left: Any, right: Any) -> tuple[Any, Any]:
-    """Beside a year, a date counts by its year."""
+    """Beside a year, a date counts by its year. Five years' days, 1825, are not one."""
 
     def is_year(value: Any) -> bool:
         values = pd.Series(value).dropna()
-        return kind(value) == "number" and values.between(*dates.YEARS).sum() > len(values) / 2
+        return kind(value) == "number" and values.between(1850, 2150).sum() > len(values) / 2
 
     def like(value: Any, other: Any) -> Any:
         is_dates = is_column(value) and kind(value) == "date"

@@ -59,7 +59,7 @@ def read_panel(
     header : bool, default True
         Whether the file has a row of names. If not, its columns are called "1", "2" and so on.
     encoding : str, optional
-        Such as "cp1250". By default, a CSV file that is not Unicode is read as cp1252.
+        Such as "cp1250". By default, what is not Unicode in a CSV file is read as cp1252.
     separator : str, optional
         The mark between cells. A tab, semicolon, bar, comma or space is found unaided.
     decimal : {".", ","}, optional

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from akmlib.arrays import Floats
 from akmlib.data.columns import Column, from_arrow, key, plain
 from akmlib.data.numbers import HEAD, are_numbers, numbers
 from akmlib.data.text import TEXT, integers_if_canonical, is_text, matches, spell, trimmed
@@ -41,11 +42,15 @@ def as_codes(column: Column) -> Column:
     values = column.values
     _refuse_rounded(column)
     if values.dtype == np.float32:
-        # Single precision's 0.6 is then the 0.6 of other files, and not 0.60000002.
-        codes, distinct = pd.factorize(values.to_numpy(), use_na_sentinel=False)
-        is_whole = not (distinct % 1 > 0).any()
-        return column.holding((distinct if is_whole else distinct.astype(str)).astype(float)[codes])
+        return column.holding(as_typed(values))
     return _as_integers(column) if values.dtype == TEXT and not column.typed else column
+
+
+def as_typed(values: pd.Series) -> Floats:
+    """Single precision's 0.6 as the 0.6 of other files, and not 0.60000002."""
+    codes, distinct = pd.factorize(values.to_numpy(), use_na_sentinel=False)
+    is_whole = not (distinct % 1 > 0).any()
+    return (distinct if is_whole else distinct.astype(str)).astype(float)[codes]
 
 
 def _refuse_rounded(column: Column) -> None:

@@ -15,6 +15,7 @@ from akmlib.data.identifiers import categories
 from akmlib.data.missing import Missing
 from akmlib.data.numbers import HEAD, are_numbers, numbers
 from akmlib.data.source import Table
+from akmlib.data.stacking import as_typed
 from akmlib.data.text import matches, spell, words
 from akmlib.errors import InputError
 from akmlib.notices import Notice
@@ -93,6 +94,8 @@ def _variable(column: Column, use: Use, notices: list[Notice]) -> pd.Series:
     is_declared = isinstance(column.values.dtype, pd.CategoricalDtype)
     if Use.ALONE in use and Use.CODE not in use and not is_declared:
         _check_bare_term(column, values, notices)
+    if Use.QUANTITY in use:
+        _check_labels(column)
     return values
 
 
@@ -101,6 +104,8 @@ def _values(column: Column, use: Use, notices: list[Notice]) -> pd.Series:
     values = column.values
     if values.dtype.kind in "mc":
         return pd.Series(numbers(column))
+    if values.dtype == np.float32 and values.iloc[:: 1 + len(values) // 10**5].nunique() <= HEAD:
+        return pd.Series(as_typed(values))  # few values were typed, and not measured
     if getattr(values.dtype, "categories", values).dtype.kind != "O":
         return values
     head = spell(words(values.dropna().iloc[:HEAD]).dropna())
@@ -139,6 +144,18 @@ def _check_bare_term(column: Column, values: pd.Series, notices: list[Notice]) -
                 f"Column {name!r} {sign}, so its numbers may be codes. Write C({name}) for "
                 f"dummies, or I({name}) for a slope."
             )
+
+
+def _check_labels(column: Column) -> None:
+    """Stata's `encode` turns the ages 25, 30, 35 into the codes 1, 2, 3, and shows the ages."""
+    labels = {code: label.strip() for code, label in column.labels.items()}
+    are_digits = all(label.isdecimal() for label in labels.values())
+    if are_digits and any(int(label) != code for code, label in labels.items()):
+        raise InputError(
+            f"The value labels of column {column.name!r} are numbers other than its codes. Pick "
+            "out labels in quotes, or store the numbers themselves: in Stata, `decode` and "
+            "`destring` it."
+        )
 
 
 def _plainest(values: pd.Series) -> pd.Series:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats, Integers
+from akmlib.errors import InputError
 
 FIRST_YEAR = 2001
 # Each sector's code, and its firms' mean premium. Those of sector 55 pay none at all.
@@ -33,6 +34,10 @@ class Register:
     noise_sd: float = 0.15
     shock_sd: float = 0.08
     seed: int = 0
+
+    def __post_init__(self) -> None:
+        if min(self.workers, self.firms, self.years) < 2 or not 0 <= self.moving <= 1:
+            raise InputError("Give 2 or more workers, firms and years, and `moving` from 0 to 1.")
 
     def draw(self, noise_seed: int = 0) -> pd.DataFrame:
         """The careers and true effects are the same in every draw, and only the noise differs."""

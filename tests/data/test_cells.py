@@ -217,7 +217,7 @@ def test_a_database_tool_s_word_for_nothing_is_no_firm(admit, mark):
         ([20109, 201010, 20111], "month"),
         ([201009, 201010, 201101], None),
         ([1, 2, 60], None),
-        ([0, 50, 99], None),
+        ([20103, 20104, 20111], "quarter"),
     ],
 )
 def test_three_periods_stay_three_and_in_order(admit, times, period):
@@ -235,8 +235,38 @@ def test_three_periods_stay_three_and_in_order(admit, times, period):
         [112010, 122010, 12011],
         [20109, 201010, 20111],
         [2010.2, 2010.11, 2010.12],
+        [2010.9, 2010.1, 2010.11],
+        [70, 80, 90, 0, 10, 20],
+        [*range(70, 100), *range(24)],
     ],
 )
 def test_numbers_that_are_not_in_the_order_of_time_are_refused(admit, times):
     with pytest.raises(akm.InputError, match="four digits|--period"):
         admit({"t": times}, time="t")
+
+
+@pytest.mark.parametrize("period", ["year", "quarter", "month"])
+@pytest.mark.parametrize("days", [[18627, 18992, 19358], [19723, 20454], range(20089, 20120)])
+def test_statas_counts_of_days_are_not_years_and_months(admit, days, period):
+    with pytest.raises(akm.InputError, match="Store dates"):
+        admit({"t": list(days)}, time="t", period=period)
+
+
+def in_frame(times):
+    rows = pd.DataFrame({"w": 1, "f": [1, 2, 3], "y": [1, 3, 2], "t": times})
+    return akm.Panel.from_frame(rows, worker="w", firm="f", outcome="y", time="t")
+
+
+def test_dates_that_were_encoded_in_the_alphabets_order_are_put_in_that_of_time():
+    months = pd.Categorical(["2010m9", "2010m10", "2011m1"], ordered=True)
+    assert in_frame(months).period.tolist() == [0, 1, 2]
+
+
+def test_months_and_years_that_became_fractions_are_refused():
+    with pytest.raises(akm.InputError, match="month comes first"):
+        in_frame([11.2011, 12.2011, 1.2012])
+
+
+def test_march_of_each_year_is_not_its_third_quarter(admit):
+    panel = admit({"t": ["2010-03", "2011-03"]}, time="t", period="quarter")
+    assert panel.period_labels.quarter.tolist() == [1, 1]

@@ -52,6 +52,12 @@ def panel(request, tmp_path_factory):
         ("(stop - start).dt.days > 100", (FRAME.stop - FRAME.start).dt.days > 100),
         ("fte <= 0.6", FRAME.fte < 0.7),
         ("fte in [0.6, 0.8]", FRAME.fte.between(0.55, 0.9)),
+        ("fte + 5e6 < 5000001", FRAME.fte < 1),
+        (
+            "start == start.groupby(worker).transform('min')",
+            FRAME.start == FRAME.groupby("worker").start.transform("min"),
+        ),
+        ("paid - 365 * 5 >= '2008-06-30'", FRAME.year >= 2013),
         ("fte * 100 > 60", FRAME.fte > 0.7),
         ("pd.cut(fte, [0, 0.6, 1], labels=['part', 'full']) == 'part'", FRAME.fte < 0.7),
         ("sector == 55 | sector == 56", FRAME.sector > 50),
@@ -74,6 +80,11 @@ def test_a_condition_keeps_the_rows_that_it_describes(panel, condition, rows):
         ("sector == [55, 56]", r"in \[1, 2\]"),
         ("sector != 55 or sector != 56", "not in"),
         ("year in [2012-2014]", "range"),
+        ("sector not in [10/20]", "range"),
+        ("~year.isin([2012-2014])", "range"),
+        ("year >= 2012/13", "quotes"),
+        ("sector#job", "interaction"),
+        ("x.rank('dense') < 5", "positional"),
         ("start >= 2012-12-31", "quotes"),
         ("start >= 2012-01-05", "quotes"),
         ("start >= 31/12/2012", "quotes"),
@@ -111,3 +122,40 @@ def test_single_precision_does_not_show_in_a_heading():
 def test_bands_need_no_c():
     bare, wrapped = (panel_of(FRAME, controls=f) for f in ("pd.qcut(x, 4)", "C(pd.qcut(x, 4))"))
     assert len(bare.coefficients) == 3 and np.allclose(bare.coefficients, wrapped.coefficients)
+
+
+def test_single_precision_does_not_show_after_arithmetic():
+    panel = panel_of(FRAME.astype({"fte": np.float32}))
+    assert panel.where("fte - 0.6 > 0").observations == (FRAME.fte > 0.7).sum()
+
+
+def test_codes_in_text_are_ordered_only_against_one_of_their_length():
+    panel = panel_of(FRAME.assign(code=np.take(["0111", "1011", "4711"], FRAME.firm % 3)))
+    for condition in ("code >= '4500'", "code.str[:2] >= '45'"):
+        assert panel.where(condition).observations == (FRAME.firm % 3 == 2).sum()
+    with pytest.raises(akm.InputError, match="not as long"):
+        panel.where("code >= '45'")
+
+
+def test_labels_that_are_numbers_are_not_compared_as_their_codes(tmp_path):
+    encoded = FRAME.assign(band=pd.Categorical(np.take(["25", "30", "35"], FRAME.worker % 3)))
+    encoded.to_stata(tmp_path / "a.dta")
+    panel = akm.read_panel(tmp_path / "a.dta", **ROLES)
+    assert panel.where("band == '25'").observations == (FRAME.worker % 3 == 0).sum()
+    with pytest.raises(akm.InputError, match="destring"):
+        panel.where("band < 30")
+
+
+def test_i_makes_a_trend_of_quarters():
+    trend, dummies = (
+        panel_of(FRAME, controls=f, control_fit="first-step") for f in ("I(quarter)", "quarter")
+    )
+    assert (len(trend.coefficients), len(dummies.coefficients)) == (1, FRAME.quarter.nunique() - 1)
+
+
+@pytest.mark.parametrize(
+    "formula", ["C(job, levels=['a', 'a'])", "C(job, levels='abc')", "C(C(job))"]
+)
+def test_c_checks_what_it_is_given(formula):
+    with pytest.raises(akm.InputError, match="level once|needs a column"):
+        panel_of(FRAME, controls=formula)

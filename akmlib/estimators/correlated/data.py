@@ -138,9 +138,10 @@ def _inflation(panel: Panel, rho: float, decay: float) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class MatchData:
-    """A large panel is renumbered, so that linked firms and their workers lie together in memory.
+    """Each match's mean outcome and weight, and what else the model reads of a panel.
 
-    Its algebra is then far faster. `values[worker_place]` puts a value for each worker back in the
+    A large panel is renumbered, so that linked firms and their workers lie together in memory. Its
+    algebra is then far faster. `values[worker_place]` puts a value for each worker back in the
     panel's order, and likewise for firms and matches.
     """
 

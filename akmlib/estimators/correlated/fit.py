@@ -1,8 +1,8 @@
 """Correlated ridge as users call it, and what it returns.
 
-The result says how much of the firm variance lies in firms that movers hardly reach. Only movers
-tell a firm's premium from the quality of its workforce. With none, or one, the data show little
-more than the sum, and the model splits it as it does in other firms.
+Its `by_movers` says how much of the firm variance lies in firms that movers hardly reach. Only
+movers tell a firm's premium from the quality of its workforce. With none, or one, the data show
+little more than the sum, and the model splits it as it does in other firms.
 """
 
 from dataclasses import dataclass

@@ -6,12 +6,6 @@ a closed form. The state is T v, where the *unknowns* v stack every factor's h, 
 v solves a ridge problem in which only m is unpenalised:
 
     (TᵀNT + I) v = TᵀFᵀR⁻¹y
-
-A `Preconditioner` approximates that matrix's inverse, which changes only the speed of a solve.
-Let each worker's mean bear on their firms one at a time. A firm's g then drops out, and what is
-left for h is a Laplacian plus a diagonal. The *shared* unknowns (markets, trends and γ) raise
-firms' mean pay just as a firm's own h and g do. So each is paired with the change in h and g that
-best offsets it, which leaves the two kinds nearly uncorrelated.
 """
 
 from dataclasses import replace
@@ -195,6 +189,14 @@ def _own_precision(design: Design, root: Root, products: sparse.coo_array) -> Fl
 
 
 class Preconditioner:
+    """Near the inverse of TᵀNT + I. It changes only the speed of a solve.
+
+    Let each worker's mean bear on their firms one at a time. A firm's g then drops out, and what is
+    left for h is a Laplacian plus a diagonal. The *shared* unknowns (markets, trends and γ) raise
+    firms' mean pay just as a firm's own h and g do. So each is paired with the change in h and g
+    that best offsets it, which leaves the two kinds nearly uncorrelated.
+    """
+
     def __init__(
         self,
         design: Design,

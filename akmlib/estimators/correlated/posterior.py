@@ -179,7 +179,10 @@ class Posterior:
 
 
 class Stayers:
-    """Without a measured `noise`, the model's own stands for it."""
+    """Stayers' match effects, which the worker share leaves out.
+
+    Without a measured `noise`, the model's own stands for it.
+    """
 
     def __init__(self, model: RandomEffects, size_class: Integers, noise: Noise | None) -> None:
         self.model = model

@@ -9,10 +9,10 @@ The trace is the mean of the first term over outcomes drawn from the model, so l
 simulate it, reusing the same draws at every step. Small ones take it from a dense inverse.
 With C for the posterior covariance of the state,  P = R⁻¹ − R⁻¹F C FᵀR⁻¹.
 
-θ also has a prior, on how each layer's pay splits between premium and workforce.
-Data show well how much mean pay, φ + a, varies in a layer. But few movers reach small firms or
-cross between markets, so data may hardly show its *split*: the shares of var φ, 2 cov(φ, a) and
-var a in var(φ + a). The prior says that each share lies about SPLIT_SD from the average layer's.
+`split_prior` adds a prior on θ. Data show well how much mean pay, φ + a, varies in a layer. But few
+movers reach small firms or cross between markets, so data may hardly show its *split*: the shares
+of var φ, 2 cov(φ, a) and var a in var(φ + a). The prior says that each share lies about SPLIT_SD
+from the average layer's.
 """
 
 from collections.abc import Callable

@@ -16,12 +16,12 @@ The modules make one argument, in this order:
 | `regression` | X: outcomes to effects, and weights on effects back to weights on outcomes |
 | `forms` | A: variances and covariances of the effects, which add and subtract |
 | `left_out` | What is left out at a time, and how far the other rows then miss it |
-| `smoothing` | Ω̃: the noise averaged over similar units, which all standard errors use |
+| `smoothing` | Ω̃: the noise averaged over similar units, for the standard errors of variances |
 | `noise` | Ω̂: the unbiased estimate of the noise, which all corrections use |
 | `bias` | θ̂ |
-| `products`, `variance` | The sampling variance of θ̂ |
+| `variance`, `products` | The sampling variance of θ̂ |
 | `bottlenecks` | When θ̂ is not normal, and its interval then |
 | `standard_errors`, `components` | KSS and debiased OLS, as users ask for them |
 | `estimate` | θ̂ and its standard error for any form: start here to add an estimator |
-| `sums`, `ratios` | Weighted sums of the effects, which need no correction; a slope and an R² |
+| `sums`, `ratios` | Weighted sums of the effects, with clustering and tests; a slope and an R² |
 """

@@ -1,7 +1,4 @@
-"""The three corrected components: KSS and debiased OLS, as users ask for them.
-
-`KSSOfMeans` gives the same for many simulated outcomes, with no pass over the rows.
-"""
+"""The three corrected components: KSS and debiased OLS, as users ask for them."""
 
 from dataclasses import replace
 
@@ -208,7 +205,10 @@ def _outcome_corrected(share: float) -> Notice:
 
 
 class KSSOfMeans:
-    """The variation within matches is that of the workspace's net outcome."""
+    """KSS for many simulated match means, with no pass over the rows.
+
+    The variation within matches is that of the workspace's net outcome.
+    """
 
     def __init__(self, workspace: Workspace) -> None:
         regression = Regression(workspace, controls_known=True)

@@ -186,7 +186,7 @@ class Group:
 
     @classmethod
     def of_rows(cls, panel: Panel, rows: Integers | Mask) -> Self:
-        """Rows are in the panel's order, in which `panel.covariates` gives any column."""
+        """Rows are in the panel's order, in which `data.covariates` gives any column."""
         network = panel.network
         numbers: Any = np.asarray(rows)
         if numbers.dtype == bool:

@@ -36,7 +36,7 @@ NO_NOISE = 1e-18
 
 
 class UnitBlocks:
-    """The layout of such a matrix. Its `entries` are a flat array, so that they add up cheaply.
+    """A matrix with a block for each unit, as a flat array of `entries`, which add up cheaply.
 
     Units are runs of rows with these `sizes`. Those of one size are handled together.
     """

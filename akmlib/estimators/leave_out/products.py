@@ -1,7 +1,7 @@
 """The two things that a sampling `variance` takes from the estimate's matrix C.
 
-**The blocks B_gg** of each term, which the estimate itself does not need. A covariance is A = E[a
-bᵀ], for the weights a and b that random signs give its two parts. Their adjoints then have the mean
+**The blocks B_gg** of each term, which the estimate itself does not need. Random signs give a
+covariance's two parts the weights a and b, with A = E[abᵀ]. Their adjoints then have the mean
 product B, at a solve or two for each probe.
 
 **Cy**, for many terms at once:
@@ -185,8 +185,9 @@ class Collapsed:
 class OnMatches:
     """The same, several times faster, with no controls and at most one variance of the outcome.
 
-    For a covariance of the effects, Cy = Uᵀg − B_ii h. Only g and B_ii depend on the term, and both
-    have a value for each match. For the outcome's variance, call it v. With the loadings u, a
+    Let U collapse rows to matches, by their loadings u, and let h be the part of Cy that B_ii
+    multiplies. For a covariance of the effects, Cy = Uᵀg − B_ii h. Only g and B_ii depend on the
+    term, and both have a value for each match. The outcome's variance has its own Cy, called v. A
     square then needs only uᵀΩ̃u, uᵀΩ̃h, hᵀΩ̃h and the like for each match, which serve every form.
     """
 

@@ -42,7 +42,7 @@ Result = TypeVar("Result")
 
 
 class Direction(NamedTuple):
-    """A block of directions:  `controls` = Zγ = X `effects` + `residual`,  and q is the last."""
+    """A block of directions:  `controls` = Zγ = X `effects` + `residual`,  with q the residual."""
 
     controls: Floats
     effects: Floats

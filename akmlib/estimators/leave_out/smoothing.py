@@ -6,7 +6,8 @@ split into a part of its own and a *shock* that the rows of its match share:
 
     Ω̃_m = diag(σ̃²_row) + σ̃²_shock u uᵀ,      u = √(w / d), the rows' loadings
 
-Every standard error, interval and test gets its Ω̃ from `smoothed_noise`, and from nowhere else. The
+Ω̃ comes from `smoothed_noise` and from nowhere else. `sums` need it only for stayers' shocks, since
+Ω̂ enters their variance linearly. `noise` borrows it where controls leave a unit no residual. The
 classes are in `_within_matches` and `_of_movers`, and the averaging is in `_smooth`.
 """
 

@@ -2,16 +2,6 @@
 
 An interval is normal, unless there is a bottleneck. That of the worker variance then reaches
 further down, by the noise that may last through a stayer's job.
-
-A stayer's rows are left out one at a time, so whatever noise they share passes for the worker's
-effect. Movers show how much that is. For a mover's match of weight d, σ̂² is the variance of its
-collapsed noise, found by leaving the match out, and s² is what its rows' own parts explain of that:
-
-    lasting = Σ M (σ̂² − s²) / Σ M d
-
-Each match counts by its M = 1 − P. The sum of M σ̂² is then that of the squared residuals, in which
-the effects cancel, and so it is far steadier than a plain mean. If stayers' noise lasts no more
-than movers', the worker variance is at least KSS's, less `lasting` times their share of the rows.
 """
 
 from dataclasses import dataclass, field, replace
@@ -311,6 +301,20 @@ def _listed(parts: list[str]) -> str:
 
 
 def from_lasting_noise(noise: Noise, smooth: SmoothNoise) -> Excess:
+    """How far stayers' lasting noise may raise the worker variance.
+
+    A stayer's rows are left out one at a time, so whatever noise they share passes for the worker's
+    effect. Movers show how much that is. For a mover's match of weight d, σ̂² is the variance of
+    its collapsed noise, found by leaving the match out, and s² is what its rows' own parts explain
+    of that:
+
+        lasting = Σ M (σ̂² − s²) / Σ M d
+
+    Each match counts by its M = 1 − P. The sum of M σ̂² is then that of the squared residuals, in
+    which the effects cancel, and so it is far steadier than a plain mean. If stayers' noise lasts
+    no more than movers', the worker variance is at least KSS's, less `lasting` times their share of
+    the rows.
+    """
     left_out = smooth.left_out
     network = left_out.network
     is_moving = network.is_mover[network.worker]

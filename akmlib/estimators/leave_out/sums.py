@@ -2,11 +2,11 @@
 
 A sum with the weights w is wᵀβ̂ = aᵀy, where a = XS⁻w. Two sums have the covariance a₁ᵀΩa₂.
 
-KSS's standard errors hold the true effects fixed. To speak of firms in general, a slope needs a
-second variance. With a_j its weight on firm j, and r_j the part of that firm's effect which the
-covariates leave, it is the clustered one
+Such a sum is a slope of the effects on covariates, or a gap. That covariance holds the true effects
+fixed, so to speak of firms in general a slope needs a second variance. With w_j its weight on firm
+j, and r_j the part of that firm's effect which the covariates leave, it is the clustered one
 
-    Σ_j a_j² r_j² / d_j
+    Σ_j w_j² r_j² / d_j
 
 The fit pulls a large firm's r_j towards zero. d_j is the share of its variance that is left if all
 effects vary alike. The estimated r_j also hold noise, which KSS's variance has already counted. So
