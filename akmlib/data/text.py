@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from typing import Any, TypeAlias
+from unicodedata import normalize
 from uuid import UUID
 
 import numpy as np
@@ -52,7 +53,10 @@ def spell(values: pd.Series) -> Text:
 def trimmed(text: Text) -> Text:
     """Without padding or invisible marks, and with one form of each space and accented letter."""
     if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
-        text = pc.replace_substring_regex(pc.utf8_normalize(text, "NFC"), r"\p{Zs}", " ")
+        if matches(text, r"[\p{M}\p{Hangul}]").any():  # Arrow 20 would not join their parts
+            joined = [cell and normalize("NFC", cell) for cell in text.to_pylist()]
+            text = pa.array(joined, text.type)
+        text = pc.replace_substring_regex(text, r"\p{Zs}", " ")
         text = pc.replace_substring_regex(text, "[\u200b\u200e\u200f\u2060\ufeff]", "")
     return pc.utf8_trim(pc.utf8_trim_whitespace(text), "\0")
 

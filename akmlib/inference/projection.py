@@ -116,7 +116,7 @@ def project(
     found = estimate_sums(workspace, weights)
     places = {term: [column + 1 for column in own] for term, own in given.terms.items()}
 
-    variances = pd.Series(found.covariance.diagonal(), pd.Index(design.labels, name="term"))
+    variances = pd.Series(found.covariance.diagonal().copy(), pd.Index(design.labels, name="term"))
     tested: dict[str, tuple] = {term: (own,) for term, own in places.items()}
     alone = []
     if population:
