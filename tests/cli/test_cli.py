@@ -17,6 +17,8 @@ from akmlib.cli import main
 from akmlib.runtime import memory
 from akmlib.simulation import Register
 
+pytestmark = pytest.mark.slow
+
 COLUMNS = ["--worker", "worker", "--firm", "firm", "--outcome", "y"]
 FRAME = random_frame(0, workers=150, firms=40)
 
@@ -165,7 +167,6 @@ def test_simulate_writes_the_whole_network_for_its_seed(tmp_path):
     assert frame.equals(simulated("1")) and not frame.equals(simulated("2"))
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_long_work_shows_progress_and_stops_on_ctrl_c(tmp_path):
     random_frame(0, workers=3000, firms=400).to_csv(tmp_path / "panel.csv", index=False)
@@ -185,7 +186,6 @@ def test_long_work_shows_progress_and_stops_on_ctrl_c(tmp_path):
     assert b"Traceback" not in err
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("command", ["compare --by sex", "compare --window 2", "gap --by sex"])
 def test_compare_and_gap_give_the_python_table_in_every_format(command, tmp_path, capsys):
     frame = Register(workers=400, firms=15, years=4).draw().rename(columns={"log_wage": "y"})

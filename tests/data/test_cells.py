@@ -153,6 +153,7 @@ def test_weights_follow_their_rows(admit):
     assert panel.weights.tolist() == pytest.approx([1.5, 0.5])
 
 
+@pytest.mark.slow
 def test_predictions_read_new_rows_as_the_fit_read_its_own():
     frame = random_frame(0).assign(job=lambda rows: np.where(rows.x > 0, "01", "2"))
     fit = akm.ols(akm.Panel.from_frame(frame, **ROLES, controls="job + C(year) + x"))

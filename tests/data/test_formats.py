@@ -74,6 +74,7 @@ def assert_same(panel, expected):
     np.testing.assert_allclose(panel.outcome, expected.outcome, atol=1e-9)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=5, deadline=None)
 @given(st.integers(0, 10_000), st.sampled_from(["{}", "{:05}", "Mill {}", None]))
 def test_every_format_and_frame_gives_the_same_panel_and_model(tmp_path_factory, seed, spelling):

@@ -25,6 +25,7 @@ def admit(request, tmp_path):
     return admit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [-1, 9999, -99.9, "refused"])
 def test_a_column_s_own_code_is_missing_in_any_role(admit, code):
     missing = [code] if code == "refused" else {"v": [code]}  # a word is no true value

@@ -44,6 +44,7 @@ def read(request, tmp_path):
     return read
 
 
+@pytest.mark.slow
 def test_any_column_can_be_named_whatever_the_source(read):
     panel = pickle.loads(pickle.dumps(read(STACKED)))
     assert slope(panel, "np.log(SIZE)") == pytest.approx(SLOPE)

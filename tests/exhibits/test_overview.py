@@ -9,6 +9,8 @@ from akmlib.paper import overview, theory
 from akmlib.simulation import paper_design, simulate
 from akmlib.theory import Realised, gaps_as_the_network_grows
 
+pytestmark = pytest.mark.slow
+
 
 def test_each_bar_stands_by_its_method_and_only_a_known_truth_is_drawn():
     ours = pd.DataFrame(
@@ -57,7 +59,6 @@ def growth():
     return gaps_as_the_network_grows(designs, Penalties(1, 1), ("bias_firm",), 0.01, 2, seed=0)
 
 
-@pytest.mark.slow
 def test_a_bound_shares_its_gaps_axes_and_is_drawn_only_where_it_applies(growth):
     (axes,) = theory.gaps_and_bounds(growth.loc[["tuned", "log squared"]], columns=2).axes
     covered = growth.loc["log squared"]

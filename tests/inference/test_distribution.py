@@ -16,6 +16,8 @@ from akmlib.inference.distribution.normals import Normals
 from akmlib.inference.distribution.shape import best_shape
 from akmlib.simulation import Register, percentile_errors, shaped_world, shapes
 
+pytestmark = pytest.mark.slow
+
 COLUMNS = {"worker": "worker", "firm": "firm", "outcome": "y", "time": "year"}
 LOPSIDED = Normals(np.array([0.7, 0.3]), np.array([-0.5, 1.2]), np.array([0.1, 0.6]))
 LEVELS = np.arange(1, 100) / 100

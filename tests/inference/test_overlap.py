@@ -29,6 +29,7 @@ def with_correlated_ridge(monkeypatch, run):
     monkeypatch.setitem(METHODS, "correlated_ridge", replace(METHODS["correlated_ridge"], run=run))
 
 
+@pytest.mark.slow
 def test_no_number_depends_on_the_overlap_or_the_jobs(request):
     options = {"standard_errors": True, "draws": 16}
     in_turn = akm.decompose(panel(), **options)

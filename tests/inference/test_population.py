@@ -43,6 +43,7 @@ def clustered_form(dense, Q, effects, members):
     return scores.T / d @ scores
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, "hours"])
 @pytest.mark.parametrize(
     ("effect", "covariate", "clusters"),

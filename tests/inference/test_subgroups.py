@@ -16,6 +16,7 @@ from akmlib.simulation import Population, market_frame
 ERRORS = [f"se_{name}" for name in COMPONENTS]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controls", [None, CONTROLS])
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("column", ["worker", "firm", "year"])

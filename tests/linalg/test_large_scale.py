@@ -12,6 +12,8 @@ import akmlib as akm
 from akmlib import compute_on
 from akmlib.linalg import FirmSystem, conjugate_gradients
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def sparse_panel():
@@ -36,7 +38,6 @@ def standard_errors(split):
     return np.array([split.mc_se_var_worker, split.mc_se_var_firm, split.mc_se_cov])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", [akm.kss, akm.ols_debiased])
 def test_probes_are_unbiased_and_know_their_error(sparse_panel, method):
     runs = [method(sparse_panel, draws=48, seed=seed) for seed in range(100)]
@@ -103,7 +104,6 @@ def test_hard_networks_agree_with_the_exact_answer(name):
     assert exact.var_firm == pytest.approx(kss_from_a_pseudo_inverse(panel), rel=1e-6)
 
 
-@pytest.mark.slow
 def test_a_chain_of_200_000_firms_is_solved_without_recursion():
     firms = np.arange(200_000)
     frame = movers_between(np.tile(firms[:-1], 2), np.tile(firms[1:], 2))

@@ -10,6 +10,8 @@ from akmlib.report.corrected import Corrected
 from akmlib.report.figures import plot_corrected
 from akmlib.report.sections import Report
 
+pytestmark = pytest.mark.slow
+
 WORKERS = 1500
 
 

@@ -12,6 +12,8 @@ from akmlib.inference.table import estimate
 from akmlib.report.groups import Groups
 from akmlib.report.sections import Report
 
+pytestmark = pytest.mark.slow
+
 ROLES = {"worker": "id", "firm": "firm", "outcome": "y", "time": "year"}
 
 

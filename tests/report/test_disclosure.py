@@ -18,6 +18,8 @@ from akmlib.report.groups import Groups
 from akmlib.report.rules import Records, Rules
 from akmlib.report.sections import Report
 
+pytestmark = pytest.mark.slow
+
 COLUMNS = {"worker": "id", "firm": "firm", "outcome": "y", "time": "year"}
 YEARS = [f"C(year)[T.{year}]" for year in (2001, 2002, 2003)]
 

@@ -17,6 +17,8 @@ from akmlib.report.sections import Report
 from akmlib.runtime.staging import RECORD, files_in
 from akmlib.simulation import Register, world
 
+pytestmark = pytest.mark.slow
+
 COLUMNS = {"worker": "id", "firm": "firm", "outcome": "y"}
 
 
@@ -149,7 +151,6 @@ def test_two_periods_allow_the_symmetry_check_alone(frame):
     assert checks.verdicts().Cells["Asymmetry of gains and losses"] == 6
 
 
-@pytest.mark.slow
 def test_the_report_answers_first_and_passes_an_output_check(frame, tmp_path):
     outcome = '<script>"$x^$" \\ {y}*'
     paths, out = [tmp_path / "panel {1}.csv", tmp_path / "panel 2.parquet"], tmp_path / "report"
@@ -215,7 +216,6 @@ def test_the_report_answers_first_and_passes_an_output_check(frame, tmp_path):
     assert {file: file.read_bytes() for file in out.rglob("*.*")} == before
 
 
-@pytest.mark.slow
 def test_bad_input_leaves_nothing_behind(frame, tmp_path):
     path, out = tmp_path / "panel.csv", tmp_path / "report"
     frame.to_csv(path)

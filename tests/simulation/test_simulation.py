@@ -16,6 +16,8 @@ from akmlib.simulation import NOISE_KINDS, Sample, stand_in_sample, without_move
 from akmlib.simulation.monte_carlo import accuracy, replicate, score
 from akmlib.simulation.stand_in import CALIBRATED
 
+pytestmark = pytest.mark.slow
+
 # From a separate implementation of §6.1: (mean, sd over draws). Where it gave no sd, ours stands.
 REFERENCE = {
     (1, 30_000): {
@@ -63,7 +65,6 @@ def small():
     return sample.on(sample.panel.leave_out_set())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("design", REFERENCE)
 def test_the_experiment_agrees_with_a_separate_implementation(design):
     draws = []
@@ -79,7 +80,6 @@ def test_the_experiment_agrees_with_a_separate_implementation(design):
         assert np.all(abs(ours - mean) < 1.2 * np.array(sd)), (name, ours)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("design", "expected"), [((1, 30_000), 0.63), ((2, 4_500), 0.58)])
 def test_tuned_penalties_predict_as_well_as_the_separate_implementations(design, expected):
     """Its penalties are rough, and the surface is flat: so compare errors as well as places."""
@@ -160,7 +160,6 @@ def test_noise_has_the_stated_moments(small, kind):
         assert rows.u.corr(matches.shift(lag)) == pytest.approx(expected, abs=0.02)
 
 
-@pytest.mark.slow
 def test_each_correction_is_unbiased_under_its_own_assumptions_only(small):
     methods = ["ols_debiased", "kss_observation", "kss"]
 
@@ -212,7 +211,6 @@ def test_accuracy_by_hand():
     assert table.loc["kss", "share_firm"].tolist() == pytest.approx([2, 4, 18**0.5, 5])
 
 
-@pytest.mark.slow
 def test_replications_differ_from_each_other_and_not_with_the_number_of_jobs():
     tables = []
     for jobs in (1, 2):

@@ -13,6 +13,8 @@ from akmlib.paper.printed import DADS_SAMPLE, TABLE_3
 from akmlib.simulation import stand_in_sample
 from akmlib.simulation.stand_in import CALIBRATED, PRINTED_VARIANCE
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def whole():

@@ -9,6 +9,8 @@ from akmlib import BlockModel, ConvergenceError, EffectModel, InputError, Penalt
 from akmlib.simulation import paper_design
 from akmlib.theory import Expected, Trial, cavity, optimal_penalties, sparse_limit
 
+pytestmark = pytest.mark.slow
+
 ERRORS = ["worker_mse", "firm_mse", "prediction_error"]
 SHARES = ["share_worker", "share_firm", "share_2cov"]
 
@@ -36,7 +38,6 @@ DESIGNS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "penalties", [Penalties(1e-4, 1e-4), Penalties(0.8, 2), Penalties(20, 0.1)]
 )
@@ -96,7 +97,6 @@ def test_tiny_penalties_split_the_level_in_proportion_to_the_nodes():
     assert [limit.worker_mse, limit.firm_mse] == pytest.approx([36, 36], rel=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "penalties"), [("paper", Penalties(0.8, 2)), ("large firms", Penalties(1e-3, 1e-3))]
 )
@@ -121,7 +121,6 @@ def test_with_zero_means_the_optimal_penalties_are_variance_ratios(variances):
     assert [found.worker, found.firm] == pytest.approx(known, rel=0.01)
 
 
-@pytest.mark.slow
 def test_no_point_of_a_grid_predicts_better_on_a_fresh_network():
     trial, grid = Trial(*DESIGNS["lopsided"], seed=9), np.geomspace(0.003, 3, 5)
     best = min(trial.measure(Penalties(a, b)).prediction_error for a in grid for b in grid)
@@ -129,7 +128,6 @@ def test_no_point_of_a_grid_predicts_better_on_a_fresh_network():
     assert trial.measure(found).prediction_error < 1.005 * best
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("variances", [(7, 0, 0.05), (0, 0, 0)])
 def test_the_search_does_not_stall_where_the_error_is_flat(variances):
     model = lopsided(100_000, 500, tail=3)[0]

@@ -24,6 +24,8 @@ from akmlib.linalg import Accuracy
 from akmlib.linalg.communities import communities
 from akmlib.simulation import stressed_sample, true_shares, world
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def panel():
@@ -138,7 +140,6 @@ def test_the_posterior_matches_the_dense_one(panel, selected):
     assert fit.share_worker_with_matches == pytest.approx(with_matches, abs=1e-8)
 
 
-@pytest.mark.slow
 def test_slopes_in_the_variances_match_finite_differences(panel, selected):
     model, dense = selected.reml.model, Matches(panel, selected)
     posterior = Posterior(model, dense.y[:, None], selected.stayers.match_variance)

@@ -17,6 +17,8 @@ from akmlib.report.rules import Rules
 from akmlib.simulation.linkage import DIFFERENCES, poorly_linked_world
 from akmlib.simulation.worlds import WORKER_SD
 
+pytestmark = pytest.mark.slow
+
 
 def fit_of(panel, selected, seed):
     return _fit_of(Shrunk(panel), selected, seed, match_effects=True)

@@ -33,6 +33,7 @@ def occupations():
     return Population.of(frame, controls="C(occupation)")
 
 
+@pytest.mark.slow
 @quick
 @given(st.integers(0, 999), st.booleans(), st.sampled_from(["match", "observation"]))
 def test_kss_equals_refitting_the_whole_regression_without_each_unit(seed, weighted, leave_out):
