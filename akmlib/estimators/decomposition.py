@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass, field, replace
 from math import nan, sqrt
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from akmlib.arrays import Floats
-from akmlib.data import Panel
 from akmlib.network import Network
 from akmlib.notices import Notice
+
+if TYPE_CHECKING:  # the theory uses this module, and needs no data
+    from akmlib.data import Panel
 
 COMPONENTS = ["var_worker", "var_firm", "cov"]
 SHARES = ["share_worker", "share_firm", "share_2cov", "share_residual"]
@@ -40,7 +42,7 @@ class Origin(NamedTuple):
     firms: int
 
     @classmethod
-    def of(cls, method: str, panel: Panel) -> Self:
+    def of(cls, method: str, panel: "Panel") -> Self:
         if method.startswith("kss") or panel.network.known == "leave-out":
             sample = "leave-out"
         elif method.startswith("ols") or panel.network.known == "connected":
@@ -166,7 +168,7 @@ class Decomposition:
         """Either "exact" or, if random probes were used, "randomised"."""
         return "exact" if self.draws is None else "randomised"
 
-    def by(self, method: str, panel: Panel) -> Self:
+    def by(self, method: str, panel: "Panel") -> Self:
         """The same, with its origin."""
         return replace(self, origin=Origin.of(method, panel))
 
