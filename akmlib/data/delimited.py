@@ -45,7 +45,7 @@ def opened(wanted: Wanted) -> IO[str]:
     Nothing is guessed from the letters, so an ID has one spelling in all rows and files. Another
     code page costs only that spelling.
     """
-    with unpack(wanted.path) as file:
+    with unpack(wanted.path) as file:  # UTF-8, 16 and 32 differ in their first four bytes
         encoding = wanted.options.encoding or json.detect_encoding(file.read(4))
     is_assumed = not wanted.options.encoding and encoding.startswith("utf-8")
     return io.TextIOWrapper(unpack(wanted.path), encoding, "akmlib.windows" if is_assumed else None)
