@@ -80,14 +80,17 @@ def span(quoted: str) -> tuple[pd.Timestamp, pd.Timestamp]:
         raise InputError(f"{quoted!r} is not a date. Write it as '2010-12-31'")
     if ":" in text:
         return first, first
-    months, days = 0, 1
     if written != text:
-        months, days = 12, 0
+        length = pd.DateOffset(years=1)
     elif re.fullmatch(r"\d+w\d+", text):
-        days = 7
-    elif re.fullmatch(NO_DAY, text):
-        months, days = 3 if "q" in text else 6 if re.search(r"\dh", text) else 1, 0
-    return first, first + pd.DateOffset(months=months, days=days) - pd.Timedelta(microseconds=1)
+        length = pd.DateOffset(days=7)
+    elif not re.fullmatch(NO_DAY, text):
+        length = pd.DateOffset(days=1)
+    elif "q" in text:
+        length = pd.DateOffset(months=3)
+    else:
+        length = pd.DateOffset(months=6 if re.search(r"\dh", text) else 1)
+    return first, first + length - pd.Timedelta(microseconds=1)
 
 
 def is_placeholder(dates: pd.Series) -> Mask:

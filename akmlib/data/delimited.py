@@ -95,7 +95,9 @@ def _has_blank_row(table: pa.Table) -> bool:
 def _survey(wanted: Wanted) -> tuple[int, bool, bool]:
     """The number of lines, whether any row has quotes, and whether it is all plain ASCII."""
     size = lines = 0
-    has_quotes, is_ascii, end = False, not wanted.options.encoding, b""
+    has_quotes = False
+    is_ascii = not wanted.options.encoding
+    end = b""
     with unpack(wanted.path) as file:
         while block := file.read(BLOCK_BYTES):
             lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
@@ -189,7 +191,9 @@ class Layout:
         A row with too many cells or too few is refused, as is a quote that swallows lines.
         """
         csv.field_size_limit(max(csv.field_size_limit(), 1 << 25))  # Arrow has no such limit
-        name, line, lines = self.wanted.path.name, self.skipped + 1, list[str]()
+        name = self.wanted.path.name
+        line = self.skipped + 1
+        lines: list[str] = []  # those of the row at hand
         dialect: Any = {"delimiter": self.separator, "skipinitialspace": self.is_padded}
 
         def remembered(file: IO[str]) -> Iterator[str]:

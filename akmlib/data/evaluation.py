@@ -160,7 +160,8 @@ class Expression:
             raise InputError("`is` does not act on a column. Write == or x.isna()")
         operation, swapped = COMPARISONS[type(op)]
         if not is_column(one):
-            left, one, other, operation = right, other, one, swapped
+            one, other = other, one
+            left, operation = right, swapped
         if not is_column(one):
             raise InputError("it compares two constants. Name a column")
         if operation in (operator.eq, operator.ne):
@@ -209,4 +210,5 @@ def _part_of_date(column: pd.Series, part: str) -> pd.Series:
 
 def _some(levels: Iterable[str]) -> str:
     listed = [repr(level) for level in levels]
-    return ", ".join(listed[:8]) + " and others" * (len(listed) > 8)
+    shown = ", ".join(listed[:8])
+    return f"{shown} and others" if len(listed) > 8 else shown

@@ -26,6 +26,7 @@ _AWKWARD = re.compile(
     rf"|(?<![\w.])(?P<word>{'|'.join(_RESERVED - {'True', 'False', 'None'})})\b"
 )
 _STAND_IN = r"\b_x((?:[0-9a-f]{2})+)_\b"
+_A_SUM = "that is a sum. Write a range as 30 <= age <= 40, and put a date in quotes"
 _UNQUOTED_DATE = r"(?<![\w.])(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/])\d\d?\3\d{4})(?![\w.])"
 
 
@@ -208,12 +209,13 @@ def _problem(node: ast.AST) -> str | None:
             ast.Attribute(attr="isin"), [listed]
         ):
             if re.search(r"[\[({ ]\d+ [-/] \d+[\])},]", ast.unparse(listed)):
-                return "that is a sum. Write a range as 30 <= age <= 40, and put a date in quotes"
+                return _A_SUM
         case ast.Compare(left, ops, others):
             is_equality = isinstance(ops[0], ast.Eq | ast.NotEq)
-            slip = r"(19|20)\d\d [-/] \d+|\d+ [-/] (19|20)\d\d" + r"|\d+ - \d+" * is_equality
+            date = r"(19|20)\d\d [-/] \d+|\d+ [-/] (19|20)\d\d"
+            slip = rf"{date}|\d+ - \d+" if is_equality else date
             if any(re.fullmatch(slip, ast.unparse(side)) for side in (left, *others)):
-                return "that is a sum. Write a range as 30 <= age <= 40, and put a date in quotes"
+                return _A_SUM
         case ast.BoolOp(ast.Or(), parts):
             unequal = [re.fullmatch(r"(\w+) != [-\d'].*", ast.unparse(part)) for part in parts]
             names = [found[1] for found in unequal if found]

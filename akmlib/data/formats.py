@@ -65,7 +65,9 @@ def stata(wanted: Wanted) -> dict[int, Column]:
     with warnings.catch_warnings(action="ignore"), _StataReader(wanted.path) as reader:
         header = list(reader.variable_labels())
         about = vars(reader)  # pandas has no public way to the rows, formats and sets of labels
-        rows, formats, label_sets = about["_nobs"], about["_fmtlist"], about["_lbllist"]
+        rows = about["_nobs"]
+        formats = about["_fmtlist"]
+        label_sets = about["_lbllist"]
         wanted.check_size(rows)
         names = {place: header[place] for place in wanted.locate(header)}
         reader.needs_long_text = any(about["_typlist"][place] == "Q" for place in names)

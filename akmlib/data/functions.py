@@ -156,7 +156,8 @@ def _bands(
     cut: Callable, remember: Remember, column: pd.Series, *given: Any, **options: Any
 ) -> Any:
     """A value outside stated bands has none. Bands found from the data are open at both ends."""
-    bins = given[0] if given else options.pop("bins" if cut is pd.cut else "q")
+    keyword = "bins" if cut is pd.cut else "q"
+    bins = given[0] if given else options.pop(keyword)
     values = _finite(column)
     if cut is pd.cut and not isinstance(bins, Integral):
         if kind(quantity(column)) == "date":

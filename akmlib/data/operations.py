@@ -39,7 +39,9 @@ def kind(value: Any) -> str:
     """One of "number", "date" and "text". A condition is a number."""
     if is_column(value):
         code = getattr(value.dtype, "categories", value).dtype.kind
-        return "number" if code in "biuf" else "date" if code == "M" else "text"
+        if code in "biuf":
+            return "number"
+        return "date" if code == "M" else "text"
     if isinstance(value, Real | np.bool_):
         return "number"
     if isinstance(value, str | pd.Timestamp):

@@ -27,8 +27,7 @@ class Budget(NamedTuple):
         return int(np.clip(self.values // size, self.fewest, self.most))
 
 
-# The leave-out correction: for each group of probes of a subgroup's bias, and for the controls'
-# part
+# The leave-out correction: each group of probes of a subgroup's bias, and the controls' part
 BIAS = Budget(15_000_000, 4, 100_000)
 CONTROLS = Budget(100_000_000, 16, 64)
 # Its standard errors: a term's blocks of B, the trace, a ratio, and the part from who was drawn
