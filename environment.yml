@@ -4,8 +4,10 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
+  - filelock>=3.24
   - formulaic>=1.1
   - ipykernel>=6.29
+  - jinja2>=3.1
   - joblib>=1.5
   - jupyterlab>=4.2
   - lazy-loader>=0.4

@@ -1,5 +1,6 @@
 """Worker and firm effects as files that merge back into the user's data."""
 
+from collections.abc import Hashable
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from akmlib.data import Panel
+from akmlib.data.columns import match_names
 from akmlib.errors import InputError
 from akmlib.estimators.results import Fit
 from akmlib.exhibits.text import escaped, for_spreadsheet
@@ -72,7 +74,7 @@ def write_effects(results: Results, directory: str | Path, stata: bool = False) 
             pyarrow.parquet.write_table(table, stage / f"{side}s.parquet", use_dictionary=False)
             pyarrow.csv.write_csv(_for_csv(table), stage / f"{side}s.csv")
             if stata:
-                write_stata(table, stage / f"{side}s.dta")
+                write_stata(table, stage / f"{side}s.dta", samples["all"].source)
         terms = escaped(pd.DataFrame(coefficients), for_spreadsheet)
         terms.to_csv(stage / "coefficients.csv", index_label="term", lineterminator="\n")
         (stage / "README.txt").write_text(NORMALISATION, encoding="utf-8")
@@ -109,9 +111,16 @@ def _effects(side: str, samples: dict[str, Panel], fits: dict[tuple[str, str], F
                 column = np.full(len(ids), np.nan)
                 column[rows[name]] = values
                 columns[_name(name, method) + suffix] = pa.array(column, from_pandas=True)
-    parts = [ids.get_level_values(level) for level in range(ids.nlevels)]
-    keys = {f"{p.name}_id" if p.name in columns else str(p.name): _typed(p) for p in parts}
-    return pa.table(keys | columns)
+    keys = _keys(ids, samples["all"].source.names)
+    ours = {f"{name}_akmlib" if name in keys else name: each for name, each in columns.items()}
+    return pa.table(keys | ours)
+
+
+def _keys(ids: pd.Index, header: list[Hashable]) -> dict[str, pa.Array]:
+    """Each part of an ID under the source's own name, in whatever letter case it was asked for."""
+    places = match_names(header, list(ids.names), "the data")
+    parts = map(ids.get_level_values, range(ids.nlevels))
+    return {str(header[places[part.name]]): _typed(part) for part in parts}
 
 
 def _typed(ids: pd.Index) -> pa.Array:
@@ -124,7 +133,7 @@ def _typed(ids: pd.Index) -> pa.Array:
 
 def _for_csv(table: pa.Table) -> pa.Table:
     """The table with no ID, nor the name of their column, that a spreadsheet would run."""
-    for place, name in enumerate(table.column_names[: table.column_names.index("observations")]):
+    for place, name in enumerate(table.column_names):
         column = table.column(place)
         if (ids := column.to_pandas()).dtype.kind == "O":
             if not isinstance(ids.dtype, pd.StringDtype):

@@ -7,7 +7,7 @@ import secrets
 import shutil
 import signal
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +15,8 @@ from pathlib import Path
 from akmlib.errors import InputError
 
 RECORD = ".akmlib-files.json"
+LOCK = ".akmlib-lock"
+PATIENCE = 120  # seconds. Another run holds the lock only while its files move in.
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,11 @@ class Destination:
     def check(self) -> None:
         """Refuse now what would be refused after the work. This leaves nothing behind."""
         require_writable(self.folder)
+        if self.folder.is_dir():
+            with _locked(self.folder):
+                self._require_ours()
+
+    def _require_ours(self) -> None:
         if foreign := self.foreign(self.names):
             listed = ", ".join(foreign[:4])
             if len(foreign) > 4:
@@ -62,20 +69,25 @@ class Destination:
     @contextmanager
     def staged(self) -> Iterator[Path]:
         self.check()
-        with staged(self.folder, outdated=self.names) as stage:
+        with staged(self.folder, self.names, self._record) as stage:
             yield stage
-            self.check()  # The work may have taken hours.
-            record = {k: v for k, v in self.recorded().items() if k not in self.names}
-            record |= {name: _checksum(stage / name) for name in files_in(stage)}
-            text = json.dumps(record, indent=1, sort_keys=True) + "\n"
-            (stage / RECORD).write_text(text, encoding="utf-8", newline="\n")
+
+    def _record(self, stage: Path) -> None:
+        self._require_ours()  # The work may have taken hours.
+        record = {k: v for k, v in self.recorded().items() if k not in self.names}
+        record |= {name: _checksum(stage / name) for name in files_in(stage)}
+        text = json.dumps(record, indent=1, sort_keys=True) + "\n"
+        (stage / RECORD).write_text(text, encoding="utf-8", newline="\n")
 
 
 @contextmanager
-def staged(out: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
+def staged(
+    out: Path, outdated: Iterable[str] = (), finish: Callable[[Path], None] = lambda stage: None
+) -> Iterator[Path]:
     """A folder to write in, whose files move into `out` only if the block succeeds.
 
-    Then any `outdated` file that has no successor is deleted.
+    Then any `outdated` file that has no successor is deleted. `out` is locked for that, and for the
+    call of `finish` just before, so that two runs cannot leave a mix of their files.
     """
     stage = out.absolute() / f".staging-{secrets.token_hex(4)}"
     with _orderly_termination() as interruptible, ExitStack() as cleanup:
@@ -84,6 +96,8 @@ def staged(out: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
             cleanup.callback(shutil.rmtree, stage, ignore_errors=True)
             stage.mkdir(parents=True)
             yield stage
+            cleanup.enter_context(_locked(out))
+            finish(stage)
             interruptible.clear()
             names = files_in(stage)
             gone = [out / name for name in outdated if name not in names]
@@ -101,6 +115,21 @@ def staged(out: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
             raise InputError(
                 f"Cannot write in {out} ({error}). Close its files, or choose another folder."
             ) from error
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """By a file that exists only meanwhile, which works on a network's shared drive too."""
+    from filelock import SoftFileLock, Timeout
+
+    try:
+        lock = SoftFileLock(folder / LOCK).acquire(PATIENCE)
+    except Timeout:
+        raise InputError(
+            f"Another run is writing in {folder}. If there is none, delete {LOCK} there."
+        ) from None
+    with lock:
+        yield
 
 
 def _swap(drafts: dict[Path, Path], gone: list[Path], prefix: str) -> None:
