@@ -6,7 +6,7 @@ import logging
 import os
 import re
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -58,19 +58,13 @@ def default_parameters(path: Path) -> dict[str, Any]:
         ) from error
 
 
-def run_notebook(
-    path: Path, parameters: Mapping[str, Any], without: Collection[str] = ()
-) -> NotebookNode:
+def run_notebook(path: Path, parameters: Mapping[str, Any]) -> NotebookNode:
     """The executed notebook, free of all that differs between two runs with the same results.
 
     It runs in the current folder, on this environment's Python, with its progress on standard
     error. An `InputError` in a cell is raised again here; any other failure is a `NotebookError`.
-    Cells with any tag in `without` are left out.
     """
     notebook, started = read_notebook(path), list[NotebookNode]()
-    notebook.cells = [
-        cell for cell in notebook.cells if not any(_tagged(cell, tag) for tag in without)
-    ]
     bar = is_watched() and {"desc": path.stem, "bar_format": "{l_bar}{bar:20}| {elapsed}"}
     log = Log(f"{path.stem}, cells", len(notebook.cells))
 

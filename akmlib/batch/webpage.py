@@ -2,7 +2,6 @@
 
 import html
 import re
-from collections.abc import Callable
 
 from nbconvert import HTMLExporter
 from nbconvert.filters.markdown_mistune import IPythonRenderer, MarkdownWithMath
@@ -37,16 +36,13 @@ table { margin: 1rem 0; border-collapse: collapse; border: solid #333; border-wi
 caption { padding-bottom: 0.4rem; text-align: left; }
 thead { border-bottom: 1px solid #333; }
 th, td { padding: 0.2rem 0.6rem; border: 0; text-align: left; vertical-align: top; }
-.output_html td, .output_html thead th { text-align: right; }
-.output_html thead tr:has(th:last-child:empty) th { text-align: left; }
-tbody th { font-weight: normal; }
+tbody + tbody { border-top: 1px solid #ccc; }
 .output_subarea, .rendered_html { overflow-x: auto; }
 .prompt { display: none; }
 details { border-top: 1px solid #ccc; }
 summary { padding: 0.4rem 0; font-weight: 600; cursor: pointer; }
 details.code { border: 0; }
 details.code summary { color: #595959; font-size: 0.875rem; font-weight: normal; }
-details > div { scroll-margin-top: 3rem; }
 @media print { ::details-content { content-visibility: visible; } }
 """
 
@@ -79,51 +75,15 @@ def _mathml(latex: str, display: str) -> str:
         return f"<code>{html.escape(latex)}</code>"
 
 
-def to_html(notebook: NotebookNode, title: str, *, show_code: bool = True) -> str:
-    """The whole page, with its figures and formulas inside it.
-
-    Without the code it is a report: from any cell tagged "evidence" on, each section is folded.
-    """
+def to_html(notebook: NotebookNode, title: str) -> str:
+    """The whole page, with its figures and formulas inside it."""
     markdown = MarkdownWithMath(renderer=_Renderer(escape=False, exclude_anchor_links=True))
     exporter = HTMLExporter(
-        template_name="basic",
-        raw_template=_TEMPLATE,
-        exclude_input=not show_code,
-        filters={"markdown2html": markdown.render},
+        template_name="basic", raw_template=_TEMPLATE, filters={"markdown2html": markdown.render}
     )
     exporter.log.disabled = True  # It would warn of every figure without alternative text.
-
-    def rendered(cells: list[NotebookNode]) -> str:
-        return exporter.from_notebook_node(NotebookNode({**notebook, "cells": cells}))[0]
-
-    cells = notebook.cells
-    first = next((k for k, cell in enumerate(cells) if _opens_evidence(cell)), len(cells))
-    if show_code or first == len(cells):
-        body = rendered(cells)
-    else:
-        body = rendered(cells[:first]) + _folded(cells[first:], rendered)
+    body = exporter.from_notebook_node(notebook)[0]
     style = _STYLE + HtmlFormatter().get_style_defs(".highlight")
     if "<math" in body:
         style += stylesheet()
     return _PAGE.format(title=html.escape(title), style=style, body=body)
-
-
-def _opens_evidence(cell: NotebookNode) -> bool:
-    return "evidence" in cell.metadata.get("tags", [])
-
-
-def _folded(cells: list[NotebookNode], rendered: Callable[[list[NotebookNode]], str]) -> str:
-    """A list of contents, and then each section under a heading that opens it."""
-    sections: dict[str, list[NotebookNode]] = {}
-    for cell in cells:
-        if cell.cell_type == "markdown" and cell.source.startswith("## "):
-            heading, _, text = cell.source.removeprefix("## ").partition("\n")
-            section = sections[html.escape(heading)] = []
-            cell = NotebookNode({**cell, "source": text})
-        section.append(cell)
-    links = [f'<a href="#part-{k}">{heading}</a>' for k, heading in enumerate(sections)]
-    parts = [
-        f'<details><summary>{heading}</summary><div id="part-{k}">{rendered(own)}</div></details>'
-        for k, (heading, own) in enumerate(sections.items())
-    ]
-    return f"<h2>Contents</h2><nav>{' · '.join(links)}</nav><h2>The evidence</h2>{''.join(parts)}"

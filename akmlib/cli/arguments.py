@@ -47,6 +47,7 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
     _add_method_options(decompose)
     _add_accuracy_options(decompose)
     _add_machine_options(decompose)
+    _add_minimum_count(decompose, "default: no check")
     add = decompose.add_argument
     add("--format", choices=FORMATS, default="table")
     add("--standard-errors", action="store_true", help="give KSS standard errors and intervals")
@@ -80,12 +81,8 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
 
     gap = table_command("gap", "Split the gap between two groups into sorting and pay-setting.")
     add = gap.add_argument
-    add(
-        "--by",
-        metavar="COL",
-        required=True,
-        help="two groups: the gap is the second less the first",
-    )
+    add("--by", metavar="COL", required=True, help="a column of two groups, or a condition")
+    add("--base", metavar="GROUP", help="the group to subtract; default: the first in sorted order")
     add("--reference", metavar="CONDITION", help='rows with no premium, such as "sector == 55"')
 
     project = table_command("project", "Regress firm or worker effects on covariates.")

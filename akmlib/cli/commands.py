@@ -6,15 +6,11 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from akmlib.errors import InputError
 from akmlib.penalties import Penalties
 from akmlib.runtime.parallel import compute_on
-
-if TYPE_CHECKING:
-    from akmlib.linalg import Accuracy
-    from akmlib.report.rules import Rules
 
 
 def decompose(options: Namespace) -> None:
@@ -22,7 +18,7 @@ def decompose(options: Namespace) -> None:
     from akmlib.inference.methods import METHODS
     from akmlib.inference.table import Request
 
-    request = Request.of(**_estimation(options), standard_errors=options.standard_errors)
+    request = Request(**_estimation(options), standard_errors=options.standard_errors)
     if options.effects_format and options.effects is None:
         raise InputError("--effects-format has no effect without --effects. Add it, or drop this.")
     if options.effects is not None:
@@ -37,80 +33,42 @@ def decompose(options: Namespace) -> None:
         results.forget()
     if options.effects is not None:
         write_effects(results, options.effects, stata=options.effects_format == "dta")
-    print("\n".join(printing.notices(results)), file=sys.stderr)
-    print(printing.decomposition(results.table, options.format), flush=True)
+    print("\n".join(map(results.check.text, printing.notices(results))), file=sys.stderr)
+    print(printing.formatted(results.table, options.format), flush=True)
 
 
 def project(options: Namespace) -> None:
-    from akmlib.cli import printing
     from akmlib.inference.projection import project
-    from akmlib.report.results import checked_projection
 
     formula = " + ".join(options.on)
-    rules = _rules(options)
-    accuracy = _accuracy(options)
     population = not options.no_population
     with _panel(options, also=formula) as panel:
-        sample = panel.leave_out_set()
-        if rules.are_off:
-            table = project(
-                sample, formula, options.effect, population=population, **vars(accuracy)
-            )
-            said = [*printing.samples(panel, {"leave-out": sample})]
-        else:
-            table = checked_projection(sample, formula, options.effect, rules, accuracy, population)
-            said = [*printing.rows_read(sample)]
-    _say([*said, *panel.notices, *table.attrs["notices"]], rules)
-    print(printing.projection(table, options.format), flush=True)
+        table = project(panel, formula, options.effect, population=population, **_common(options))
+    _print(table, panel, options)
 
 
 def compare(options: Namespace) -> None:
-    from akmlib.cli import printing
-    from akmlib.inference.comparison import compare_in, split_for
-    from akmlib.report.results import checked_comparison, groups_that_pass, refuse_ids
+    from akmlib.inference.comparison import compare
 
-    rules = _rules(options)
-    accuracy = _accuracy(options)
+    groups = _given(options, "by", "window", "step")
     with _panel(options, _read_again(options)) as panel:
-        split = split_for(panel, options.by, options.window, options.step)
-        if rules.are_off:
-            result = compare_in(split, accuracy)
-        else:
-            refuse_ids(panel, options.by)
-            result = checked_comparison(
-                split, groups_that_pass(panel, split, rules), rules, accuracy
-            )
-    _say([*printing.rows_read(panel), *panel.notices, *result.notices], rules)
-    print(printing.laid_out(result.table, options.format), flush=True)
+        table = compare(panel, **groups, **_common(options)).table
+    _print(table, panel, options)
 
 
 def gap(options: Namespace) -> None:
-    from akmlib.cli import printing
     from akmlib.inference.gap import gap
-    from akmlib.report.results import checked_gap
 
-    rules = _rules(options)
-    accuracy = _accuracy(options)
-    population = not options.no_population
+    groups = _given(options, "by", "base", "reference")
     with _panel(options, _read_again(options)) as panel:
-        if rules.are_off:
-            table = gap(
-                panel,
-                options.by,
-                reference=options.reference,
-                population=population,
-                **vars(accuracy),
-            )
-        else:
-            table = checked_gap(panel, options.by, options.reference, rules, accuracy, population)
-    _say([*printing.rows_read(panel), *panel.notices, *table.attrs["notices"]], rules)
-    print(printing.laid_out(table, options.format), flush=True)
+        table = gap(panel, **groups, population=not options.no_population, **_common(options))
+    _print(table, panel, options)
 
 
 def report(options: Namespace) -> None:
     from akmlib.report.page import report
 
-    given = _given(options, "jobs", "minimum_count", "by")
+    given = _given(options, "jobs", "by")
     report(_files(options), options.out, **_reading(options), **_estimation(options), **given)
 
 
@@ -164,20 +122,20 @@ def _panel(options: Namespace, also: str | None = None) -> Iterator[Any]:
         yield read_panel(_files(options), also=also, **_reading(options))
 
 
-def _say(notices: list[str], rules: "Rules") -> None:
-    print("\n".join(map(rules.notice, notices)), file=sys.stderr)
+def _print(table: Any, panel: Any, options: Namespace) -> None:
+    from akmlib.cli import printing
+    from akmlib.disclosure import OutputCheck
+
+    check = OutputCheck(panel, options.minimum_count or 1)
+    said = [*map(check.text, [*printing.rows_read(panel), *panel.notices])]
+    said += [each for each in table.attrs["remarks"] if getattr(each, "code", "") == "sample_used"]
+    print("\n".join([*said, *table.attrs["notices"]]), file=sys.stderr)
+    print(printing.formatted(table, options.format), flush=True)
 
 
-def _rules(options: Namespace) -> "Rules":
-    from akmlib.report.rules import Rules
-
-    return Rules(1 if options.minimum_count is None else options.minimum_count)
-
-
-def _accuracy(options: Namespace) -> "Accuracy":
-    from akmlib.linalg import Accuracy
-
-    return Accuracy(options.exact, options.draws, options.seed)
+def _common(options: Namespace) -> dict[str, Any]:
+    """The keywords that every analysis takes."""
+    return _given(options, "exact", "draws", "seed", "minimum_count")
 
 
 def _read_again(options: Namespace) -> str | None:
@@ -235,5 +193,6 @@ def _estimation(options: Namespace) -> dict[str, Any]:
         raise InputError("Give both --lambda-worker and --lambda-firm, or neither to tune them.")
     penalties = None if None in lambdas else Penalties(*lambdas)
     methods = options.methods and ",".join(options.methods)
-    given = _given(options, "sample", "tuning", "exact", "draws", "seed")
+    given = _given(options, "sample", "tuning")
+    given |= _common(options)
     return given | {"methods": methods, "penalties": penalties}

@@ -139,6 +139,7 @@ class Controls:
         found = ControlRegression(self.design, effects, position, outcome, weights).solve()
         reasons = {self.names[k]: why for k, why in sorted(found.dropped.items())}
         values = pd.Series(found.values, self.names, name="coefficient").drop(list(reasons))
+        values.attrs["labels"] = {name: own for name, own in self.labels.items() if own != name}
 
         network = solver.network
         normalised = frozenset(self.names[k] for k in _normalised(found, self.design))

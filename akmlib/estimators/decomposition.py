@@ -1,14 +1,16 @@
 """The split of var y into the variances of the two effects and their covariance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from math import nan, sqrt
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from akmlib.arrays import Floats
+from akmlib.errors import InputError
 from akmlib.network import Network
 from akmlib.notices import Notice
 
@@ -168,6 +170,11 @@ class Decomposition:
         """Either "exact" or, if random probes were used, "randomised"."""
         return "exact" if self.draws is None else "randomised"
 
+    @property
+    def table(self) -> pd.DataFrame:
+        """Its row of the results table."""
+        return table_of([self])
+
     def by(self, method: str, panel: "Panel") -> Self:
         """The same, with its origin."""
         return replace(self, origin=Origin.of(method, panel))
@@ -216,3 +223,38 @@ def negative_variances(split: Decomposition) -> list[Notice]:
         for side, value in variances.items()
         if value <= 0
     ]
+
+
+def table_of(results: Sequence[Any]) -> pd.DataFrame:
+    """The results table's columns, with a row for each fit or decomposition."""
+    table = pd.DataFrame([_row(result) for result in results])
+    optional = table.columns[table.columns.get_loc("lambda_worker") :].drop("backend")
+    return table.astype(dict.fromkeys(optional, float) | {"draws": "Int64"})
+
+
+def _row(result: Any) -> dict[str, Any]:
+    split = getattr(result, "decomposition", result)
+    if split.origin is None:
+        raise InputError("This decomposition names no method or sample. Give an estimator's.")
+    penalties = getattr(result, "penalties", None)
+    intervals = getattr(result, "intervals", None)
+    errors = {} if intervals is None else intervals.get("se", {})
+    return {
+        **split.origin._asdict(),
+        **split.to_series(),
+        "lambda_worker": penalties and penalties.worker,
+        "lambda_firm": penalties and penalties.firm,
+        "backend": split.backend,
+        "draws": split.draws,
+        **{f"mc_se_{name}": getattr(split, f"mc_se_{name}") for name in COMPONENTS},
+        **{
+            f"{name}_{end}": None if intervals is None else intervals.loc[name, end]
+            for name in SHARES
+            for end in ("low", "high")
+        },
+        **{f"se_{name}": errors.get(name) for name in COMPONENTS},
+        "eigenvalue_ratio": getattr(result, "eigenvalue_ratio", None),
+        "share_worker_with_matches": getattr(result, "share_worker_with_matches", None),
+        **{f"se_{name}": errors.get(name) for name in SHARES},
+        "se_correlation": getattr(result, "se_correlation", None),
+    }

@@ -1,6 +1,5 @@
 """What a method with effects returns: those effects, and their variance decomposition."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,8 +11,7 @@ from akmlib.data import Panel
 from akmlib.data.covariates import Labels
 from akmlib.data.covariates import groups as groups_of
 from akmlib.data.prediction import predict
-from akmlib.errors import InputError
-from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
+from akmlib.estimators.decomposition import COMPONENTS, Decomposition, table_of
 from akmlib.notices import Notice
 from akmlib.penalties import Penalties
 
@@ -163,6 +161,11 @@ class Fit:
         residual = table.var_outcome - table.var_worker - table.var_firm - 2 * table["cov"]
         return table.assign(residual=residual, share=table.var_outcome / table.var_outcome["total"])
 
+    @property
+    def table(self) -> pd.DataFrame:
+        """Its row of the results table."""
+        return table_of([self])
+
     def _rows(self) -> pd.DataFrame:
         network = self.panel.network
         worker = network.on_rows(self.worker_effects.to_numpy()[network.worker])
@@ -234,37 +237,3 @@ def labelled(panel: Panel, worker: Floats, firm: Floats, name: str) -> tuple[pd.
         pd.Series(worker, panel.worker_ids, name=f"worker_{name}"),
         pd.Series(firm, panel.firm_ids, name=f"firm_{name}"),
     )
-
-
-def table_of(results: Sequence[Fit | Decomposition]) -> pd.DataFrame:
-    """The results table's columns, with a row for each of these."""
-    table = pd.DataFrame([_row(result) for result in results])
-    optional = table.columns[table.columns.get_loc("lambda_worker") :].drop("backend")
-    return table.astype(dict.fromkeys(optional, float) | {"draws": "Int64"})
-
-
-def _row(result: Fit | Decomposition) -> dict[str, Any]:
-    split = result.decomposition if isinstance(result, Fit) else result
-    if split.origin is None:
-        raise InputError("This decomposition names no method or sample. Give an estimator's.")
-    penalties = result.penalties if isinstance(result, Fit) else None
-    intervals = getattr(result, "intervals", None)
-    errors = {} if intervals is None else intervals.get("se", {})
-    return {
-        **split.origin._asdict(),
-        **split.to_series(),
-        "lambda_worker": penalties and penalties.worker,
-        "lambda_firm": penalties and penalties.firm,
-        "backend": split.backend,
-        "draws": split.draws,
-        **{f"mc_se_{name}": getattr(split, f"mc_se_{name}") for name in COMPONENTS},
-        **{
-            f"{name}_{end}": None if intervals is None else intervals.loc[name, end]
-            for name in SHARES
-            for end in ("low", "high")
-        },
-        **{f"se_{name}": errors.get(name) for name in COMPONENTS},
-        "eigenvalue_ratio": getattr(result, "eigenvalue_ratio", None),
-        "share_worker_with_matches": getattr(result, "share_worker_with_matches", None),
-        **{f"se_{name}": errors.get(name) for name in SHARES},
-    }

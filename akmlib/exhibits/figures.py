@@ -1,11 +1,14 @@
-"""The figures of a comparison and of a distribution."""
+"""The figures of the results table, of a comparison and of a distribution."""
+
+import textwrap
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from akmlib.exhibits.style import STYLES, add_legend, new_figure, styled
-from akmlib.exhibits.text import for_plot
+from akmlib.exhibits.style import STYLES, add_legend, drawable, new_figure, styled
+from akmlib.exhibits.words import NAMES, Words
 
 TITLES = {
     "share_worker": "Worker share (an upper bound)",
@@ -15,6 +18,7 @@ TITLES = {
 }
 # More labels than this, or longer ones, would collide if they lay flat.
 LETTERS_ON_AN_AXIS = 40
+LETTERS_IN_A_LABEL = 24
 CORRECTED = STYLES["correlated_ridge"].line | {"label": "Corrected (extension)", "linewidth": 2}
 NORMAL = {"label": "Normal, with the same variance", "color": "0.45", "linestyle": (0, (1, 2))}
 POINTS = 400
@@ -22,19 +26,57 @@ POINTS = 400
 
 @styled
 def plot_comparison(levels: pd.DataFrame, by: str) -> Figure:
-    """A panel for each of `TITLES`, with every group's estimate and 95% interval."""
-    groups = [for_plot(str(name)) for name in levels.index]
-    figure, panels = new_figure(2, 2, height=2.3, sharex=True)
-    color = STYLES["kss"].color
-    line = "-" if by == "period" else "none"
-    for axes, (name, title) in zip(panels, TITLES.items(), strict=True):
-        axes.vlines(groups, levels[f"{name}_low"], levels[f"{name}_high"], color=color)
-        axes.plot(groups, levels[name], **STYLES["kss"].marked | {"linestyle": line})
-        axes.set(title=title, xlim=(-0.5, len(groups) - 0.5))
+    """A panel for each of `TITLES`, with every group's estimate and 95% interval.
+
+    Periods run from left to right. Other groups run down, where a long name has room.
+    """
+    names = [Words().group(name, by) for name in levels.index]
+    names = [
+        textwrap.fill(name, LETTERS_IN_A_LABEL, max_lines=3, placeholder="…") for name in names
+    ]
+    title = textwrap.fill(f"KSS by {by}, with 95% intervals", 100)
+    (title, *names), fonts = drawable([title, *names])
+    places = np.arange(len(names))
+    is_across = by == "period"
+    lines = len(names) * (1 + max(name.count("\n") for name in names))
+    height = 2.3 if is_across else max(0.9 + 0.2 * lines, 1.6)
+    figure, panels = new_figure(2, 2, height, sharex=is_across, sharey=not is_across)
+    style = STYLES["kss"]
+    for axes, (name, heading) in zip(panels, TITLES.items(), strict=True):
+        value, low, high = (levels[name + end] for end in ("", "_low", "_high"))
+        if is_across:
+            axes.vlines(places, low, high, color=style.color)
+            axes.plot(places, value, **style.marked | {"linestyle": "-"})
+            turned = 90 * (len("".join(names)) > LETTERS_ON_AN_AXIS)
+            axes.set_xticks(places, names, rotation=turned, family=fonts)
+            axes.set_xlim(-0.5, len(names) - 0.5)
+        else:
+            axes.hlines(places, low, high, color=style.color)
+            axes.plot(value, places, **style.points)
+            axes.set_yticks(places, names, family=fonts)
+            axes.set_ylim(len(names) - 0.5, -0.5)
+        axes.set_title(heading)
+        axes.grid(axis="y" if is_across else "x", color="0.92")
+    figure.supxlabel(title, size=10, family=fonts)
+    return figure
+
+
+@styled
+def plot_shares(table: pd.DataFrame) -> Figure:
+    """Each row of a results table that is indexed by sample and method, with any intervals."""
+    figure, panels = new_figure(1, 3, height=0.8 + 0.24 * len(table), sharey=True)
+    for axes, share in zip(panels, TITLES, strict=False):
+        axes.axvline(0, color="0.6", linewidth=0.6)
+        for row, (_, method) in enumerate(table.index):
+            value, low, high = table[[share, f"{share}_low", f"{share}_high"]].iloc[row]
+            axes.plot([low, high], [row, row], color=STYLES[method].color)
+            axes.plot(value, row, **STYLES[method].points, markersize=6)
+        axes.set_title(NAMES[share])
+        axes.xaxis.set(major_locator=MaxNLocator(3), major_formatter=PercentFormatter(1))
         axes.grid(axis="y", color="0.92")
-        if len("".join(groups)) > LETTERS_ON_AN_AXIS:
-            axes.tick_params(axis="x", labelrotation=90)
-    figure.supxlabel(for_plot(f"KSS by {by}, with 95% intervals"), size=10)
+        axes.margins(x=0.1)
+    labels = [f"{STYLES[method].label}: {NAMES[sample].lower()}" for sample, method in table.index]
+    panels[0].set(yticks=range(len(table)), yticklabels=labels, ylim=(len(table) - 0.5, -0.5))
     return figure
 
 

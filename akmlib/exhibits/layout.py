@@ -1,125 +1,384 @@
-"""A result laid out as in a paper, with its cells already written: as plain text, and as HTML."""
+"""A frame becomes a `Table`. Every number comes from the frame's own cells, as they now are.
 
-import html
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+Its columns tell which of three shapes it has:
+
+- With an `estimate`, each row is a line, with its `se` beneath.
+- With shares or variances, each row is a method or a group, and becomes a column.
+- Any other frame prints as it stands.
+
+`attrs` adds only words: a title, notes, and the names of groups.
+"""
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import groupby
-from math import floor, isfinite, log10
-from typing import NamedTuple
+from os.path import commonprefix
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-USUAL_DECIMALS = 4
-MOST_DECIMALS = 12
-COLUMNS_ON_A_PAGE = 8
+from akmlib.errors import InputError
+from akmlib.estimators.leave_out.bottlenecks import NORMAL, WEAK_RATIO
+from akmlib.exhibits import words as text
+from akmlib.exhibits.numbers import Digits, Writer, written
+from akmlib.exhibits.table import Column, Line, Table, side_by_side
+from akmlib.exhibits.words import BLOCKS, CAPTIONS, FOOT, ROWS, Caption, Words, spelled
+
+SAME_FIRMS = "same_firms_"  # opens the names of those columns in a comparison's table
+ESTIMATED = ["Shares of the variance", "Variances"]  # blocks whose lines get the same decimals
+HEADINGS = ["sample", "method", "group", "less"]
+JOINT = ["joint_chi2", "joint_df", "joint_p"]
+COUNTS = ("observations", "workers", "firms", "draws")
+MOST_ROWS_IN_JUPYTER = 500
 
 
-class Line(NamedTuple):
-    """One with no label belongs to the line above, as a standard error does."""
-
-    label: str
-    cells: list[str]
-
-
-class Block(NamedTuple):
-    title: str
-    lines: list[Line]
-
-
-class Heading(NamedTuple):
-    """A column's. Neighbours with the same `span` share it as an upper heading."""
-
-    text: str
-    span: str = ""
+def laid_out(
+    result: Any, digits: int | None = None, labels: Mapping[Any, str] | None = None
+) -> Table:
+    """From a frame, a series, whatever has a `table`, or a dictionary of such."""
+    words = Words(labels)
+    if isinstance(result, Mapping) and result:
+        tables = {
+            words.theirs(key): _of_one(each, digits, words, False) for key, each in result.items()
+        }
+        return side_by_side(tables)
+    return _of_one(result, digits, words, True)
 
 
-@dataclass(frozen=True, repr=False)
-class Layout:
-    """`note` says what the numbers are, and goes into a paper. `notices` are for the author."""
-
-    title: str
-    headings: list[Heading]
-    blocks: list[Block]
-    note: str
-    notices: list[str] = field(default_factory=list)
-
-    @property
-    def spans(self) -> list[tuple[str, int]]:
-        """Each upper heading with its number of columns, or nothing if there are none."""
-        runs = [(span, len(list(own))) for span, own in groupby(h.span for h in self.headings)]
-        return runs if any(span for span, _ in runs) else []
-
-    def pages(self) -> Iterator["Layout"]:
-        """The same, a few columns at a time, and with no line that is empty in them."""
-        for first in range(0, len(self.headings), COLUMNS_ON_A_PAGE):
-            own = slice(first, first + COLUMNS_ON_A_PAGE)
-            blocks = []
-            for title, lines in self.blocks:
-                if filled := [Line(label, cells[own]) for label, cells in lines if any(cells[own])]:
-                    blocks.append(Block(title, filled))
-            yield replace(self, headings=self.headings[own], blocks=blocks)
-
-    def to_text(self) -> str:
-        return "\n\n".join([self.title, *(page.grid() for page in self.pages()), self.note])
-
-    def grid(self) -> str:
-        lines = [Line("", [heading.span for heading in self.headings])] if self.spans else []
-        lines.append(Line("", [heading.text for heading in self.headings]))
-        for title, own in self.blocks:
-            lines.append(Line(title, [""] * len(self.headings)))
-            lines += [Line(f"  {label}", cells) for label, cells in own]
-        stub = max(len(line.label) for line in lines)
-        widths = [max(map(len, column)) + 2 for column in zip(*(c for _, c in lines), strict=True)]
-        rows = [
-            label.ljust(stub) + "".join(map(str.rjust, cells, widths)) for label, cells in lines
-        ]
-        return "\n".join(row.rstrip() for row in rows)
-
-    def __repr__(self) -> str:
-        return "\n".join([self.to_text(), *self.notices])
-
-    def to_html(self) -> str:
-        left = ' style="text-align: left"'
-        centre = ' style="text-align: center"'
-        spans = [_tag("th", span, f' colspan="{count}"{centre}') for span, count in self.spans]
-        headings = [_tag("th", heading.text) for heading in self.headings]
-        head = "".join(f"<tr><th></th>{''.join(row)}</tr>" for row in (spans, headings) if row)
-        rows = []
-        for title, lines in self.blocks:
-            rows.append(f'<th colspan="{len(headings) + 1}"{left}>{_tag("em", title)}</th>')
-            for label, cells in lines:
-                rows.append(_tag("td", label, left) + "".join(_tag("td", cell) for cell in cells))
-        body = "".join(f"<tr>{row}</tr>" for row in rows)
-        remarks = "".join(f"<p>{_tag('small', text)}</p>" for text in [self.note, *self.notices])
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p>{_tag("strong", self.title)}</p>'
-            f"<table><thead>{head}</thead><tbody>{body}</tbody></table>{remarks}</div>"
+def frame_of(result: Any) -> pd.DataFrame:
+    if hasattr(type(result), "table"):
+        return result.table
+    if not isinstance(result, pd.DataFrame | pd.Series):
+        raise InputError(
+            f"A {type(result).__name__} has no table. Give a result, a frame or a series, or "
+            "several in a dictionary such as {'Men': a, 'Women': b}."
         )
+    if result.empty:
+        raise InputError("The table is empty, so there is nothing to lay out.")
+    if isinstance(result, pd.DataFrame):
+        return result
+    frame = result.to_frame("estimate")
+    frame.attrs = {"result": str(result.name)} | result.attrs
+    return frame
 
 
-def _tag(name: str, text: str, attributes: str = "") -> str:
-    return f"<{name}{attributes}>{html.escape(text)}</{name}>"
+def show_in_jupyter() -> None:
+    """Have a notebook lay out akmlib's results, and what is made from them. Other frames stay."""
+    if "IPython" not in sys.modules or (shell := sys.modules["IPython"].get_ipython()) is None:
+        return
+
+    def as_html(result: pd.DataFrame | pd.Series) -> str | None:
+        if result.attrs.get("result") in CAPTIONS and 0 < len(result) <= MOST_ROWS_IN_JUPYTER:
+            return laid_out(result)._repr_html_()
+        return result._repr_html_() if isinstance(result, pd.DataFrame) else None  # type: ignore[operator]
+
+    formatter = shell.display_formatter.formatters["text/html"]
+    for kind in (pd.DataFrame, pd.Series):
+        if kind not in formatter.type_printers:  # or the user has chosen a display of their own
+            formatter.for_type(kind, as_html)
 
 
-def decimals(estimates: Iterable[float], errors: Iterable[float] = ()) -> int:
-    """Four, or fewer for large numbers. More if an error, or every estimate, would vanish."""
-    errors = [error for error in errors if isfinite(error) and error > 0]
-    largest = max((abs(value) for value in [*estimates, *errors] if isfinite(value)), default=0)
-    if largest < 10**-MOST_DECIMALS:
-        return USUAL_DECIMALS
-    size = floor(log10(largest))
-    needed = [0, min(USUAL_DECIMALS, USUAL_DECIMALS - 1 - size), 1 - size]
-    needed += [-floor(log10(error)) for error in errors]
-    return min(max(needed), MOST_DECIMALS)
+def as_it_stands(frame: pd.DataFrame, write: Writer, name: Callable[[Any], str] = spelled) -> Table:
+    """A line for each row, and a column for each column."""
+    labels: Iterable[tuple] = map(_levels, frame.index) if has_labels(frame) else [()] * len(frame)
+    lines = list(_lines("", [tuple(map(name, own)) for own in labels]))
+    columns = []
+    for heading, values in frame.items():
+        parts = [name(part) for part in _levels(heading) if part != ""]
+        columns.append(
+            Column(tuple(parts) or ("",), dict(zip(lines, map(write, values), strict=True)))
+        )
+    stubs = tuple("" if stub is None else name(stub) for stub in frame.index.names)
+    return Table("", columns, stubs if has_labels(frame) else ())
 
 
-def within_digits(places: int, value: float, significant: int | None) -> int:
-    """No more decimals than a number has, if it was rounded to so many `significant` digits."""
-    if significant is None or value == 0 or not isfinite(value):
-        return places
-    return max(min(places, significant - 1 - floor(log10(abs(value)))), 0)
+def has_labels(frame: pd.DataFrame) -> bool:
+    """Row numbers that pandas made up are not worth showing."""
+    return not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None
 
 
-def written(value: float, places: int, around: str = "{}") -> str:
-    """With no exponent, and blank if it is missing."""
-    return "" if pd.isna(value) else around.format(f"{value:z,.{places}f}")
+def _of_one(result: Any, decimals: int | None, words: Words, is_alone: bool) -> Table:
+    frame = frame_of(result)
+    attrs = frame.attrs
+    layout = Layout(attrs, Digits(decimals, attrs.get("significant")), words)
+    is_flat = frame.columns.nlevels == 1 and frame.columns.is_unique
+    is_across = is_flat and any(name in frame for block in ESTIMATED for name in BLOCKS[block])
+    if is_flat and "estimate" in frame:
+        table = layout.down(frame, is_alone)
+    elif is_across:
+        table = layout.across(frame)
+    else:
+        table = as_it_stands(frame, layout.digits.alone, words.name)
+
+    kind = attrs.get("result", "decomposition" if is_across else "")
+    caption = CAPTIONS.get(kind, Caption("Results"))
+    cells = [cell for column in table.columns for line, cell in column.cells.items() if line.depth]
+    intervals = [cell for column in table.columns for cell in column.cells.values()]
+    notes = [*caption.notes, *table.notes]
+    notes += [text.ERRORS] * any(cell.startswith("(") for cell in cells)
+    notes += [text.INTERVALS] * (is_across and any(cell.startswith("[") for cell in intervals))
+    notes += attrs.get("remarks", [])
+    skipped = [f"No {_in_words(row)}. {why}" for row, why in attrs.get("skipped", {}).items()]
+    notices = [each for each in [*attrs.get("notices", []), *skipped] if each not in notes]
+    return replace(
+        table,
+        title=layout.ours(caption.title),
+        notes=[layout.ours(note) for note in dict.fromkeys(notes)],
+        notices=notices,
+    )
+
+
+@dataclass(frozen=True)
+class Layout:
+    attrs: dict
+    digits: Digits
+    words: Words
+
+    def ours(self, phrase: str, name: str = "") -> str:
+        """With its blanks filled from `attrs`."""
+        attrs = self.attrs
+        blanks = {key: str(attrs[key]) for key in ("effect", "side", "over") if key in attrs}
+        blanks = {key: self.words.ours(value) for key, value in blanks.items()}
+        a, b = map(self.group, attrs.get("groups", ["the base group", "the other group"]))
+        by = self.words.theirs(attrs.get("by", "group"))
+        return self.words.ours(phrase, name, a=a, b=b, by=by, **blanks)
+
+    def group(self, value: Any) -> str:
+        return self.words.group(value, self.attrs.get("by"))
+
+    def estimate(self, line: Line, row: Mapping[Any, Any], name: Any, write: Writer) -> dict:
+        """The cell of `name`, and beneath it those of its standard error and its interval."""
+        error, low, high = (row.get(key) for key in _uncertainty(name))
+        write = (lambda value: written(value, 0)) if str(name).startswith(COUNTS) else write
+        return {
+            line: write(row.get(name)),
+            line._replace(depth=1): _around("({})", write(error)),
+            line._replace(depth=2): _around("[{}, {}]", write(low), write(high)),
+        }
+
+    # A row for each method or group
+
+    def across(self, frame: pd.DataFrame) -> Table:
+        named = _named(frame)
+        headings = self._headings(frame.index, named)
+        frame = frame.drop(columns=[*HEADINGS, "backend"], errors="ignore").reset_index(drop=True)
+        if probed := [name for name in frame if str(name).startswith("mc_se_")]:
+            frame = frame.drop(columns=probed).assign(mc_se=frame[probed].max(axis="columns"))
+        notes = self._notes(frame, "kss" in " ".join(map(str, named.get("method", []))))
+
+        same = frame.filter(regex=f"^{SAME_FIRMS}")
+        frame = frame.drop(columns=same.columns)
+        if len(same := same.dropna(how="all")):
+            at_same = self.ours("At the same firms")
+            headings += [(*headings[k][:-2], at_same, headings[k][-1]) for k in same.index]
+            frame = pd.concat([frame, same.rename(columns=lambda x: x.removeprefix(SAME_FIRMS))])
+            notes.append(text.SAME_FIRMS)
+
+        names = {name for block in BLOCKS.values() for name in block if name in frame}
+        beneath = {key for name in frame for key in _uncertainty(name)}
+        others: dict[Any, str] = {name: "" for name in frame if name not in names | beneath}
+        rows = frame.astype(object).to_dict("records")
+        columns = [Column(heading, {}) for heading in headings]
+        for block, labels in (BLOCKS | {"Other": others}).items():
+            own = [name for name in labels if name in frame]
+            for name in own:
+                alike = own if block in ESTIMATED else [name]
+                errors = [row.get(f"se_{each}") for row in rows for each in alike]
+                write = self.digits.writer([row[each] for row in rows for each in alike], errors)
+                label = self.words.name(name) if name in others else self.ours(labels[name], name)
+                line = Line(self.ours(block), (label,), own.index(name) if name in others else 0)
+                for column, row in zip(columns, rows, strict=True):
+                    column.cells.update(self.estimate(line, row, name, write))
+        return Table("", columns, notes=notes)
+
+    def _headings(self, index: pd.Index, named: pd.DataFrame) -> list[tuple[str, ...]]:
+        """Any keys of the index, and then the sample and the method, or else the group."""
+        keys = [k for k, name in enumerate(index.names) if name not in HEADINGS]
+        is_numbered = index.names[-1] is None and index.get_level_values(-1).dtype.kind == "i"
+        if is_numbered and not named.empty:
+            keys.pop()
+        return [
+            (*(self.words.name(labels[k]) for k in keys), *self._heading(named, number))
+            for number, labels in enumerate(map(_levels, index))
+        ]
+
+    def _heading(self, rows: pd.DataFrame, number: int) -> list[str]:
+        row = rows.iloc[number]
+        has_groups = "group" in rows
+        heading = [
+            self.words.name(row[name])
+            for name in ("sample", "method")
+            if name in rows and pd.notna(row[name]) and (not has_groups or rows[name].nunique() > 1)
+        ]
+        if not has_groups:
+            return heading
+        group = self.group(row["group"])
+        first = row.get("less", self.attrs.get("less"))
+        if pd.isna(first):
+            return [*heading, *(["Level"] if "less" in rows else []), group]
+        span = "Difference at the same firms" if self.attrs.get("same_firms") else "Difference"
+        return [*heading, self.ours(span), f"{group} less {self.group(first)}"]
+
+    def _notes(self, frame: pd.DataFrame, is_kss: bool) -> list[str]:
+        def has(name: str) -> bool:
+            return name in frame and bool(frame[name].notna().any())
+
+        ratios = pd.to_numeric(frame.get("eigenvalue_ratio", pd.Series()), errors="coerce")
+        applies = {
+            text.KSS: is_kss,
+            text.UPPER_BOUND: is_kss and has("share_worker"),
+            text.LASTING: is_kss and has("se_share_worker") and has("share_worker_low"),
+            text.WITH_MATCHES: has("share_worker_with_matches"),
+            text.SORTING: has("share_2cov"),
+            text.BOTTLENECK: (ratios >= WEAK_RATIO).any(),
+        }
+        return [note for note in applies if applies[note]]
+
+    # A row for each estimate
+
+    def down(self, frame: pd.DataFrame, is_alone: bool) -> Table:
+        """Frames that were stacked go side by side."""
+        if "term" in frame:  # as in a CSV file
+            keys = [frame.index.get_level_values(k) for k in range(frame.index.nlevels - 1)]
+            frame = frame.set_index([*keys, "term"])
+        if isinstance(index := frame.index, pd.MultiIndex):
+            names = [", ".join(map(self.words.theirs, labels[:-1])) for labels in index]
+            frame = frame.set_axis(index.get_level_values(-1))
+            parts = {str(name): own for name, own in frame.groupby(np.array(names), sort=False)}
+        elif (sample := _samples(frame)).max() > 1:
+            parts = {f"({number})": own for number, own in frame.groupby(sample)}
+        else:
+            return self._estimates(frame, is_alone)
+        return side_by_side({key: self.down(own, False) for key, own in parts.items()})
+
+    def _estimates(self, frame: pd.DataFrame, is_alone: bool) -> Table:
+        known = self._rows_of(frame.index)
+        if known is ROWS["between_within"] and sorted(map(str, frame.index)) == sorted(known):
+            frame = _with_total(frame)
+        of_file = self.attrs.get("labels", {})
+        labels = [
+            self.ours(known[name], name) if name in known else self._term(name, of_file)
+            for name in frame.index
+        ]
+        lines = list(_lines("Estimates", [(label,) for label in labels]))
+        rows = frame.astype(object).to_dict("records")
+
+        heading = self.ours("{b} less {a}") if "groups" in self.attrs else "Estimate"
+        estimates, intervals = Column((heading,), {}), Column(("95% interval",), {})
+        for line, row in zip(lines, rows, strict=True):
+            write = self.digits.writer([row["estimate"]], [row.get("se")])
+            cells = self.estimate(line, row, "estimate", write)
+            intervals.cells[line] = cells.pop(line._replace(depth=2))
+            estimates.cells.update(cells)
+        estimates.cells.update(self._joint_tests(rows, labels) | self._foot(rows[0]))
+
+        columns = [estimates]
+        if any(intervals.cells.values()) and (is_alone or not _are_normal(frame)):
+            columns.append(intervals)
+        foot = {key for block in FOOT.values() for name in block for key in (name, f"se_{name}")}
+        for name in frame.columns.drop(["estimate", "se", "low", "high", *JOINT, *foot], "ignore"):
+            write = self.digits.writer(frame[name])
+            cells = dict(zip(lines, map(write, frame[name]), strict=True))
+            columns += [Column((self.words.name(name),), cells)] * any(cells.values())
+        return Table("", columns)
+
+    def _term(self, name: Any, of_file: Mapping[Any, str]) -> str:
+        is_relabelled = spelled(name) in self.words.labels
+        return self.words.name(name if is_relabelled else of_file.get(name, name))
+
+    def _rows_of(self, index: pd.Index) -> dict[str, str]:
+        """Our labels for these rows. Frames lose their `attrs` when they are stacked."""
+        if (kind := self.attrs.get("result")) in CAPTIONS and kind != "variance":
+            return ROWS.get(kind, {})
+        best = max(ROWS.values(), key=lambda rows: index.isin(list(rows)).sum())
+        return best if index.isin(list(best)).sum() > 2 else {}
+
+    def _joint_tests(self, rows: list[dict], labels: list[str]) -> dict[Line, str]:
+        """A test stands in each row of its term. That of a single slope says nothing new."""
+        block = "Joint tests that a term's slopes are zero"
+        cells = {Line(block, ("",)): ""}  # which keeps the block's place beside other tables
+        tests = [tuple(written(row.get(name), 12) for name in JOINT) for row in rows]
+        for test, run in groupby(range(len(rows)), tests.__getitem__):
+            first, *others = run
+            if not others or not all(test):
+                continue
+            chi2, freedom, p = (rows[first][name] for name in JOINT)
+            term = commonprefix([labels[first], labels[others[-1]]]).partition(": ")
+            name = term[0] if term[1] else f"{labels[first]} to {labels[others[-1]]}"
+            line = Line(block, (name,), first * (Line(block, (name,)) in cells))
+            cells[line] = "p < 0.001" if p < 0.001 else f"p = {written(p, 3)}"
+            cells[line._replace(depth=1)] = f"χ²({written(freedom, 0)}) = {written(chi2, 1)}"
+        return cells
+
+    def _foot(self, row: dict) -> dict[Line, str]:
+        cells: dict[Line, str] = {}
+        for block, labels in FOOT.items():
+            for name, label in labels.items():
+                write = self.digits.writer([row.get(name)], [row.get(f"se_{name}")])
+                line = Line(self.ours(block), (self.ours(label, name),))
+                cells |= self.estimate(line, row, name, write)
+        return cells
+
+
+def _named(frame: pd.DataFrame) -> pd.DataFrame:
+    """What each row is of: its `HEADINGS`, whether they are columns or levels of the index."""
+    named = {k: list(frame.index.get_level_values(k)) for k in HEADINGS if k in frame.index.names}
+    named |= {name: list(frame[name]) for name in HEADINGS if name in frame}
+    return pd.DataFrame(named, range(len(frame)), dtype=object)
+
+
+def _uncertainty(name: Any) -> tuple[str, str, str]:
+    """The columns of an estimate's standard error, and of the ends of its interval."""
+    if name == "estimate":
+        return "se", "low", "high"
+    return f"se_{name}", f"{name}_low", f"{name}_high"
+
+
+def _around(brackets: str, *cells: str) -> str:
+    return brackets.format(*cells) if all(cells) else ""
+
+
+def _levels(label: Any) -> tuple:
+    return label if isinstance(label, tuple) else (label,)
+
+
+def _lines(block: str, labels: list[tuple[str, ...]]) -> Iterator[Line]:
+    seen: Counter = Counter()
+    for own in labels:
+        yield Line(block, own, seen[own])
+        seen[own] += 1
+
+
+def _samples(frame: pd.DataFrame) -> np.ndarray:
+    """A number for each run of rows from one result, as the columns of the foot show.
+
+    Those are compared as proportions, so that a row that was rescaled stays with the others.
+    """
+    names = [name for block in FOOT.values() for name in block if name in frame]
+    foot = frame[names].apply(pd.to_numeric, errors="coerce").astype(float).fillna(0).to_numpy()
+    foot = np.abs(foot) / np.abs(foot).sum(axis=1, keepdims=True).clip(1e-300)
+    return np.cumsum([True, *~np.isclose(foot[1:], foot[:-1], 1e-9, 0).all(axis=1)])
+
+
+def _with_total(frame: pd.DataFrame) -> pd.DataFrame:
+    if frame["estimate"].dtype.kind != "f":
+        return frame
+    if "share" not in frame:
+        frame = frame.assign(share=frame["estimate"] / frame["estimate"].sum())
+    return pd.concat([frame, frame[["estimate", "share"]].sum().to_frame("total").T])
+
+
+def _are_normal(frame: pd.DataFrame) -> bool:
+    """Whether the intervals follow from the standard errors, and so can be spared."""
+    if "se" not in frame:
+        return False
+    reach = (frame["high"] - frame["low"]) / 2
+    return bool(np.allclose(reach, NORMAL * frame["se"], rtol=0.05, atol=0, equal_nan=True))
+
+
+def _in_words(row: str) -> str:
+    sample, _, method = row.partition(", ")
+    return text.result_in_words(sample, method)

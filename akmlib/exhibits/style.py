@@ -5,9 +5,12 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 
-from akmlib.exhibits.display import METHOD_LABELS
+from akmlib.exhibits.text import for_plot
+from akmlib.exhibits.words import METHOD_LABELS
 
 WIDTH = 7.0  # inches: the text width of a journal page
 
@@ -89,3 +92,18 @@ def add_legend(figure: Figure, columns: int = 4) -> None:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
+
+
+def drawable(texts: list[str]) -> tuple[list[str], list[str]]:
+    """Users' texts, and the fonts that have their letters. One that no font has becomes U+4E2D."""
+    lacking = {letter for text in texts for letter in text if not letter.isspace()}
+    families = []
+    installed = sorted({entry.name for entry in font_manager.fontManager.ttflist})
+    for family in (RC["font.family"], *installed):
+        if lacking and "Last Resort" not in family:  # which draws a box for any letter
+            font = font_manager.get_font(font_manager.findfont(FontProperties([family])))
+            if held := {letter for letter in lacking if font.get_char_index(ord(letter))}:
+                families.append(family)
+                lacking -= held
+    codes = str.maketrans({letter: f"[U+{ord(letter):04X}]" for letter in lacking})
+    return [for_plot(text.translate(codes)) for text in texts], families

@@ -7,7 +7,7 @@ is also taken over the rows at the firms that are in both.
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -17,30 +17,43 @@ from akmlib.arguments import checked
 from akmlib.arrays import Mask
 from akmlib.data import Panel
 from akmlib.data.covariates import Labels
+from akmlib.disclosure import OutputCheck, Rules
+from akmlib.disclosure.check import REFUSED
+from akmlib.disclosure.rules import stands_out
 from akmlib.errors import InputError, attempt
-from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
+from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition, table_of
 from akmlib.estimators.leave_out.bottlenecks import NORMAL
 from akmlib.estimators.leave_out.components import kss_in
 from akmlib.estimators.leave_out.estimate import estimate_forms
 from akmlib.estimators.leave_out.forms import Group, outcome_variance
 from akmlib.estimators.leave_out.standard_errors import share_forms
-from akmlib.estimators.results import table_of
 from akmlib.estimators.workspace import Workspace
-from akmlib.exhibits.display import SAME_FIRMS, displayed, layout_of
+from akmlib.exhibits.layout import SAME_FIRMS, laid_out
+from akmlib.inference.samples import as_result, ols_effects
 from akmlib.inference.splits import Split
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice, log
-from akmlib.runtime.parallel import in_turn
+from akmlib.runtime.parallel import in_turn, run_all
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-WITH_ERRORS = [*COMPONENTS, *SHARES, "sd_firm"]
+WITH_ERRORS = [*COMPONENTS, *SHARES, "correlation", "sd_firm"]
 ESTIMATES = ["var_outcome", *COMPONENTS, *SHARES, "correlation", "sd_firm"]
 FEWEST_SHARED = 2
 OVERLAP = Notice(
     "windows_overlap",
     "Windows that overlap share their noise, so a difference between them has no standard error.",
+)
+WITHHELD = Notice(
+    "groups_withheld",
+    "Some groups are withheld, and not named. Each has no leave-out set, or one too close to "
+    f"another's, or it rests on {REFUSED}.",
+)
+SAME_WITHHELD = Notice(
+    "same_firms_withheld",
+    "A difference at the same firms is withheld, since beside the others it would reveal the few "
+    "firms that are not shared.",
 )
 
 
@@ -96,7 +109,7 @@ class Comparison:
         less = [None] * len(self.levels) + [self.levels.index[0]] * len(self.differences)
         table.insert(1, "less", pd.Series(less, dtype=object))
         table.attrs = self.levels.attrs
-        return displayed(table)
+        return table
 
     def plot(self) -> "Figure":
         """Draw the shares and the standard deviation of firm effects, with their 95% intervals.
@@ -116,10 +129,10 @@ class Comparison:
         return plot_comparison(self.levels, self.by)
 
     def __repr__(self) -> str:
-        return repr(layout_of(self.table))
+        return repr(laid_out(self))
 
     def _repr_html_(self) -> str:
-        return layout_of(self.table).to_html()
+        return laid_out(self)._repr_html_()
 
 
 @checked
@@ -132,6 +145,7 @@ def compare(
     exact: bool | None = None,
     draws: int | None = None,
     seed: int = 0,
+    minimum_count: int = 1,
 ) -> Comparison:
     """KSS for each group or window of periods, and how it differs between them.
 
@@ -153,6 +167,9 @@ def compare(
         they roll, and a difference between two that overlap has no standard error.
     exact, draws, seed : optional
         As for `kss`.
+    minimum_count : int, default 1
+        Above 1, the result goes through the output check, for export from a secure data centre:
+        each number must rest on so many workers and firms, and is rounded. 10 is usual.
 
     Returns
     -------
@@ -177,22 +194,25 @@ def compare(
     2001-2016       0.003          0.004
     """
     accuracy = Accuracy(exact, draws, seed)
-    split = split_for(panel, by, window, step)
-    return compare_in(split, accuracy)
-
-
-def split_for(panel: Panel, by: Any, window: int | None, step: int | None) -> Split:
+    check = OutputCheck(panel, minimum_count, by)
     if (by is None) == (window is None):
         raise InputError("Give either a column of groups, such as 'sex', or a window of periods.")
     if window is not None:
-        return Split.by_window(panel, window, step)
+        return compare_in(Split.by_window(panel, window, step), accuracy, check)
     if step is not None:
         raise InputError("A step applies to windows alone. Drop it.")
-    return Split.by_group(panel, by)
+    return compare_in(Split.by_group(panel, by, check), accuracy, check)
 
 
-def compare_in(split: Split, accuracy: Accuracy) -> Comparison:
-    found, skipped = _estimates(split, accuracy)
+def compare_in(split: Split, accuracy: Accuracy, check: OutputCheck) -> Comparison:
+    found, skipped = _estimates(split, accuracy, check.rules)
+    withheld: list[Notice] = []
+    if not check.rules.are_off:
+        check.require(bool(found), "Every group")
+        found, withheld = _kept_apart(split, found, check.rules)
+        # A group's name may be a person's or a firm's.
+        withheld += [WITHHELD] * (len(found) < len(split.spans))
+        skipped = {}
     if not found:
         name, why = next(iter(skipped.items()))
         raise InputError(f"No group has a result. For {name!r}: {why}")
@@ -203,7 +223,7 @@ def compare_in(split: Split, accuracy: Accuracy) -> Comparison:
     overlapping = [name for name in later if split.overlap(first, name)]
     differences = _differences(levels.iloc[1:], levels.iloc[[0] * len(later)], overlapping)
 
-    sharing = [name for name in later if first in found[name].at_firms_of]
+    sharing = [k for k in later if first in found[k].at_firms_of and k in found[first].at_firms_of]
     own = _shared_levels([found[name].at_firms_of[first] for name in sharing], sharing)
     of_first = _shared_levels([found[first].at_firms_of[name] for name in sharing], sharing)
     same_firms = _differences(own, of_first, overlapping).assign(firms=own["firms"].astype(int))
@@ -211,42 +231,44 @@ def compare_in(split: Split, accuracy: Accuracy) -> Comparison:
     template = "There is no result for {group}. {why}"
     notices = [Notice("group_skipped", template, group=str(k), why=v) for k, v in skipped.items()]
     log([*notices, *split.notices])
-    notices += [*split.notices, *_of_groups(fits)]
+    notices += [*withheld, *split.notices, *_of_groups(fits)]
     if overlapping:
         notices.append(OVERLAP)
 
     remarks = list(split.remarks)
     if skipped:
         remarks.append(f"There is no result for {', '.join(map(str, skipped))}.")
-    levels.attrs = {"result": "comparison", "by": split.by, "remarks": remarks, "notices": notices}
+    levels = check.released(as_result(levels, "comparison", notices, remarks, by=split.by))
+    differences, same_firms = check.released(differences), check.released(same_firms)
     differences.attrs = levels.attrs | {"less": str(first)}
     same_firms.attrs = differences.attrs | {"same_firms": True}
-    return Comparison(
-        split.by, displayed(levels), displayed(differences), displayed(same_firms), notices, skipped
-    )
+    return Comparison(split.by, levels, differences, same_firms, levels.attrs["notices"], skipped)
 
 
 class Estimate(NamedTuple):
-    """A group's KSS, and its numbers at the firms that it shares with each of some others."""
+    """A group's KSS, and its numbers at the firms that it shares with each of some others.
+
+    For the output check, `firm_parts` has each firm's part in the variance of firm effects.
+    """
 
     whole: Decomposition
     at_firms_of: dict[Hashable, pd.Series]
+    firm_parts: pd.Series
 
 
 def _estimates(
-    split: Split, accuracy: Accuracy
+    split: Split, accuracy: Accuracy, rules: Rules
 ) -> tuple[dict[Hashable, Estimate], dict[Hashable, str]]:
     """Of the groups that have one, and the reason for each of the others."""
     names = list(split.spans)
-    outcomes: dict[Hashable, Any] = dict(
-        zip(names, in_turn(partial(_firms, split), names, "Samples"), strict=True)
-    )
+    found: list[Any] = run_all(partial(_firms, split), names, "Samples", threads=True)
+    outcomes = dict(zip(names, found, strict=True))
     firms = {name: ids for name, ids in outcomes.items() if not isinstance(ids, str)}
     while firms:
         first, *later = firms
         tasks = [(first, {name: firms[name] for name in later})]
         tasks += [(name, {first: firms[first]}) for name in later]
-        found = in_turn(partial(_estimate, split, accuracy), tasks, "Groups")
+        found = in_turn(partial(_estimate, split, accuracy, rules), tasks, "Groups")
         outcomes |= dict(zip(firms, found, strict=True))
         if isinstance(outcomes[first], Estimate):
             break
@@ -257,28 +279,81 @@ def _estimates(
 
 def _firms(split: Split, name: Hashable) -> pd.Index | str:
     with attempt() as failure:
-        return split.sample(name).firm_ids
+        return split.linked(name).firm_ids
     return failure[0].reason
 
 
 def _estimate(
-    split: Split, accuracy: Accuracy, task: tuple[Hashable, dict[Hashable, pd.Index]]
+    split: Split, accuracy: Accuracy, rules: Rules, task: tuple[Hashable, dict[Hashable, pd.Index]]
 ) -> Estimate | str:
     """From the group's name, and the firms of those that it is compared with."""
     name, others = task
     with attempt() as failure:
         sample = split.sample(name)
         workspace = Workspace(sample, Solver(sample.network, accuracy))
+        sample, network = workspace.panel, workspace.network
         whole = kss_in(workspace, standard_errors=True)
-        shared = {other: sample.firm_ids.isin(ids) for other, ids in others.items()}
-        at_firms_of = {
-            other: _at_firms(workspace, whole, firms)
-            for other, firms in shared.items()
-            if firms.sum() >= FEWEST_SHARED
-        }
-        notices = *workspace.panel.control_fit.notices, *whole.notices
-        return Estimate(replace(whole, notices=notices), at_firms_of)
+        effects = ols_effects(workspace, whole.var_firm)
+        if not rules.allow_rows(sample, None, [effects]):
+            return WITHHELD
+
+        at_firms_of = {}
+        for other, ids in others.items():
+            firms = sample.firm_ids.isin(ids)
+            rows = network.on_rows(firms[network.firm])
+            is_hidden = rules.allow_rest(sample, np.ones_like(rows), rows, [effects])
+            if (
+                firms.sum() >= FEWEST_SHARED
+                and is_hidden
+                and (firms.all() or rules.allow_rows(sample, rows, [effects]))
+            ):
+                at_firms_of[other] = _at_firms(workspace, whole, firms)
+
+        share = network.firm_degree / network.total
+        parts = pd.Series(share * (effects.firm - share @ effects.firm) ** 2, sample.firm_ids)
+        notices = *sample.control_fit.notices, *whole.notices
+        return Estimate(replace(whole, notices=notices), at_firms_of, parts)
     return failure[0].reason
+
+
+def _kept_apart(
+    split: Split, found: dict[Hashable, Estimate], rules: Rules
+) -> tuple[dict[Hashable, Estimate], list[Notice]]:
+    """Less each group, and each difference at the same firms, that would reveal a few units.
+
+    Any two groups can be subtracted, and so can the first one's rows at two others' firms.
+    """
+    panel = split.panel
+    rows = cache(lambda name: panel.rows_of(split.linked(name)))
+
+    def is_apart(earlier: Hashable, later: Hashable) -> bool:
+        parts = found[later].firm_parts.sub(found[earlier].firm_parts, fill_value=0)
+        if stands_out(parts.to_numpy()):
+            return False
+        return not split.overlap(earlier, later) or rules.are_apart(
+            panel, rows(earlier), rows(later)
+        )
+
+    kept: dict[Hashable, Estimate] = {}
+    for name, own in found.items():
+        if all(is_apart(earlier, name) for earlier in kept):
+            kept[name] = own
+
+    first, *later = kept
+    sharing = [k for k in later if first in kept[k].at_firms_of and k in kept[first].at_firms_of]
+    shown: list[Hashable] = []
+    derived: list[Mask] = []
+    for name in sharing:
+        is_shared = kept[first].firm_parts.index.isin(kept[name].firm_parts.index)
+        shared = panel.firm_ids.isin(kept[first].firm_parts.index[is_shared])
+        if len(sharing) > 1:
+            own = rows(first) & panel.network.on_rows(shared[panel.network.firm])
+            if not all(rules.are_apart(panel, own, other) for other in derived):
+                continue
+            derived += [own, rows(first) & ~own]
+        shown.append(name)
+    kept[first] = kept[first]._replace(at_firms_of={k: kept[first].at_firms_of[k] for k in shown})
+    return kept, [SAME_WITHHELD] * (len(shown) < len(later))
 
 
 def _at_firms(workspace: Workspace, whole: Decomposition, firms: Mask) -> pd.Series:
@@ -291,6 +366,8 @@ def _at_firms(workspace: Workspace, whole: Decomposition, firms: Mask) -> pd.Ser
     found = estimate_forms(workspace, forms | {"var_outcome": total})["estimate"]
     split = Decomposition.from_components(found["var_outcome"], found[COMPONENTS].to_numpy())
     errors = estimate_forms(workspace, forms | share_forms(split, forms, total), True)["se"]
+    has_error = "correlation" in errors and np.isfinite(whole.table["se_correlation"][0])
+    errors["correlation"] = errors["correlation"] if has_error else np.nan
     return pd.concat(
         [split.to_series(), errors.add_prefix("se_"), pd.Series({"firms": firms.sum()})]
     )

@@ -13,9 +13,7 @@ from akmlib.data.design import column_from
 from akmlib.data.expressions import Factor, uses_of
 from akmlib.data.formula import parse
 from akmlib.errors import InputError, attempt
-from akmlib.exhibits.display import displayed
-from akmlib.inference.splits import already_narrowed
-from akmlib.inference.table import SAMPLES
+from akmlib.inference.samples import SAMPLES, already_narrowed, as_result
 from akmlib.notices import Notice
 
 MOST_LEVELS = 100
@@ -98,9 +96,8 @@ def describe_samples(panel: Panel, columns: Iterable[str] | str = ()) -> pd.Data
                 table[name] |= variable.described(rows, sample.weights)
         if failure:
             notices.append(Notice("sample_missing", failure[0].reason))
-    result = pd.DataFrame(table, dtype=float)
-    result.attrs = {"result": "samples", "weighted": panel.weights is not None, "notices": notices}
-    return displayed(result)
+    remarks = ["The rows are weighted."] * (panel.weights is not None)
+    return as_result(pd.DataFrame(table, dtype=float), "samples", notices, remarks)
 
 
 def _sizes(sample: Panel) -> dict[str, float]:

@@ -13,10 +13,11 @@ from akmlib.arguments import checked
 from akmlib.arrays import Floats, Integers
 from akmlib.data import Panel
 from akmlib.errors import InputError
-from akmlib.estimators.correlated.comparison import compare_with_kss
+from akmlib.estimators.correlated.comparison import model_check_in
 from akmlib.estimators.least_squares import ols
 from akmlib.estimators.results import Fit
-from akmlib.linalg import FirmSystem
+from akmlib.inference.samples import as_result, on_leave_out_set, remarks_on, which_sample
+from akmlib.linalg import Accuracy, FirmSystem
 
 __all__ = ["compare_with_kss", "event_study", "match_model", "residual_cells", "symmetry"]
 
@@ -148,6 +149,49 @@ def match_model(panel: Panel) -> pd.DataFrame:
     return Diagnostics(panel).match_model()
 
 
+@checked
+def compare_with_kss(
+    panel: Panel, *, exact: bool | None = None, draws: int | None = None, seed: int = 0
+) -> pd.DataFrame:
+    """Test correlated ridge's model, by whether it differs from KSS by more than chance.
+
+    KSS assumes far less, so such a difference counts against the model. Chance is measured by
+    drawing outcomes from the fitted model. The test errs towards silence: if the model holds, it
+    raises a false alarm in about 1% of samples or fewer.
+
+    Parameters
+    ----------
+    panel : Panel
+        Any sample. Its leave-out set is used.
+    exact, draws, seed : optional
+        As for `kss`. The `seed` also draws the outcomes.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For each component: the estimates of `kss` and `correlated_ridge`, their `difference`, its
+        `expected_difference` and `standard_error`, and whether it `differs`. The expected
+        difference is not zero even if the model holds, as KSS counts a stayer's match effect as the
+        worker's.
+
+    Examples
+    --------
+    On a synthetic register:
+
+    >>> from akmlib.simulation import Register
+    >>> rows = Register(workers=1000, firms=40, years=6).draw()
+    >>> panel = akm.Panel.from_frame(rows, worker="worker", firm="firm", outcome="log_wage")
+    >>> table = akm.diagnostics.compare_with_kss(panel)
+    >>> table.loc[["var_worker", "var_firm"], ["kss", "correlated_ridge", "differs"]].round(3)
+                  kss  correlated_ridge  differs
+    var_worker  0.091             0.088    False
+    var_firm    0.024             0.025    False
+    """
+    workspace = on_leave_out_set(panel, Accuracy(exact, draws, seed))
+    remarks = [which_sample(workspace.panel), *remarks_on(panel)]
+    return as_result(model_check_in(workspace), "model_check", remarks=remarks)
+
+
 class Diagnostics:
     """The four checks, and the moves and matches behind their cells.
 
@@ -164,7 +208,8 @@ class Diagnostics:
         table = pd.DataFrame({time: _mean(moves, cells, time)["mean"] for time in EVENT_TIMES})
         for side in ("before", "after"):
             table[[f"trend_{side}", f"se_{side}"]] = _mean(moves, cells, f"trend_{side}")
-        return table.join(moves.groupby(cells).worker.agg(moves="size", workers="nunique"))
+        table = table.join(moves.groupby(cells).worker.agg(moves="size", workers="nunique"))
+        return as_result(table, "event_study", remarks=remarks_on(self.panel))
 
     def symmetry(self) -> pd.DataFrame:
         moves = self.moves
@@ -183,13 +228,15 @@ class Diagnostics:
         table = table.rename(columns={"mean_up": "up", "mean_down": "down"})
         table["asymmetry"] = table.up + table.down
         table["unexplained"] = table.asymmetry - table.pop("fitted_up") - table.pop("fitted_down")
-        return table.assign(se=np.hypot(table.se_up, table.se_down))
+        table["se"] = np.hypot(table.se_up, table.se_down)
+        return as_result(table, "symmetry", remarks=remarks_on(self.panel))
 
     def residual_cells(self) -> pd.DataFrame:
         matches = self.movers_matches
         cells = ["worker_decile", "firm_decile"]
         table = _mean(matches, cells, "residual").rename(columns={"mean": "residual"})
-        return table.assign(workers=matches.groupby(cells).worker.nunique())
+        table["workers"] = matches.groupby(cells).worker.nunique()
+        return self._on_largest(table, "residual_cells")
 
     def match_model(self) -> pd.DataFrame:
         sample = self.fit.panel
@@ -214,7 +261,12 @@ class Diagnostics:
             "root_mse": np.sqrt(mean_square),
             "adjusted_r2": 1 - mean_square / (outcomes.variance * rows / (rows - controls - 1)),
         }
-        return pd.DataFrame(columns).rename_axis("model")
+        return self._on_largest(pd.DataFrame(columns).rename_axis("model"), "match_model")
+
+    def _on_largest(self, table: pd.DataFrame, kind: str) -> pd.DataFrame:
+        sample = self.fit.panel
+        remarks = [which_sample(sample, "largest component"), *remarks_on(sample)]
+        return as_result(table, kind, remarks=remarks)
 
     @cached_property
     def fit(self) -> Fit:

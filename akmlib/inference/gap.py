@@ -5,9 +5,9 @@ Each set is known only up to a constant. So both are set to average zero over so
 such as those of a sector that is thought to pay no premium. Sorting does not depend on that choice.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,12 @@ from akmlib.arguments import checked
 from akmlib.arrays import Floats, Integers, Mask
 from akmlib.data import Panel, covariates
 from akmlib.data.covariates import Labels
+from akmlib.disclosure import OutputCheck
+from akmlib.disclosure.check import REFUSED
+from akmlib.disclosure.rules import singles_out
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.leave_out.forms import Group
-from akmlib.estimators.leave_out.ratios import Effects, slope_between
+from akmlib.estimators.leave_out.ratios import Premiums, slope_between
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.leave_out.sums import (
     ClusteredMean,
@@ -29,7 +32,9 @@ from akmlib.estimators.leave_out.sums import (
     variance_of_mean,
 )
 from akmlib.estimators.workspace import Workspace
-from akmlib.exhibits.display import displayed, sizes_of
+from akmlib.exhibits.words import Words
+from akmlib.inference.projection import POPULATION
+from akmlib.inference.samples import as_result, ols_effects, sizes_of
 from akmlib.inference.splits import Split
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice, log
@@ -56,6 +61,7 @@ SHARED = (
     "of those of {b}. Every term is about those rows."
 )
 NOT_POSITIVE = "The estimated variance of {terms} is not positive, so there is no standard error."
+WITHHELD = Notice("terms_withheld", f"Some terms are withheld, since they rest on {REFUSED}.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +77,8 @@ class Side:
     weight: Floats
 
     @classmethod
-    def both(cls, split: Split) -> tuple[Self, Self]:
-        if len(split.spans) != 2:
-            raise InputError(
-                f"A gap is between two groups, and {split.by!r} has {len(split.spans)}. Keep two "
-                "with --where, or give a condition as the groups, such as \"region == 'north'\"."
-            )
-        a, b = (_sample_of(split, name) for name in split.spans)
+    def both(cls, split: Split, check: OutputCheck) -> tuple[Self, Self]:
+        a, b = (_sample_of(split, name, check) for name in split.spans)
         in_b = b.firm_ids.get_indexer(a.firm_ids)
         in_a = np.flatnonzero(in_b >= 0)
         if len(in_a) < 2:
@@ -112,11 +113,13 @@ def gap(
     panel: Panel,
     by: Labels,
     *,
+    base: Hashable | None = None,
     reference: str | None = None,
     population: bool = True,
     exact: bool | None = None,
     draws: int | None = None,
     seed: int = 0,
+    minimum_count: int = 1,
 ) -> pd.DataFrame:
     """How much of the gap in pay between two groups is due to firms.
 
@@ -133,8 +136,10 @@ def gap(
     panel : Panel
         The whole panel.
     by : str
-        A column with two values, or a condition. In sorted order, the first group is a and the
-        second b.
+        A column with two values, or a condition.
+    base : optional
+        The group a, which is subtracted from the other, such as "male". By default it is the first
+        in sorted order.
     reference : str, optional
         A condition such as `"sector == 55"`, for the rows at firms that you take to pay neither
         group a premium. Each group's premiums are known only up to a constant, which this fixes.
@@ -144,6 +149,9 @@ def gap(
         which hold them and their true effects fixed.
     exact, draws, seed : optional
         As for `kss`.
+    minimum_count : int, default 1
+        Above 1, the result goes through the output check, for export from a secure data centre:
+        each number must rest on so many workers and firms, and is rounded. 10 is usual.
 
     Returns
     -------
@@ -157,8 +165,9 @@ def gap(
         - `sorting_other`, `pay_setting_other`: the same at a's premiums, and over b's rows.
 
         A last row has the `slope` of a's premiums on b's, corrected for the noise in b's.
-        `attrs["sizes"]` gives each group's rows at the shared firms, and `attrs["notices"]` what to
-        know before quoting a number.
+        Every row has the number of shared `firms`, and for each group its rows at them:
+        `observations_a`, `workers_a`, `share_of_rows_a`, and so for b. `attrs["notices"]` lists
+        what to know before quoting a number.
 
     Raises
     ------
@@ -173,7 +182,8 @@ def gap(
     >>> rows = Register(workers=2000, firms=50).draw()
     >>> panel = akm.Panel.from_frame(rows, worker="worker", firm="firm", outcome="log_wage")
     >>> table = akm.gap(panel, "sex", reference="sector == 55")
-    >>> table.loc[["outcome", "firm", "sorting", "pay_setting", "slope"]].round(3)
+    >>> terms = ["outcome", "firm", "sorting", "pay_setting", "slope"]
+    >>> table.loc[terms, ["estimate", "se"]].round(3)
                  estimate     se
     term
     outcome         0.094  0.025
@@ -183,23 +193,43 @@ def gap(
     slope           0.811  0.027
     """
     accuracy = Accuracy(exact, draws, seed)
-    split = Split.by_group(panel, by)
-    sides = Side.both(split)
+    check = OutputCheck(panel, minimum_count, by, reference)
+    split = _base_first(Split.by_group(panel, by, check), base)
+    sides = Side.both(split, check)
     is_reference = None if reference is None else covariates.meets(panel, reference)
-    table = gap_in(split, sides, is_reference, accuracy, population)
-    table.attrs["reference"] = reference
-    return table
+    table = _gap_of(split, sides, is_reference, accuracy, population, check)
+    table.attrs["remarks"].append(POPULATION[population])
+    if reference is not None:
+        remark = f"Both groups' premiums are set to average zero where {reference}."
+        table.attrs["remarks"].append(remark)
+    return check.released(table)
 
 
-def gap_in(
+def _base_first(split: Split, base: Hashable | None) -> Split:
+    if len(split.spans) != 2:
+        raise InputError(
+            f"A gap is between two groups, and {split.by!r} has {len(split.spans)}. Keep two "
+            "with --where, or give a condition as the groups, such as \"region == 'north'\"."
+        )
+    a, b = split.spans
+    if base is None or a == base or str(a) == str(base):
+        return split
+    if b == base or str(b) == str(base):
+        return replace(split, spans={b: split.spans[b], a: split.spans[a]})
+    raise InputError(f"The base is {base!r}, and the groups are {a!r} and {b!r}. Name one of them.")
+
+
+def _gap_of(
     split: Split,
     sides: tuple[Side, Side],
     is_reference: Mask | None,
     accuracy: Accuracy,
     population: bool,
+    check: OutputCheck,
 ) -> pd.DataFrame:
-    """As `gap`. `is_reference` has a value for each of the whole panel's rows."""
+    """`is_reference` has a value for each of the whole panel's rows."""
     a, b = sides
+    _require_hidden(split.panel, sides, is_reference, check)
     both = a.by_firm() + b.by_firm()
     base = both
     if is_reference is not None:
@@ -218,7 +248,7 @@ def gap_in(
     for number, (name, side) in enumerate(zip(split.spans, sides, strict=True)):
         workspace = Workspace(side.sample, Solver(side.sample.network, accuracy))
         part = Group.whole(workspace.network).firm[side.shared]
-        premiums.append(Effects(workspace, part))
+        premiums.append(Premiums(workspace, part))
         found = estimate_sums(workspace, part.T @ contrasts)
         for term, signs in TERMS.items():
             own = np.array(signs[number])
@@ -247,24 +277,86 @@ def gap_in(
     slope = slope_between(premiums[0], premiums[1], both, population)
     table.loc["slope"] = [slope.estimate, slope.se]
     table.index.name = "term"
-    sizes = {
-        str(name): _sizes(split, name, side) for name, side in zip(split.spans, sides, strict=True)
-    }
-    (first, of_a), (second, of_b) = ((name, own["share"]) for name, own in sizes.items())
+    if not check.rules.are_off and (
+        exposed := list(_exposed(split.panel, sides, premiums, contrasts, check))
+    ):
+        check.require(table.drop(exposed)["estimate"].notna().any(), "The gap")
+        notices = [WITHHELD] * bool(table.loc[exposed, "estimate"].notna().any()) + notices
+        table.loc[exposed] = np.nan
+
+    table["firms"] = float(len(a.shared))
+    for letter, name, side in zip("ab", split.spans, sides, strict=True):
+        sizes = sizes_of(side.sample, side.at_shared_firms)
+        sizes["share_of_rows"] = sizes["observations"] / split.rows(name).sum()
+        table = table.assign(**{f"{k}_{letter}": n for k, n in sizes.items() if k != "firms"})
+    names = list(map(_storable, split.spans))
+    first, second = (Words().group(name, split.by) for name in names)
+    of_a, of_b = table[["share_of_rows_a", "share_of_rows_b"]].iloc[0]
     shared = Notice("shared_firms", SHARED, a=first, b=second, of_a=of_a, of_b=of_b)
-    table.attrs = {
-        "result": "gap",
-        "by": split.by,
-        "population": population,
-        "sizes": sizes,
-        "remarks": [*split.remarks, *slope.notices],
-        "notices": [shared, *notices, *slope.notices],
+    notices = [shared, *notices, *slope.notices]
+    remarks = [*split.remarks, *slope.notices]
+    return as_result(table, "gap", notices, remarks, by=split.by, groups=names)
+
+
+def _storable(name: Any) -> Any:
+    """So that the frame can be saved as Parquet, which keeps `attrs` as JSON."""
+    return name if isinstance(name, int | float) else str(name)
+
+
+def _require_hidden(
+    whole: Panel, sides: tuple[Side, Side], is_reference: Mask | None, check: OutputCheck
+) -> None:
+    rules = check.rules
+    if rules.are_off:
+        return
+    compared = np.zeros(whole.observations, bool)
+    for side in sides:
+        check.require(rules.allow_rows(side.sample, side.at_shared_firms), "The gap")
+        compared[side.place[side.at_shared_firms]] = True
+    if is_reference is not None and (base := is_reference & compared).any():
+        is_hidden = rules.allow_rows(whole, base) and rules.allow_rest(whole, compared, base)
+        check.require(is_hidden, "A gap with this reference")
+
+
+def _exposed(
+    whole: Panel,
+    sides: tuple[Side, Side],
+    premiums: list[Premiums],
+    contrasts: Floats,
+    check: OutputCheck,
+) -> Iterator[str]:
+    """The terms in which a worker or a firm has too large a part, and those that give them."""
+    effects = [ols_effects(each.workspace) for each in premiums]
+    weight = _shares(sides[0].by_firm() + sides[1].by_firm())
+    centred = [own.firm[side.shared] for own, side in zip(effects, sides, strict=True)]
+    centred = [each - weight @ each for each in centred]
+    fails = {
+        term
+        for term, (of_a, of_b) in TERMS.items()
+        if singles_out(contrasts @ of_a * centred[0] + contrasts @ of_b * centred[1])
     }
-    return displayed(table)
+    if fails:
+        yield from NEED_REFERENCE if fails <= set(NEED_REFERENCE) else TERMS
+
+    jobs = pd.concat([_matches(whole, side, None) for side in sides], keys=[-1, 1])
+    sign = jobs.index.get_level_values(0).to_numpy()
+    mean = jobs["outcome"].sum() / jobs["weight"].sum()
+    parts = (
+        sign
+        * (jobs["outcome"] - mean * jobs["weight"])
+        / jobs["weight"].groupby(sign).transform("sum")
+    )
+    if any(singles_out(np.bincount(jobs[unit], parts)) for unit in ("worker", "firm")):
+        yield "outcome"
+
+    for side, own in zip(sides, effects, strict=True):
+        if not check.rules.allow_rows(side.sample, side.at_shared_firms, [own]):
+            yield "slope"
+            break
 
 
 def _from_who_was_drawn(
-    whole: Panel, sides: tuple[Side, Side], premiums: list[Effects], is_reference: Mask | None
+    whole: Panel, sides: tuple[Side, Side], premiums: list[Premiums], is_reference: Mask | None
 ) -> pd.Series:
     """Each term's variance by `leave_out.sums`. That of `outcome` includes its noise.
 
@@ -317,9 +409,10 @@ def _matches(whole: Panel, side: Side, is_reference: Mask | None) -> pd.DataFram
     return pd.DataFrame(columns)[columns["firm"] >= 0]
 
 
-def _sample_of(split: Split, name: Hashable) -> Panel:
+def _sample_of(split: Split, name: Hashable, check: OutputCheck) -> Panel:
     with attempt() as failure:
         return split.sample(name)
+    check.require(check.rules.are_off, "The gap")  # whose group may be one person's
     raise InputError(f"The group {name!r} cannot be used. {failure[0].reason}")
 
 
@@ -337,9 +430,3 @@ def _of_reference(base: Floats, both: Floats) -> Notice:
 
 def _shares(totals: Floats) -> Floats:
     return totals / totals.sum()
-
-
-def _sizes(split: Split, name: Hashable, side: Side) -> dict[str, float]:
-    """Of the group's rows at the shared firms, and the `share` of all its rows that they are."""
-    sizes = sizes_of(side.sample, side.at_shared_firms)
-    return {**sizes, "share": sizes["observations"] / int(split.rows(name).sum())}

@@ -12,16 +12,26 @@ from scipy.sparse.linalg import LinearOperator
 from akmlib.arguments import checked
 from akmlib.arrays import Floats, Integers
 from akmlib.data import Panel
+from akmlib.disclosure import OutputCheck
+from akmlib.disclosure.check import REFUSED
+from akmlib.disclosure.coefficients import releasable_columns
 from akmlib.errors import InputError
 from akmlib.estimators.leave_out.bottlenecks import NORMAL
 from akmlib.estimators.leave_out.forms import Form, Group, components
 from akmlib.estimators.leave_out.ratios import Slopes, explained_share
 from akmlib.estimators.leave_out.sums import estimate_sums, joint_test, sums_by
-from akmlib.estimators.requirements import require_leave_out_set
 from akmlib.estimators.workspace import Workspace
-from akmlib.exhibits.display import displayed, remarks_on, sizes_of
 from akmlib.inference.drawn import Drawn
-from akmlib.inference.regressors import CONSTANT, Regressors, covariates_of
+from akmlib.inference.regressors import Covariates, Regressors, covariates_of
+from akmlib.inference.samples import (
+    as_result,
+    ols_effects,
+    on_leave_out_set,
+    remarks_on,
+    sizes_of,
+    which_sample,
+)
+from akmlib.linalg import Accuracy
 from akmlib.network import Network
 from akmlib.notices import Notice, log
 
@@ -38,6 +48,16 @@ UNTESTED = (
     "There is no joint test of {terms}, since the slopes' covariance is too poorly measured. "
     "Merge the levels that have few movers."
 )
+WITHHELD = Notice(
+    "slopes_withheld",
+    f"Some numbers are withheld, since they rest on {REFUSED}. With a slope go the constant, the "
+    "explained share and that term's joint test, which could give it away.",
+)
+POPULATION = {
+    True: "The standard errors allow for the noise, and for which workers and firms were drawn.",
+    False: "The standard errors allow for the noise alone, with the workers and firms held fixed.",
+}
+JOINT = ["joint_chi2", "joint_df", "joint_p"]
 
 
 @checked
@@ -50,6 +70,7 @@ def project(
     exact: bool | None = None,
     draws: int | None = None,
     seed: int = 0,
+    minimum_count: int = 1,
 ) -> pd.DataFrame:
     """Regress firm or worker effects on covariates, with leave-out standard errors.
 
@@ -64,7 +85,7 @@ def project(
     Parameters
     ----------
     panel : Panel
-        A leave-out set: `panel.leave_out_set()`.
+        Any sample. Its leave-out set is used.
     covariates : str
         A formula over the source's columns, written as for controls: `"np.log(size) + C(sector)"`.
         Rows that lack a covariate are left out of this regression alone.
@@ -75,14 +96,18 @@ def project(
         firms in general needs. False gives KSS's, which hold the true effects fixed.
     exact, draws, seed : optional
         As for `kss`.
+    minimum_count : int, default 1
+        Above 1, the result goes through the output check, for export from a secure data centre:
+        each number must rest on so many workers and firms, and is rounded. 10 is usual.
 
     Returns
     -------
     pandas.DataFrame
-        Each term's `estimate` and `se`, which is empty if its estimated variance is not positive.
-        `attrs` has the `sizes` of the rows used, each slope's 95% `intervals`, `tests` that all the
-        slopes of a term are zero, the corrected share of the effects' variance that is `explained`,
-        and the `notices`.
+        A row for each slope, with its `estimate`, its `se` and the 95% interval from `low` to
+        `high`. `joint_chi2`, `joint_df` and `joint_p` test that its term's slopes are all zero.
+        Every row also has the corrected share of the effects' variance that is `explained`, with
+        `se_explained`, and the `observations`, `workers` and `firms` of the regression.
+        `attrs["notices"]` lists what to know before quoting a number.
 
     Notes
     -----
@@ -97,18 +122,19 @@ def project(
     >>> from akmlib.simulation import Register
     >>> rows = Register(workers=2000, firms=50).draw()
     >>> panel = akm.Panel.from_frame(rows, worker="worker", firm="firm", outcome="log_wage")
-    >>> table = akm.project(panel.leave_out_set(), "np.log(size) + C(sector)")
-    >>> table.loc[["np.log(size)"]].round(3)
+    >>> table = akm.project(panel, "np.log(size) + C(sector)")
+    >>> table.loc[["np.log(size)"], ["estimate", "se"]].round(3)
                   estimate     se
     term
     np.log(size)     0.028  0.021
-    >>> round(table.attrs["explained"]["estimate"], 2)
+    >>> round(float(table["explained"].iloc[0]), 2)
     0.69
     """
-    workspace = Workspace.of(panel, exact, draws, seed)
     if effect not in ("firm", "worker"):
         raise InputError(f"The effect {effect!r} is unknown. Choose 'firm' or 'worker'.")
-    require_leave_out_set(panel)
+    check = OutputCheck(panel, minimum_count, formula=covariates)
+    workspace = on_leave_out_set(panel, Accuracy(exact, draws, seed))
+    panel = workspace.panel
     given = covariates_of(panel, covariates)
     log(given.notices)
     design = Regressors.of(panel, given)
@@ -127,9 +153,7 @@ def project(
             tested[term] = its.for_joint_test(own)
             if its.alone[own].any():
                 alone.append(term)
-    tests = {
-        term: joint_test(workspace, weights, found, *own)._asdict() for term, own in tested.items()
-    }
+    tests = {term: joint_test(workspace, weights, found, *own) for term, own in tested.items()}
 
     # A variance that is mere rounding, beside that of a slope on pure noise, is no variance.
     positive = variances > 1e-14 * workspace.outcomes.variance * np.abs(design.bread.diagonal())
@@ -143,25 +167,54 @@ def project(
     if not positive.all():
         missing = Notice("no_standard_error", NOT_POSITIVE, terms=np.count_nonzero(~positive))
         notices.insert(0, missing)
-    if untested := [term for term, test in tests.items() if test["df"] > 1 and np.isnan(test["p"])]:
+    if untested := [term for term, test in tests.items() if test.df > 1 and np.isnan(test.p)]:
         notices.append(Notice("no_joint_test", UNTESTED, terms=", ".join(untested)))
 
-    reach = NORMAL * table["se"]
-    ends = pd.DataFrame({"low": table["estimate"] - reach, "high": table["estimate"] + reach})
-    table.attrs = {
-        "result": "projection",
-        "effect": effect,
-        "population": population,
-        "names": [CONSTANT, *given.names],
-        "terms": [CONSTANT, *(term for term, columns in given.terms.items() for _ in columns)],
-        "sizes": sizes_of(panel, given.used),
-        "intervals": ends.to_dict("index"),
-        "tests": tests,
-        "explained": {"estimate": explained.estimate, "se": explained.se},
-        "remarks": remarks_on(panel),
-        "notices": notices,
-    }
-    return displayed(table)
+    table["low"] = table["estimate"] - NORMAL * table["se"]
+    table["high"] = table["estimate"] + NORMAL * table["se"]
+    of_slopes = [tests[term] for term, own in places.items() for _ in own]
+    table[JOINT] = np.array([[np.nan] * len(JOINT), *of_slopes])
+    table = table.assign(explained=explained.estimate, se_explained=explained.se)
+    table = table.assign(**sizes_of(panel, given.used))
+
+    if not check.rules.are_off:
+        shown = _releasable(table, workspace, given, effect, check)
+        notices = [WITHHELD] * (not shown.equals(table)) + notices
+        table = shown
+    remarks = [POPULATION[population], which_sample(panel), *remarks_on(panel)]
+    codes = dict(zip(given.labels, given.names, strict=True))
+    codes = {label: name for label, name in codes.items() if label != name and label in table.index}
+    table = as_result(table, "projection", notices, remarks, effect=effect, codes=codes)
+    return check.released(table)
+
+
+def _releasable(
+    table: pd.DataFrame, workspace: Workspace, given: Covariates, effect: str, check: OutputCheck
+) -> pd.DataFrame:
+    """The rows that pass, with any other number blank that could give away one that does not."""
+    panel, rules = workspace.panel, check.rules
+    is_used = np.zeros(panel.observations, bool)
+    is_used[given.used] = True
+    check.require(rules.allow_rows(panel, is_used), "The regression")
+    effects = ols_effects(workspace)
+    values = getattr(effects, effect)[getattr(workspace.network, effect)]
+    regressed = workspace.network.on_rows(values)[is_used]
+    slopes = list(range(len(given.names)))
+    used = panel.select(is_used, "")
+    allowed = releasable_columns(used, given.columns.tocsr(), given.terms, slopes, rules, regressed)
+    check.require(bool(allowed), "Every slope")
+
+    table = table.copy()
+    for own in given.terms.values():
+        if not set(own) <= set(allowed):
+            table.loc[table.index[1:][own], JOINT] = np.nan
+    is_whole = allowed == slopes
+    # The slopes and the explained share give the effects' variance.
+    if not (is_whole and rules.allow_rows(panel, is_used, [effects])):
+        table[["explained", "se_explained"]] = np.nan
+    # The effects average zero, so the constant tells of whatever the other terms leave out.
+    has_constant = is_whole and rules.are_apart(panel, is_used, np.ones_like(is_used))
+    return table.iloc[[0] * has_constant + [column + 1 for column in allowed]]
 
 
 def _variance_of(panel: Panel, effect: str, rows: Integers) -> Form:

@@ -9,11 +9,11 @@ import pandas as pd
 
 from akmlib.arrays import Integers, Mask
 from akmlib.data import Panel, covariates
-from akmlib.data.panel import OUTSIDE_LARGEST, OUTSIDE_LEAVE_OUT
 from akmlib.data.source import FrameSource
 from akmlib.data.variables import Variables
+from akmlib.disclosure import OutputCheck
 from akmlib.errors import InputError
-from akmlib.exhibits.display import remarks_on
+from akmlib.inference.samples import already_narrowed, remarks_on
 from akmlib.notices import Notice
 
 MOST_GROUPS = 200
@@ -46,9 +46,11 @@ class Split:
     logged: set[str] = field(default_factory=set)
 
     @classmethod
-    def by_group(cls, panel: Panel, labels: Any) -> Self:
+    def by_group(cls, panel: Panel, labels: Any, check: OutputCheck) -> Self:
         """`labels` names a column of the source, or is an expression of them."""
-        return cls.by_labels(panel, covariates.groups(panel, labels))
+        given = covariates.groups(panel, labels)
+        check.refuse_ids(panel, given)
+        return cls.by_labels(panel, given)
 
     @classmethod
     def by_labels(cls, panel: Panel, given: pd.Series) -> Self:
@@ -117,6 +119,10 @@ class Split:
     def overlap(self, earlier: Hashable, later: Hashable) -> bool:
         return self.spans[later].start < self.spans[earlier].stop
 
+    def linked(self, name: Hashable) -> Panel:
+        """The rows of `sample`, which are quickly found, with the outcome as it was read."""
+        return self.panel.select(self.rows(name), "outside the group").leave_out_set()
+
     def sample(self, name: Hashable) -> Panel:
         """The group's leave-out set, netted of periods and controls on its own, as by `where`."""
         own = self.panel.select(self.rows(name), "outside the group")
@@ -124,16 +130,6 @@ class Split:
         if own.controls is not None:
             own = replace(own, controls=replace(own.controls, logged=self.logged))  # once will do
         return own.leave_out_set()
-
-
-def already_narrowed(panel: Panel) -> list[Notice]:
-    """A notice if the panel is a connected sample, where the whole data were wanted."""
-    lost = panel.dropped.get(OUTSIDE_LARGEST, 0) + panel.dropped.get(OUTSIDE_LEAVE_OUT, 0)
-    template = (
-        "This panel has already lost {rows} rows to its largest component or leave-out set. They "
-        "are in no count or share here: give the whole panel to have them."
-    )
-    return [Notice("already_narrowed", template, rows=lost)] if lost else []
 
 
 def _in_several_groups(panel: Panel, code: Integers) -> int:

@@ -1,11 +1,15 @@
 """Corrected variances within groups of rows, and between and within firms."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from akmlib.arguments import checked
 from akmlib.data import Panel, covariates
 from akmlib.data.covariates import Labels
+from akmlib.disclosure import OutputCheck, Parts
+from akmlib.disclosure.check import REFUSED
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import COMPONENTS, Decomposition, negative_variances
 from akmlib.estimators.leave_out.estimate import estimate_forms
@@ -17,15 +21,23 @@ from akmlib.estimators.leave_out.forms import (
     outcome_variance,
 )
 from akmlib.estimators.leave_out.regression import Regression
-from akmlib.estimators.requirements import require_leave_out_set
 from akmlib.estimators.workspace import Workspace
-from akmlib.exhibits.display import displayed, remarks_on, sizes_of
+from akmlib.inference.samples import (
+    as_result,
+    ols_effects,
+    on_leave_out_set,
+    remarks_on,
+    sizes_of,
+    which_sample,
+)
+from akmlib.linalg import Accuracy
 from akmlib.notices import Notice
 
 FEWEST_WORKERS = 5
 FEWEST_FIRMS = 2
 # A group whose outcome varies by less than this share of var y has no shares.
 NO_VARIANCE = 1e-20
+WITHHELD = Notice("groups_withheld", f"Some groups are withheld, since each rests on {REFUSED}.")
 
 
 @checked
@@ -36,6 +48,7 @@ def between_within(
     exact: bool | None = None,
     draws: int | None = None,
     seed: int = 0,
+    minimum_count: int = 1,
 ) -> pd.Series | pd.DataFrame:
     """The variance of the outcome in five corrected parts, between firms and within them.
 
@@ -49,23 +62,26 @@ def between_within(
     Parameters
     ----------
     panel : Panel
-        A leave-out set: `panel.leave_out_set()`.
+        Any sample. Its leave-out set is used.
     standard_errors : bool, default False
         Whether to add each part's standard error.
     exact, draws, seed : optional
         As for `kss`.
+    minimum_count : int, default 1
+        Above 1, the result goes through the output check, for export from a secure data centre:
+        each number must rest on so many workers and firms, and is rounded. 10 is usual.
 
     Returns
     -------
     pandas.Series or pandas.DataFrame
         The parts in that order: `segregation`, `firm`, `sorting`, `within_worker` and `residual`.
-        With `standard_errors`, a frame of their `estimate` and `se`. `attrs["notices"]` lists what
-        to know before quoting one.
+        With `standard_errors`, a frame of their `estimate`, `se` and `share` of the total, with the
+        sample's size. `attrs["notices"]` lists what to know before quoting one.
 
     Examples
     --------
-    >>> sample = akm.datasets.baseball_panel().leave_out_set()
-    >>> akm.between_within(sample).round(3)
+    >>> panel = akm.datasets.baseball_panel()
+    >>> akm.between_within(panel).round(3)
     segregation      0.005
     firm             0.004
     sorting          0.003
@@ -73,10 +89,18 @@ def between_within(
     residual         0.446
     Name: variance, dtype: float64
     """
-    return between_within_in(Workspace.of(panel, exact, draws, seed), standard_errors)
+    check = OutputCheck(panel, minimum_count)
+    workspace = on_leave_out_set(panel, Accuracy(exact, draws, seed))
+    result = between_within_in(workspace, standard_errors, check)
+    effects = ols_effects(workspace, pd.DataFrame(result).iloc[:, 0]["firm"])
+    check.require(check.rules.allow_rows(workspace.panel, None, [effects]), "The variance")
+    return result
 
 
-def between_within_in(workspace: Workspace, standard_errors: bool) -> pd.Series | pd.DataFrame:
+def between_within_in(
+    workspace: Workspace, standard_errors: bool, check: OutputCheck
+) -> pd.Series | pd.DataFrame:
+    """Of the parts, only segregation is no number of the sample's decomposition, and is checked."""
     panel = workspace.panel
     network = workspace.network
     worker, firm, cov = components(network).values()
@@ -89,6 +113,9 @@ def between_within_in(workspace: Workspace, standard_errors: bool) -> pd.Series 
         "residual": outcome_variance(panel) - worker - firm - 2 * cov,
     }
     found = estimate_forms(workspace, parts, standard_errors)
+    of_workers = ols_effects(workspace).worker
+    is_hidden = check.rules.allow(lambda: Parts.of_segregation(panel, of_workers))
+    check.require(is_hidden, "The variance between firms")
 
     template = (
         "The corrected part {part!r} is not positive: its noise is at least as large as its "
@@ -99,11 +126,12 @@ def between_within_in(workspace: Workspace, standard_errors: bool) -> pd.Series 
         for name, value in found["estimate"].drop("sorting").items()
         if value <= 0
     ]
-    result = found[["estimate", "se"]] if standard_errors else found["estimate"].rename("variance")
-    result.attrs = {"result": "between_within", "sizes": sizes_of(panel)}
-    result.attrs["remarks"] = remarks_on(panel)
-    result.attrs["notices"] = [*negative, *found.attrs["notices"]]
-    return displayed(result)
+    result: Any = found["estimate"].rename("variance")
+    if standard_errors:
+        result = found[["estimate", "se"]].assign(share=result / result.sum(), **sizes_of(panel))
+    notices = [*negative, *found.attrs["notices"]]
+    remarks = [which_sample(panel), *remarks_on(panel)]
+    return check.released(as_result(result, "between_within", notices, remarks))
 
 
 @checked
@@ -115,6 +143,7 @@ def kss_by_group(
     exact: bool | None = None,
     draws: int | None = None,
     seed: int = 0,
+    minimum_count: int = 1,
 ) -> pd.DataFrame:
     """KSS's components over the rows of each group, with effects that are common to all groups.
 
@@ -124,7 +153,7 @@ def kss_by_group(
     Parameters
     ----------
     panel : Panel
-        A leave-out set: `panel.leave_out_set()`.
+        Any sample. Its leave-out set is used.
     labels : str or list of str
         Each row's group: a column of the source such as "region", several as in "sex,region", or
         an expression such as "age // 10". Missing values form a group.
@@ -132,6 +161,9 @@ def kss_by_group(
         Whether to add `se_var_worker`, `se_var_firm` and `se_cov`.
     exact, draws, seed : optional
         As for `kss`.
+    minimum_count : int, default 1
+        Above 1, the result goes through the output check, for export from a secure data centre:
+        each number must rest on so many workers and firms, and is rounded. 10 is usual.
 
     Returns
     -------
@@ -147,8 +179,8 @@ def kss_by_group(
 
     Examples
     --------
-    >>> sample = akm.datasets.baseball_panel().leave_out_set()
-    >>> akm.kss_by_group(sample, "year // 10 * 10")[["observations", "var_worker"]].round(2)
+    >>> panel = akm.datasets.baseball_panel()
+    >>> akm.kss_by_group(panel, "year // 10 * 10")[["observations", "var_worker"]].round(2)
            observations  var_worker
     group
     1980           3121        0.22
@@ -156,13 +188,16 @@ def kss_by_group(
     2000           8045        0.31
     2010           5363        0.34
     """
-    workspace = Workspace.of(panel, exact, draws, seed)
-    require_leave_out_set(panel)
-    return kss_in_groups(workspace, covariates.groups(panel, labels), standard_errors)
+    check = OutputCheck(panel, minimum_count, labels)
+    workspace = on_leave_out_set(panel, Accuracy(exact, draws, seed))
+    given = covariates.groups(workspace.panel, labels)
+    check.refuse_ids(workspace.panel, given)
+    return _in_groups(workspace, check.pooled(workspace.panel, given), standard_errors, check)
 
 
-def kss_in_groups(workspace: Workspace, labels: pd.Series, standard_errors: bool) -> pd.DataFrame:
-    """As `kss_by_group`, with a label for each of the panel's own rows."""
+def _in_groups(
+    workspace: Workspace, labels: pd.Series, standard_errors: bool, check: OutputCheck
+) -> pd.DataFrame:
     panel = workspace.panel
     group_of_row, names = pd.factorize(labels, sort=True, use_na_sentinel=False)
     index = pd.Index(names, name="group")
@@ -201,13 +236,21 @@ def kss_in_groups(workspace: Workspace, labels: pd.Series, standard_errors: bool
             table[f"se_{name}"] = found["se"].unstack()[name].to_numpy()
 
     negative = dict.fromkeys(notice for split in splits for notice in negative_variances(split))
-    table.attrs = {"result": "subgroups", "remarks": remarks_on(panel)}
-    table.attrs["notices"] = [
+    notices = [
         *labels.attrs.get("notices", []),
         *(notice.after("In one group or more: ") for notice in negative),
         *found.attrs["notices"],
     ]
-    return displayed(table)
+    if not check.rules.are_off:
+        is_shown = [
+            check.rules.allow_rows(panel, group_of_row == k, [ols_effects(workspace, var_firm)])
+            for k, var_firm in enumerate(table["var_firm"])
+        ]
+        check.require(any(is_shown), "Every group")
+        table = table[is_shown]
+        notices += [WITHHELD] * (not all(is_shown))
+    remarks = [which_sample(panel), *remarks_on(panel)]
+    return check.released(as_result(table, "subgroups", notices, remarks, by=str(labels.name)))
 
 
 def _require_large_enough(sizes: pd.DataFrame) -> None:

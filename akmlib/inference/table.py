@@ -1,43 +1,41 @@
 """Every method on its sample, gathered in one results table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import takewhile
-from typing import Any, Self
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from akmlib.arguments import checked
 from akmlib.data import Panel
+from akmlib.disclosure import Behind, OutputCheck, Parts, Rules
 from akmlib.errors import ConvergenceError, InputError, attempt
-from akmlib.estimators.decomposition import Decomposition
-from akmlib.estimators.least_squares import check_tuning
+from akmlib.estimators.decomposition import Decomposition, table_of
+from akmlib.estimators.least_squares import check_tuning, ols
 from akmlib.estimators.requirements import (
     require_even_weights,
     require_movers,
     require_one_large_part,
     require_two_firms,
 )
-from akmlib.estimators.results import Fit, table_of
+from akmlib.estimators.results import Fit
 from akmlib.estimators.workspace import Workspace
-from akmlib.exhibits.display import displayed, remarks_on
+from akmlib.exhibits.words import result_in_words, sample_in_words
 from akmlib.inference.methods import METHODS
+from akmlib.inference.samples import SAMPLES, as_result, remarks_on
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice
 from akmlib.penalties import Penalties
 from akmlib.runtime.memory import free_memory, release_unused, require_memory
-from akmlib.runtime.parallel import overlapped
+from akmlib.runtime.parallel import overlapped, side_by_side
 from akmlib.runtime.progress import progress
 
 Row = tuple[str, str]  # a sample and a method
 Failures = dict[Row, InputError | ConvergenceError]
 
-SAMPLES: dict[str, Callable[[Panel], Panel]] = {
-    "all": lambda panel: panel,
-    "largest": Panel.largest_component,
-    "leave-out": Panel.leave_out_set,
-}
 # The memory that a sample's own rows take, as measured on the benchmarks' panels.
 BYTES_PER_ROW = 20
 # On a smaller panel two methods at once gain nothing, and on a larger one memory matters more.
@@ -46,15 +44,24 @@ TABLE_3 = {
     "largest": ["ols", "ols_debiased", "ridge"],
     "leave-out": ["ols", "ols_debiased", "ridge", "kss"],
 }
+EXPOSED = "It is withheld, since {why}."
+CLOSE = (
+    "It is withheld, since beside the results on {other} it would reveal a few workers or firms. "
+    "The method is shown on that sample."
+)
 
 
 @dataclass(eq=False)
 class Results:
-    """`fits` and `skipped` (with the reason) are keyed by sample and method."""
+    """`fits` and `skipped` (with the reason) are keyed by sample and method.
+
+    A row that is in both was withheld by the `check`.
+    """
 
     samples: dict[str, Panel]
     fits: dict[Row, Fit | Decomposition]
     skipped: dict[Row, str]
+    check: OutputCheck
     _last: Workspace | None = field(default=None, init=False, repr=False)
 
     def workspace_of(self, sample: Panel, accuracy: Accuracy) -> Workspace:
@@ -77,52 +84,73 @@ class Results:
         self._last = None
 
     @property
+    def shown(self) -> dict[Row, Fit | Decomposition]:
+        return {row: fit for row, fit in self.fits.items() if row not in self.skipped}
+
+    def effects_on(self, name: str) -> list[Behind]:
+        """Those behind each result on this sample. The corrections' are OLS's."""
+        own = {method: fit for (sample, method), fit in self.fits.items() if sample == name}
+        fits = {method: fit for method, fit in own.items() if isinstance(fit, Fit)}
+        variances = {method: fit.decomposition.var_firm for method, fit in fits.items()}
+        if corrected := [fit.var_firm for fit in own.values() if isinstance(fit, Decomposition)]:
+            fits["ols"] = fits.get("ols") or ols(self.samples[name])
+            variances["ols"] = min(corrected)
+        return [
+            Behind(fit.worker_effects.to_numpy(), fit.firm_effects.to_numpy(), variances[method])
+            for method, fit in fits.items()
+        ]
+
+    @property
     def table(self) -> pd.DataFrame:
-        table = table_of(list(self.fits.values()))
-        table["sample"] = [sample for sample, _ in self.fits]
-        table.attrs["skipped"] = {", ".join(key): why for key, why in self.skipped.items()}
-        table.attrs["notices"] = self.notices
-        table.attrs["remarks"] = remarks_on(self.samples["all"])
-        return displayed(table)
+        table = table_of(list(self.shown.values()))
+        table["sample"] = [sample for sample, _ in self.shown]
+        skipped = {", ".join(row): why for row, why in self.skipped.items()}
+        remarks = remarks_on(self.samples["all"])
+        table = as_result(table, "decomposition", self.notices, remarks, skipped=skipped)
+        return self.check.released(table)
 
     @property
     def notices(self) -> list[Notice]:
         """What a user should be told of the data, the controls and each result, once each."""
         # Each notice, with the samples or results that it concerns. None means all of them.
         concerns: dict[Notice, list[str] | None] = dict.fromkeys(self.samples["all"].notices)
-        used = {name: self.samples[name].control_fit.notices for name, _ in self.fits}
+        used = {name: self.samples[name].control_fit.notices for name, _ in self.shown}
         for notice in dict.fromkeys(notice for own in used.values() for notice in own):
-            names = [f"sample {name}" for name, own in used.items() if notice in own]
+            names = [sample_in_words(name) for name, own in used.items() if notice in own]
             concerns[notice] = names if len(names) < len(used) else None
-        for (name, method), result in self.fits.items():
+        for row, result in self.shown.items():
             for notice in dict.fromkeys(result.notices):
                 if (sources := concerns.setdefault(notice, [])) is not None:
-                    sources.append(f"{method} on sample {name}")
+                    sources.append(result_in_words(*row))
         return [
             notice.after(f"For {', '.join(sources)}: ") if sources else notice
             for notice, sources in concerns.items()
         ]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
-    """What `decompose` is asked for. An option that no row would use is refused at once."""
+    """What `decompose` is asked for. An option that no row would use is refused at once.
+
+    With None for `standard_errors`, a method gets them if it has any.
+    """
 
     methods: Sequence[str] | str | None = None
     sample: str | None = None
     penalties: Penalties | None = None
     tuning: str | None = None
-    accuracy: Accuracy = Accuracy()
-    standard_errors: bool = False
+    standard_errors: bool | None = False
+    exact: bool | None = None
+    draws: int | None = None
+    seed: int = 0
+    minimum_count: int = 1
 
-    @classmethod
-    def of(
-        cls, exact: bool | None = None, draws: int | None = None, seed: int = 0, **options: Any
-    ) -> Self:
-        """From the keywords of `decompose`."""
-        return cls(accuracy=Accuracy(exact, draws, seed), **options)
+    @property
+    def accuracy(self) -> Accuracy:
+        return Accuracy(self.exact, self.draws, self.seed)
 
     def __post_init__(self) -> None:
+        Rules(self.minimum_count)
         check_tuning(self.penalties, self.tuning)
         if self.sample is not None and self.sample not in SAMPLES:
             choices = ", ".join(SAMPLES)
@@ -160,19 +188,20 @@ class Request:
         rows = [(name, method) for name in TABLE_3 for method in TABLE_3[name]]
         return [*rows, ("all", "correlated_ridge")]
 
-    def run(self, panel: Panel) -> Results:
+    def run(self, panel: Panel, *written: str) -> Results:
+        """`written` has any further expressions that will be printed beside the results."""
         if self.penalties is None or self.methods is None:
             require_movers(panel)
         if self.sample is None and any(sample != "all" for sample, _ in self.rows):
             require_one_large_part(panel)
         remedy = "Name fewer --methods, keep fewer years or regions, or use a larger machine."
         require_memory(self._memory(panel), "Beyond the data, this table", remedy)
-        results = Results({"all": panel}, {}, {})
+        results = Results({"all": panel}, {}, {}, OutputCheck(panel, self.minimum_count, *written))
         errors: Failures = {}
         rows = self._order
         if self._overlaps(panel):
             # With a workspace of its own. KSS's standard errors need the most memory, and so wait.
-            aside = Results({"all": panel}, results.fits, {})
+            aside = Results({"all": panel}, results.fits, {}, results.check)
             others = list(takewhile(lambda row: not METHODS[row[1]].has_standard_errors, rows[1:]))
             overlapped(
                 partial(self._fill, aside, rows[:1], errors),
@@ -186,11 +215,52 @@ class Request:
             raise errors[self.rows[0]]
         results.fits = {row: results.fits[row] for row in self.rows if row not in errors}
         results.skipped = {row: errors[row].reason for row in self.rows if row in errors}
+        if not results.check.rules.are_off:
+            self._withhold(results)
         return results
+
+    def _withhold(self, results: Results) -> None:
+        """Of two samples that are too close the narrower is shown, with the other's methods too."""
+        rules = results.check.rules
+
+        def objection(name: str) -> str:
+            parts = Parts.of_variances(results.samples[name], None, results.effects_on(name))
+            return rules.objection(parts)
+
+        def is_close(name: str, narrower: str) -> bool:
+            sample = results.samples[name]
+            inner = sample.rows_of(results.samples[narrower])
+            return not rules.allow_rest(
+                sample, np.ones_like(inner), inner, results.effects_on(name)
+            )
+
+        fitted = [name for name in reversed(SAMPLES) if name in {row[0] for row in results.fits}]
+        objections = side_by_side(*(partial(objection, name) for name in fitted))
+        shown: list[str] = []
+        for name, why in zip(fitted, objections, strict=True):
+            methods = [method for sample, method in results.fits if sample == name]
+            close = next((other for other in reversed(shown) if is_close(name, other)), None)
+            if close is None and not why:
+                shown.append(name)
+                continue
+            reason = (
+                CLOSE.format(other=sample_in_words(close)) if close else EXPOSED.format(why=why)
+            )
+            results.skipped |= {(name, method): reason for method in methods}
+            for row in [(close, m) for m in methods if close and (close, m) not in results.fits]:
+                with attempt() as failure:
+                    results.add(*row, self.accuracy, **self._options)
+                if failure or (why := objection(row[0])):
+                    results.skipped[row] = failure[0].reason if failure else EXPOSED.format(why=why)
+        results.check.require(shown, "Every result", objections[0])
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        errors = self.standard_errors is not False
+        return {"penalties": self.penalties, "tuning": self.tuning, "standard_errors": errors}
 
     def _fill(self, results: Results, rows: list[Row], errors: Failures) -> None:
         """Add these rows. The failure of a default one is only noted in `errors`."""
-        options = {name: getattr(self, name) for name in ("penalties", "tuning", "standard_errors")}
         samples = results.samples
         for name, method in progress(rows, "Estimating"):
             with attempt() as failure:
@@ -201,7 +271,7 @@ class Request:
                 require_two_firms(samples[name])
                 if self.methods is None and method == "ols_debiased":
                     require_even_weights(samples[name])
-                results.add(name, method, self.accuracy, **options)
+                results.add(name, method, self.accuracy, **self._options)
             if failure and self.methods is not None:
                 raise failure[0]
             if failure:
@@ -251,6 +321,7 @@ def decompose(
     exact: bool | None = None,
     draws: int | None = None,
     seed: int = 0,
+    minimum_count: int = 1,
 ) -> pd.DataFrame:
     """The results table: the variance decomposition by each method, on the sample that it needs.
 
@@ -273,6 +344,9 @@ def decompose(
         Whether to add standard errors and 95% intervals to the KSS rows.
     exact, draws, seed : optional
         As for `kss`.
+    minimum_count : int, default 1
+        Above 1, the result goes through the output check, for export from a secure data centre:
+        each number must rest on so many workers and firms, and is rounded. 10 is usual.
 
     Returns
     -------
@@ -297,12 +371,22 @@ def decompose(
     1        all  ridge         0.377       0.005
     2  leave-out    kss         0.391       0.005
     """
-    accuracy = Accuracy(exact, draws, seed)
-    return Request(methods, sample, penalties, tuning, accuracy, standard_errors).run(panel).table
+    request = Request(
+        methods=methods,
+        sample=sample,
+        penalties=penalties,
+        tuning=tuning,
+        standard_errors=standard_errors,
+        exact=exact,
+        draws=draws,
+        seed=seed,
+        minimum_count=minimum_count,
+    )
+    return request.run(panel).table
 
 
 def estimate(panel: Panel, **options: Any) -> Results:
     """As `decompose`, keeping the samples and the fits."""
-    results = Request.of(**options).run(panel)
+    results = Request(**options).run(panel)
     results.forget()
     return results

@@ -1,4 +1,7 @@
-"""What leaves with a user: the report, its output check and the effects files."""
+"""What leaves with a user: the report and the effects files.
+
+`findings` estimates all that the report says, `answer` judges it, and `templates/` words it.
+"""
 
 import lazy_loader
 

@@ -1,3 +1,3 @@
 from .analysis import Analysis as Analysis
+from .analysis import Plan as Plan
 from .page import report as report
-from .plan import Plan as Plan

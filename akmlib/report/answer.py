@@ -1,214 +1,185 @@
-"""The report's first screen: which estimate to quote and why, and what to know before doing so."""
+"""The report's first screen: the answer, and how far to trust it."""
 
-import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from akmlib.estimators.decomposition import SHARES
-from akmlib.exhibits.display import METHOD_LABELS
-from akmlib.inference.methods import METHODS
-from akmlib.report.checks import Checks
-from akmlib.report.choice import UNINFORMATIVE, Choice, choose, reach
-from akmlib.report.sections import Report
-from akmlib.report.titles import TITLES, rough
+from akmlib.estimators.leave_out.bottlenecks import WEAK_RATIO
+from akmlib.exhibits.words import NAMES, result_in_words, sample_in_words
+from akmlib.report.checks import TESTS
+from akmlib.report.choice import UNINFORMATIVE, reach
+from akmlib.report.findings import RANKS, Findings
 
-Key = tuple[str, str]
+# In a register any departure exceeds chance. One is slight if its square is under this share of the
+# outcome's variance.
+SLIGHT = 0.001
+FEW_MOVERS = 1000  # with fewer, a fault in correlated ridge's model seldom shows
+FAULTS = {
+    "Trend before a move": "Pay is already changing before workers move, so luck may drive moves.",
+    "Trend after a move": "Pay goes on changing after a move, so a firm adds no fixed premium.",
+    "Gains less losses": "Moving down does not lose what moving up gains, as it should.",
+    "Pattern in the residuals": "Firms do not pay the same premium to every kind of worker.",
+}
+SUBJECTS = {
+    "event_study": "pay is flat around a move",
+    "symmetry": "losses on moving mirror gains",
+    "residual_cells": "firms pay all workers the same premium",
+}
+UNCORRECTED = {
+    "ols": "Noise inflates OLS's variances and lowers its sorting share, often by a great deal.",
+    "ridge": "Ridge's shrunken effects understate the variances.",
+    "ols_debiased": "Their correction holds only if all noise is independent and of one variance.",
+}
 
-DEFINITIONS = (
-    "A **worker effect** is what a person earns at any firm, and a **firm effect** is what a "
-    "firm adds for anyone. **Sorting** is twice their covariance: it is positive if high earners "
-    "work at firms that pay well. The **residual** is the rest. KSS is the correction for noise "
-    "of Kline, Saggio and Sølvsten. It needs the **leave-out** sample, which stays linked "
-    "without any one worker. **Correlated ridge** uses every row, at the price of a model."
-)
-UPPER_BOUND = (
-    "The worker share is an **upper bound**: it also holds any luck that lasts from year to year, "
-    "and pay that is peculiar to the job of someone who never moves."
-)
-OUTSIDE = (
-    "An interval here does not hold its own estimate. That is no error. Where few movers link two "
-    "groups of firms, the interval is built from the one contrast between them, while the estimate "
-    "subtracts that contrast's expected noise, which can carry it past the interval's end. Quote "
-    "the interval."
-)
+
+class Gravity(IntEnum):
+    FAILED = 0
+    UNCHECKED = 1
+    REMARK = 2
+
+
+class Doubt(NamedTuple):
+    gravity: Gravity
+    finding: str
+    detail: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    report: Report
-
-    @cached_property
-    def _best(self) -> Key:
-        return min(self.report.table.index, key=lambda key: METHODS[key[1]].rank)
-
-    @cached_property
-    def _model(self) -> Key | None:
-        return next((key for key in self.report.table.index if key[1] == "correlated_ridge"), None)
-
-    @cached_property
-    def choice(self) -> Choice | None:
-        """Between KSS and correlated ridge, if both ran."""
-        if self._model is None or not self._best[1].startswith("kss"):
-            return None
-        table = self.report.released.table.set_index(["sample", "method"])
-        return choose(table.xs(self._best), table.xs(self._model), self._methods_differ)  # type: ignore[arg-type]
+    found: Findings
 
     @property
-    def quoted(self) -> Key:
-        """The sample and method to quote."""
-        if self._model is None or self.choice is None or self.choice.is_kss:
-            return self._best
-        return self._model
-
-    def _methods_differ(self) -> bool:
-        gaps = self.report.comparison()
-        return not gaps.empty and bool(gaps.differs.any())
-
-    def _row(self, key: Key) -> Any:
-        return self.report.table.xs(key)
-
-    def shares(self) -> pd.DataFrame:
-        """The quoted shares, with their 95% intervals if they have any."""
-        row = self._row(self.quoted)
-        ends = {TITLES[s]: [row[s], row[f"{s}_low"], row[f"{s}_high"]] for s in SHARES}
-        table = pd.DataFrame(ends, ["Share", "95% from", "95% to"], dtype=float).T
-        return table.dropna(axis="columns", how="all")
-
-    def data(self, name: str) -> str:
-        """What was read, as Markdown: the file's `name`, the periods and the size."""
-        panel = self.report.samples["all"]
-        rules = self.report.rules
-        counts = [panel.observations, panel.workers, panel.firms]
-        rows, workers, firms = (_spelled(rules.value(count)) for count in counts)
-        periods = ""
-        if panel.period_labels is not None:
-            ends = panel.period_labels[[panel.period.min(), panel.period.max()]].unique()
-            periods = ", " + " to ".join(str(end).removesuffix(".0") for end in ends)
-        rounded = "" if rules.are_off else f" (rounded to multiples of {rules.minimum:,})"
-        return (
-            f"**{literal(name)}**{literal(periods)}: {rows} rows, {workers} workers and {firms} "
-            f"firms{rounded}."
-        )
-
-    def sentences(self, outcome: str) -> str:
-        """As Markdown: the finding, whose it is, why that one, and how to read its worker share."""
-        sample, method = self.quoted
-        report = self.report
-        worker, firm, sorting, _ = (_with_interval(row) for _, row in self.shares().iterrows())
-        if self._is_upper_bound:
-            worker = f"at most {worker}"
-        whole = report.samples["all"]
-        net = f", net of {whole.net_of}" if whole.net_of else ""
-        return (
-            f"Of the variance of {literal(outcome)}{net}, workers account for {worker}, firms for "
-            f"{firm}, and the sorting of workers to firms for {sorting}. The estimate to quote is "
-            f"**{METHOD_LABELS[method]}**, on the sample `{sample}`, which holds "
-            f"{report.coverage(sample)}. {self._reason()}.{self._worker_share()}"
-        )
-
-    def definitions(self) -> str:
-        return DEFINITIONS
+    def row(self) -> Any:
+        return self.found.table.xs(self.found.quoted)
 
     @property
-    def _is_upper_bound(self) -> bool:
-        return self.quoted[1] not in ("ridge", "correlated_ridge")
+    def is_estimate(self) -> bool:
+        """Or else the shares only describe noisy effects."""
+        return self.found.quoted[1] in RANKS[:3]
 
-    def _worker_share(self) -> str:
-        if not self._is_upper_bound:
-            return ""
-        if self._model is None:
-            return f" {UPPER_BOUND}"
-        row = self._row(self._model)
-        return (
-            f" {UPPER_BOUND} Correlated ridge, which models both, puts it between "
-            f"{percent(row.share_worker_low)} and {percent(row.share_worker_high)}."
-        )
+    @property
+    def is_kss(self) -> bool:
+        return self.found.quoted[1].startswith("kss")
 
-    def _reason(self) -> str:
-        sample, method = self.quoted
-        report = self.report
-        if self.choice is not None:
-            kss = self.choice.value
-        elif any(name.startswith("kss") for _, name in report.released.skipped):
-            kss = "These data have no leave-out set on which KSS can be shown"
-        else:
-            kss = "KSS was not asked for"
-        reason = METHODS[method].reason.format(kss=kss)
-        if method.startswith("kss") and (sample, "ols") in report.table.index:
-            plain = self._row((sample, "ols"))
-            reason += (
-                f": uncorrected OLS gives firms {percent(plain.share_firm)} and sorting "
-                f"{percent(plain.share_2cov)} on the same rows"
-            )
-        return reason
+    @property
+    def why_not_kss(self) -> str:
+        found = self.found
+        if found.choice is not None:
+            return found.choice.value
+        if any(method.startswith("kss") for _, method in found.results.skipped):
+            return "KSS has no result that can be shown"
+        return "KSS was not asked for"
 
-    def warnings(self, checks: Checks) -> str:
-        """A Markdown list: the results' own notices, and what the report's checks found."""
-        report = self.report
-        sample, method = self.quoted
-        lines = [literal(report.checked(notice)) for notice in report.released.notices]
-        if self._has_estimate_outside():
-            lines.append(OUTSIDE)
-        if method.startswith("kss") and reach(self._row(self.quoted)) > UNINFORMATIVE:
-            lines.append("**These data say little:** quote the intervals, and not the estimates.")
-        if faults := checks.faults():
-            lines.append(
-                "**The data depart from the additive model by more than chance:** "
-                f"{'; '.join(faults)}. Judge these sizes against the outcome's standard deviation, "
-                f"{rough(self._row(self.quoted).var_outcome ** 0.5)}."
-            )
-        is_unchecked = method == "correlated_ridge" and report.comparison().empty
-        if is_unchecked or self._methods_differ():
-            lines.append(report.model_check()[1])
-        if report.samples[sample].observations < report.samples["all"].observations / 2:
-            lines.append(
-                f"The sample `{sample}` holds under half the rows, and lacks the firms with fewest "
-                "movers. Its shares need not be those of the whole data."
-            )
-        if report.rules.are_off:
-            lines.append("The minimum count is 1, so **there was no output check**.")
-        elif report.has_exposed_firms():
-            lines.append(
-                f"**For the output check:** a sample has fewer than {report.minimum_count:,} "
-                "firms, or one that dominates it. Its firm variance and covariance rest on those "
-                "alone."
-            )
-        if report.released.skipped:
-            lines.append(
-                "Some results are impossible or withheld. The decomposition's section says why."
-            )
-        return "\n".join(f"- {line}" for line in lines) or "None of the checks raised a warning."
+    @property
+    def coverage(self) -> str:
+        """How much of the data the answer's sample holds."""
+        count = self.found.check.rules.count
+        sample, whole = self.found.samples[self.found.quoted[0]], self.found.panel
+        if sample.observations == whole.observations:
+            return "all the rows"
+        share = count(sample.observations) / count(whole.observations)
+        return "nearly all the rows" if share > 0.99 else f"{share:.0%} of the rows"
 
-    def _has_estimate_outside(self) -> bool:
-        table = self.report.table
-        values, low, high = (
-            table[[s + end for s in SHARES]].to_numpy() for end in ("", "_low", "_high")
-        )
-        is_kss = table.index.get_level_values("method").str.startswith("kss")
-        return bool(np.any(((values < low) | (values > high))[is_kss]))
+    @cached_property
+    def doubts(self) -> list[Doubt]:
+        """Gravest first."""
+        doubts = [*self._of_method(), *self._of_model(), *self._of_the_rest()]
+        return sorted(doubts, key=lambda doubt: doubt.gravity)
+
+    @property
+    def gravity(self) -> Gravity:
+        return min((doubt.gravity for doubt in self.doubts), default=Gravity.REMARK)
+
+    def _of_method(self) -> Iterator[Doubt]:
+        found = self.found
+        sample, method = found.quoted
+        if not self.is_estimate:
+            remedy = "Add kss or correlated_ridge to --methods."
+            if self.why_not_kss != "KSS was not asked for":
+                remedy = f"{self.why_not_kss}."
+            finding = "These shares are no estimate of the true ones."
+            yield Doubt(Gravity.FAILED, finding, f"{UNCORRECTED[method]} {remedy}")
+        elif min(self.row["var_worker"], self.row["var_firm"]) <= 0:
+            detail = "It is too small to measure here. Add years, to see more movers."
+            yield Doubt(Gravity.FAILED, "A variance came out negative.", detail)
+        if reach(self.row) > UNINFORMATIVE:
+            detail = "Give the intervals, and not the estimates. More years would add movers."
+            yield Doubt(Gravity.FAILED, "These data say little.", detail)
+        if found.differs:
+            parts = " and the ".join(NAMES[name].lower() for name in found.differs)
+            detail = f"They differ by more than chance in the {parts}. That counts against "
+            detail += "correlated ridge's model, so its intervals may be too narrow."
+            gravity = Gravity.REMARK if self.is_kss else Gravity.FAILED
+            yield Doubt(gravity, "KSS and correlated ridge disagree.", detail)
+        elif method == "correlated_ridge" and found.differs is None:
+            detail = "These data have no leave-out set on which to test it against KSS."
+            yield Doubt(Gravity.UNCHECKED, "Correlated ridge's model could not be checked.", detail)
+        elif method == "correlated_ridge" and self._has_few_movers:
+            detail = f"It agrees with KSS, but under {FEW_MOVERS:,} movers seldom show a fault."
+            yield Doubt(Gravity.UNCHECKED, "Correlated ridge's model is barely checked.", detail)
+        if self.is_kss and self.row["eigenvalue_ratio"] >= WEAK_RATIO:
+            detail = "Give the intervals, which allow for that. One need not hold its own estimate."
+            yield Doubt(Gravity.REMARK, "Few movers link some groups of firms.", detail)
+        if found.samples[sample].observations < found.panel.observations / 2:
+            finding = f"The answer describes under half the rows: {sample_in_words(sample)}."
+            detail = "That lacks the firms with fewest movers, whose shares may differ."
+            yield Doubt(Gravity.UNCHECKED, finding, detail)
+
+    @property
+    def _has_few_movers(self) -> bool:
+        return self.found.samples["leave-out"].network.movers.workers < FEW_MOVERS
+
+    def _of_model(self) -> Iterator[Doubt]:
+        checks = self.found.checks
+        verdicts = checks.verdicts()
+        variance = self.row["var_outcome"]
+        sizes = verdicts["Typical size"][verdicts["Beyond chance"].astype(bool)]
+        for title, size in sizes.sort_values(ascending=False).items():
+            detail = "The check failed, and its size is withheld."
+            if pd.notna(size):
+                detail = f"The departure is typically {rough(size)}, beside a standard deviation "
+                detail += f"of {rough(variance**0.5)} in the outcome."
+            if size**2 < SLIGHT * variance:
+                yield Doubt(Gravity.REMARK, f"{title}: beyond chance, but slight.", detail)
+            else:
+                yield Doubt(Gravity.FAILED, FAULTS[str(title)], detail)
+
+        tested = {TESTS[title][0] for title in verdicts.index}
+        for name in (name for name in SUBJECTS if name not in tested):
+            finding = f"It could not be checked that {SUBJECTS[name]}."
+            yield Doubt(Gravity.UNCHECKED, finding, checks.why_not(name))
+
+    def _of_the_rest(self) -> Iterator[Doubt]:
+        found = self.found
+        if why := found.missing.get("comparison"):
+            yield Doubt(Gravity.UNCHECKED, "The groups could not be compared.", why)
+        elif found.comparison and any(
+            n.code == "groups_withheld" for n in found.comparison.notices
+        ):
+            detail = "They have too few movers, or do not pass the output check."
+            yield Doubt(Gravity.UNCHECKED, "Some groups could not be compared.", detail)
+        shown = found.table.index.unique("method")
+        if absent := {m: result_in_words(s, m) for s, m in found.results.skipped if m not in shown}:
+            finding = f"There is no result for {', '.join(absent.values())}."
+            yield Doubt(Gravity.REMARK, finding, "The decomposition's table says why.")
+        for notice in found.panel.notices:
+            yield Doubt(Gravity.REMARK, "On reading the data:", found.check.text(notice))
+        if found.check.rules.are_off:
+            yield Doubt(Gravity.REMARK, "There was no output check.", "The minimum count is 1.")
 
 
 def percent(share: Any) -> str:
     """To a tenth of a point, or finer if that would show a share as zero."""
-    return f"{share:z.{2 if abs(share) < 0.01 else 1}%}".replace("-", "−")
+    if pd.isna(share):
+        return ""
+    places = 2 if abs(share) < 0.01 else 1 if abs(share) < 1 else 0
+    return f"{share:z.{places}%}".replace("-", "−")
 
 
-def literal(text: str) -> str:
-    """Text that Markdown shows as it is, though it hold a formula or a user's column name."""
-    return re.sub(r"[\\`*_\[\]<>&$|~#]", lambda sign: f"&#{ord(sign[0])};", " ".join(text.split()))
-
-
-def _spelled(count: int | str) -> str:
-    return count if isinstance(count, str) else f"{count:,}"
-
-
-def _with_interval(row: pd.Series) -> str:
-    share, *ends = map(percent, row.dropna())
-    if not ends:
-        return f"**{share}**"
-    label = "95% interval " if row.name == "Worker" else ""
-    return f"**{share}** ({label}{' to '.join(ends)})"
+def rough(size: float) -> str:
+    """To two significant digits, for a sentence."""
+    return f"{float(f'{size:.2g}'):,.10g}".replace("-", "−")

@@ -15,7 +15,8 @@ from akmlib.data.columns import match_names
 from akmlib.errors import InputError
 from akmlib.estimators.results import Fit
 from akmlib.exhibits.text import escaped, for_spreadsheet
-from akmlib.inference.table import SAMPLES, Results
+from akmlib.inference.samples import SAMPLES
+from akmlib.inference.table import Results
 from akmlib.report.stata import write_stata
 from akmlib.runtime.staging import Destination
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
-from pandas.io.stata import StataReader, StataWriterUTF8
+from pandas.io.stata import StataReader, StataWriterUTF8  # type: ignore[attr-defined]
 
 from akmlib.data.source import FileSource, Source
 
@@ -34,7 +34,7 @@ def write_stata(table: pa.Table, path: Path, source: Source) -> None:
 class _Writer(StataWriterUTF8):
     def _prepare_pandas(self, data: pd.DataFrame) -> None:
         self.RESERVED_WORDS = set(RESERVED.split())
-        super()._prepare_pandas(data)  # type: ignore[misc]
+        super()._prepare_pandas(data)
 
 
 def _storable(column: pa.ChunkedArray) -> pd.Series:

@@ -13,7 +13,7 @@ import pandas as pd
 from akmlib.arrays import Floats
 from akmlib.estimators.correlated.fit import CorrelatedFit
 from akmlib.estimators.results import Fit
-from akmlib.inference.distribution.effects import Effects
+from akmlib.inference.distribution.effects import Posteriors
 from akmlib.inference.distribution.estimate import distribution
 from akmlib.inference.distribution.normals import Normals
 from akmlib.simulation.sample import Sample
@@ -44,7 +44,7 @@ def _estimates(
     fit: Fit, side: str, weights: Floats, weighted: bool
 ) -> Iterator[tuple[str, Floats]]:
     if isinstance(fit, CorrelatedFit):
-        plain = Effects.of(fit, side).averaged(Normals.standard(), weights)
+        plain = Posteriors.of(fit, side).averaged(Normals.standard(), weights)
         yield "normal_prior", plain.quantile(LEVELS)
         yield "corrected", distribution(fit, side, weighted).quantile(LEVELS)
     else:

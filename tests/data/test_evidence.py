@@ -11,6 +11,8 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
+from akmlib.report.groups import Groups
+from akmlib.report.sections import Report
 from dense_algebra import panel_of
 from economy import ROLES, codes, register
 from numpy.testing import assert_allclose
@@ -19,8 +21,6 @@ from pyarrow import feather
 import akmlib as akm
 from akmlib.cli import main
 from akmlib.inference.table import estimate
-from akmlib.report.groups import Groups
-from akmlib.report.sections import Report
 from akmlib.runtime import memory
 
 FRAME = register()[["worker", "firm", "year", "y", "part", "hours"]]

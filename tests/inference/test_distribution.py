@@ -10,7 +10,7 @@ from scipy import integrate, optimize, stats
 
 import akmlib as akm
 from akmlib.inference.distribution import candidates, estimate
-from akmlib.inference.distribution.effects import Effects
+from akmlib.inference.distribution.effects import Posteriors
 from akmlib.inference.distribution.measurements import Measurements
 from akmlib.inference.distribution.normals import Normals
 from akmlib.inference.distribution.shape import best_shape
@@ -118,7 +118,7 @@ def test_merging_keeps_the_distribution():
 def test_the_fits_priors_are_what_its_posteriors_average_to(humps):
     """The law of total variance, which holds at the fitted variances if the priors are theirs."""
     for side in ("firm", "worker"):
-        effects = Effects.of(humps[1], side)
+        effects = Posteriors.of(humps[1], side)
         squares = (effects.mean - effects.prior_mean) ** 2 + effects.variance
         assert np.mean(squares / effects.prior_sd**2) == pytest.approx(1, abs=0.03)
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-
-import akmlib as akm
-from akmlib.inference.table import estimate
 from akmlib.report.corrected import Corrected
 from akmlib.report.figures import plot_corrected
 from akmlib.report.sections import Report
+
+import akmlib as akm
+from akmlib.inference.table import estimate
 
 pytestmark = pytest.mark.slow
 

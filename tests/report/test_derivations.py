@@ -5,12 +5,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from akmlib.report.groups import Groups
+from akmlib.report.sections import Report
 
 import akmlib as akm
 from akmlib.cli import main
 from akmlib.inference.table import estimate
-from akmlib.report.groups import Groups
-from akmlib.report.sections import Report
 
 pytestmark = pytest.mark.slow
 

@@ -5,6 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from akmlib.report.coefficients import Clearance
+from akmlib.report.groups import Groups
+from akmlib.report.rules import Records, Rules
+from akmlib.report.sections import Report
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -13,10 +17,6 @@ from akmlib.inference.table import estimate
 from akmlib.notices import Notice
 from akmlib.report import coefficients, disclosure, leverages
 from akmlib.report.checks import Checks
-from akmlib.report.coefficients import Clearance
-from akmlib.report.groups import Groups
-from akmlib.report.rules import Records, Rules
-from akmlib.report.sections import Report
 
 pytestmark = pytest.mark.slow
 

@@ -5,15 +5,15 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from akmlib.report.groups import Groups
+from akmlib.report.sections import Report
 
 import akmlib as akm
 from akmlib.inference.table import estimate
 from akmlib.report import report
 from akmlib.report.answer import Answer
 from akmlib.report.checks import Checks
-from akmlib.report.groups import Groups
 from akmlib.report.page import FILES
-from akmlib.report.sections import Report
 from akmlib.runtime.staging import RECORD, files_in
 from akmlib.simulation import Register, world
 

@@ -11,9 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from akmlib.arguments import checked
 from akmlib.arrays import Floats
-from akmlib.data import Panel
 from akmlib.estimators import effort
 from akmlib.estimators.correlated.fit import posterior_draws
 from akmlib.estimators.correlated.posterior import TOLERANCE, Posterior
@@ -31,47 +29,6 @@ FEWER_REPLICATIONS = 24
 MANY_MATCHES = 100_000
 # For each component, which makes about 1% over the three together.
 FALSE_ALARM = 0.004
-
-
-@checked
-def compare_with_kss(
-    panel: Panel, *, exact: bool | None = None, draws: int | None = None, seed: int = 0
-) -> pd.DataFrame:
-    """Test correlated ridge's model, by whether it differs from KSS by more than chance.
-
-    KSS assumes far less, so such a difference counts against the model. Chance is measured by
-    drawing outcomes from the fitted model. The test errs towards silence: if the model holds, it
-    raises a false alarm in about 1% of samples or fewer.
-
-    Parameters
-    ----------
-    panel : Panel
-        A leave-out set: `panel.leave_out_set()`.
-    exact, draws, seed : optional
-        As for `kss`. The `seed` also draws the outcomes.
-
-    Returns
-    -------
-    pandas.DataFrame
-        For each component: the estimates of `kss` and `correlated_ridge`, their `difference`, its
-        `expected_difference` and `standard_error`, and whether it `differs`. The expected
-        difference is not zero even if the model holds, as KSS counts a stayer's match effect as the
-        worker's.
-
-    Examples
-    --------
-    On a synthetic register:
-
-    >>> from akmlib.simulation import Register
-    >>> rows = Register(workers=1000, firms=40, years=6).draw()
-    >>> panel = akm.Panel.from_frame(rows, worker="worker", firm="firm", outcome="log_wage")
-    >>> table = akm.diagnostics.compare_with_kss(panel.leave_out_set())
-    >>> table.loc[["var_worker", "var_firm"], ["kss", "correlated_ridge", "differs"]].round(3)
-                  kss  correlated_ridge  differs
-    var_worker  0.091             0.088    False
-    var_firm    0.024             0.025    False
-    """
-    return model_check_in(Workspace.of(panel, exact, draws, seed))
 
 
 def model_check_in(workspace: Workspace) -> pd.DataFrame:

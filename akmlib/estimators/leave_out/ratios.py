@@ -16,14 +16,13 @@ from akmlib.estimators import effort
 from akmlib.estimators.leave_out.bias import corrected
 from akmlib.estimators.leave_out.estimate import BOTTLENECK, MatchOut, has_bottleneck
 from akmlib.estimators.leave_out.forms import Form, variance
+from akmlib.estimators.leave_out.standard_errors import CLEAR_OF_ZERO
 from akmlib.estimators.leave_out.sums import Sums, for_pure_noise, inflation
 from akmlib.estimators.leave_out.variance import sampling_variances
 from akmlib.estimators.workspace import Workspace
 from akmlib.notices import Notice
 from akmlib.runtime.parallel import run_all
 
-# With a denominator of fewer standard errors than this, a ratio has no bounded interval.
-CLEAR_OF_ZERO = 2
 # A corrected variance below this share of var y is rounding.
 NO_VARIANCE = 1e-12
 NO_RATIO = "There is no {ratio}, since the variance that it divides by cannot be told from zero."
@@ -43,7 +42,7 @@ class Slopes(NamedTuple):
     spread: Floats
 
 
-class Effects(NamedTuple):
+class Premiums(NamedTuple):
     """One sample's effects for some cells, as a part of `forms`."""
 
     workspace: Workspace
@@ -72,7 +71,7 @@ def explained_share(workspace: Workspace, slopes: Slopes, total: Form) -> Ratio:
     return _ratio(name, workspace, float(share), of_gap, denominator, of_total)
 
 
-def slope_between(one: Effects, other: Effects, weight: Floats, drawn: bool) -> Ratio:
+def slope_between(one: Premiums, other: Premiums, weight: Floats, drawn: bool) -> Ratio:
     """cov(one, other) / var(other), over cells with these weights.
 
     The two samples' errors are independent, so only the variance needs a correction. The
@@ -113,7 +112,7 @@ def slope_between(one: Effects, other: Effects, weight: Floats, drawn: bool) -> 
     return _ratio("slope", other.workspace, slope, of_gap, denominator, of_form)
 
 
-def _from_drawn_cells(one: Effects, other: Effects, share: Floats, slope: float) -> float:
+def _from_drawn_cells(one: Premiums, other: Premiums, share: Floats, slope: float) -> float:
     """As for a projection of `one` on `other`, whose estimates stand as the covariate."""
     workspaces = [one.workspace, other.workspace]
     fitted = [each.once(MatchOut).regression.fitted.effects for each in workspaces]

@@ -51,6 +51,8 @@ NOTICES = {
     "no standard error. The sample has too few movers, or the outcome has no noise.",
 }
 FEWEST_REPEATS = 30
+# With a denominator of fewer standard errors than this, a ratio has no bounded interval.
+CLEAR_OF_ZERO = 2
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -67,6 +69,9 @@ class KSSDecomposition(Decomposition):
         That of the firm variance.
     se_cov : float
         That of the covariance.
+    se_correlation : float
+        That of the correlation, to first order. There is none at a bottleneck, or if the firm
+        variance is within two standard errors of zero.
     intervals : pandas.DataFrame
         For each component and share: the `estimate`, its `se`, the 95% interval from `low` to
         `high`, and its `kind`, which is "normal" or "weak identification". The worker variance is
@@ -90,6 +95,7 @@ class KSSDecomposition(Decomposition):
     se_var_worker: float
     se_var_firm: float
     se_cov: float
+    se_correlation: float
     intervals: pd.DataFrame = field(compare=False)
     eigenvalues: pd.DataFrame = field(compare=False)
 
@@ -170,6 +176,11 @@ def with_standard_errors(
     for name in [*COMPONENTS, *SHARES]:
         error = variances[name].standard_error(split.var_outcome if name in COMPONENTS else 1.0)
         intervals[name] = Interval.normal(getattr(split, name), hypot(error, _probed(split, name)))
+    se_correlation = nan
+    is_clear = split.var_firm > CLEAR_OF_ZERO * intervals["var_firm"].se
+    if "correlation" in forms and is_clear and not contrasts:
+        error = variances["correlation"].standard_error(1.0)
+        se_correlation = hypot(error, _probed(split, "correlation"))
     for name, contrast in contrasts.items():
         rest = variances[f"rest of {name}"]
         intervals[name] = _weak(intervals[name], contrast, rest, noise, smooth)
@@ -197,6 +208,7 @@ def with_standard_errors(
         se_var_worker=intervals["var_worker"].se,
         se_var_firm=intervals["var_firm"].se,
         se_cov=intervals["cov"].se,
+        se_correlation=se_correlation,
         intervals=_table(intervals),
         eigenvalues=diagnostics,
     )
@@ -207,18 +219,38 @@ def _probed(split: Decomposition, name: str) -> float:
     if name in PARTS:
         component, count = PARTS[name]
         return count * _probed(split, component) / split.var_outcome
+    if name == "correlation":
+        slopes = _slopes_of_correlation(split)
+        return hypot(*(slope * _probed(split, each) for each, slope in slopes.items()))
     return getattr(split, f"mc_se_{name}", None) or 0.0
 
 
 def share_forms(split: Decomposition, components: dict[str, Form], total: Form) -> dict[str, Form]:
-    """To first order, the error of a share s = θ / var y is that of (θ − s var y) / var y."""
+    """To first order, the error of a share s = θ / var y is that of (θ − s var y) / var y.
+
+    The correlation's is likewise a weighted sum of the components' errors.
+    """
     forms = {}
     for share, (name, count) in PARTS.items():
         forms[share] = (
             count * components[name] - getattr(split, share) * total
         ) / split.var_outcome
     forms["share_residual"] = -(forms["share_worker"] + forms["share_firm"] + forms["share_2cov"])
+    if slopes := _slopes_of_correlation(split):
+        first, *others = (slope * components[name] for name, slope in slopes.items())
+        forms["correlation"] = sum(others, first)
     return forms
+
+
+def _slopes_of_correlation(split: Decomposition) -> dict[str, float]:
+    """Its derivative in each component, if it is defined."""
+    if np.isnan(split.correlation):
+        return {}
+    return {
+        "var_worker": -split.correlation / (2 * split.var_worker),
+        "var_firm": -split.correlation / (2 * split.var_firm),
+        "cov": (split.var_worker * split.var_firm) ** -0.5,
+    }
 
 
 def _weak(

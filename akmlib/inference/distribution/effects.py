@@ -17,7 +17,7 @@ NEGLIGIBLE_SHARE = 1e-30  # of a normal, which is dropped before it underflows
 
 
 @dataclass(frozen=True, eq=False)
-class Effects:
+class Posteriors:
     """Each effect is `prior_mean` + `prior_sd` ξ. The fit's posterior has `mean` and `variance`."""
 
     prior_mean: Floats

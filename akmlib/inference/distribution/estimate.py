@@ -4,10 +4,10 @@ import numpy as np
 
 from akmlib.errors import ConvergenceError, InputError
 from akmlib.estimators.correlated.fit import CorrelatedFit
-from akmlib.exhibits.display import remarks_on
-from akmlib.inference.distribution.effects import Effects
+from akmlib.inference.distribution.effects import Posteriors
 from akmlib.inference.distribution.result import Distribution
 from akmlib.inference.distribution.shape import FEWEST_UNITS, NORMAL, best_shape
+from akmlib.inference.samples import remarks_on
 from akmlib.notices import Notice, log
 
 # A variance below this share of var y is as good as none.
@@ -74,7 +74,7 @@ def distribution(fit: CorrelatedFit, side: str = "firm", weighted: bool = True) 
     [-0.13, -0.04, 0.2]
     """
     _check(fit, side, weighted)
-    effects = Effects.of(fit, side)
+    effects = Posteriors.of(fit, side)
     notices = []
     try:
         shape = best_shape(effects.measurements.pooled())

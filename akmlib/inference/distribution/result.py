@@ -11,12 +11,20 @@ from numpy.typing import ArrayLike
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
 from akmlib.estimators.results import Text
-from akmlib.exhibits.display import GAPS, PERCENTILES, displayed, layout_of
+from akmlib.exhibits.layout import laid_out
 from akmlib.inference.distribution.normals import Normals
+from akmlib.inference.samples import as_result
 from akmlib.notices import Notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+PERCENTILES = {f"p{k}": k / 100 for k in (5, 10, 25, 50, 75, 90, 95)}
+GAPS = {f"p{j}_p{k}": (f"p{j}", f"p{k}") for j, k in [(90, 10), (90, 50), (50, 10), (75, 25)]}
+PRIORS = {
+    "normal": "The prior is normal, for want of evidence of another shape.",
+    "one hump": "The data favour a skewed or heavy-tailed prior with one hump.",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -150,15 +158,13 @@ class Distribution:
             values[name] = values[upper] - values[lower]
         values |= {"sd": self.sd, "variance": self.variance, "fit_variance": self.fit_variance}
         table = pd.DataFrame({"estimate": values}).rename_axis("statistic")
-        table.attrs = {
-            "result": "distribution",
-            "side": self.side,
-            "weighted": self.weighted,
-            "prior": self.prior,
-            "notices": list(self.notices),
-            "remarks": self._remarks,
-        }
-        return displayed(table)
+        remarks = [PRIORS.get(self.prior, f"The data favour a mixture of {self.prior} as prior.")]
+        if self.weighted and self.side == "firm":
+            remarks.append("Over rows, a very large firm can be a hump of its own.")
+        remarks += self._remarks
+        return as_result(
+            table, "distribution", self.notices, remarks, side=self.side, over=self._over
+        )
 
     def plot(self) -> "Figure":
         """Draw the density, beside the normal one that has the same variance.
@@ -178,8 +184,11 @@ class Distribution:
 
         low, high = self.quantile([0.002, 0.998])
         x = np.linspace(min(low, -3 * self.sd), max(high, 3 * self.sd), POINTS)
-        over = "rows" if self.weighted else f"{self.side}s"
-        return plot_density(pd.Series(self.density(x), x), self.sd, self.side, over)
+        return plot_density(pd.Series(self.density(x), x), self.sd, self.side, self._over)
+
+    @property
+    def _over(self) -> str:
+        return "rows" if self.weighted else f"{self.side}s"
 
     def summary(self) -> Text:
         """The `table` as it prints, with its note and any notices.
@@ -196,13 +205,13 @@ class Distribution:
         >>> akm.distribution(fit).summary().splitlines()[0]
         'The distribution of firm effects'
         """
-        return Text(repr(layout_of(self.table)))
+        return Text(repr(laid_out(self)))
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return layout_of(self.table).to_html()
+        return laid_out(self)._repr_html_()
 
 
 def _numbers(values: ArrayLike, name: str) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from akmlib.report.rules import Rules
 
 import akmlib as akm
 from akmlib.estimators.correlated import intervals, selection
@@ -13,7 +14,6 @@ from akmlib.estimators.correlated.reml import split_prior
 from akmlib.estimators.correlated.selection import select
 from akmlib.estimators.shrinkage import Shrunk
 from akmlib.linalg import Accuracy
-from akmlib.report.rules import Rules
 from akmlib.simulation.linkage import DIFFERENCES, poorly_linked_world
 from akmlib.simulation.worlds import WORKER_SD
 

@@ -1,6 +1,7 @@
 """How much each row weighs in the coefficients of some columns X, in any combination of them."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +9,7 @@ from scipy.linalg import solve_triangular
 
 from akmlib.arrays import Floats, Integers
 from akmlib.data import Panel
+from akmlib.estimators.leave_out.sums import sums_by
 from akmlib.linalg import FirmSystem
 from akmlib.linalg.blocks import add_rows
 from akmlib.linalg.cells import indicator
@@ -30,6 +32,7 @@ class Leverages:
     def __init__(self, panel: Panel, design: sparse.csr_array, joint: bool) -> None:
         network = panel.network
         rows, width = design.shape
+        self.panel = panel
         self.design = design
         self.weights = np.ones(rows) if panel.weights is None else panel.weights
         self.is_weighted = panel.weights is not None
@@ -44,6 +47,35 @@ class Leverages:
         self.inverse = solve_triangular(self._root(blocks), np.eye(width))
         self.coefficients = self.inverse / np.linalg.norm(self.inverse, axis=1, keepdims=True)
         self.of_rows = np.concatenate(run_all(self._lengths, blocks, "Check", threads=True))
+
+    @property
+    def on_coefficients(self) -> Floats:
+        """Turns a row of `scores` into that unit's part in each coefficient."""
+        covariance = self.inverse @ self.inverse.T
+        return np.vstack([covariance, -self.mean @ covariance])
+
+    def scores(self, values: Floats) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Each worker's and each firm's total of [X 1], times these values less their mean."""
+        network = self.panel.network
+        weighted = self.weights * (values - np.average(values, weights=self.weights))
+        rows = np.arange(len(values) + 1, dtype=np.int32)
+        of_match = sparse.csr_array((weighted, rows[:-1], np.append(network.row_start, rows[-1])))
+        totals = [of_match @ self.design, sparse.csr_array(network.sum_by_match(weighted)[:, None])]
+        by_match = sparse.hstack(totals, "csr")
+        return sums_by(network.worker).tocsr() @ by_match, sums_by(network.firm).tocsr() @ by_match
+
+    def residual(self) -> Floats:
+        """That of the panel's net outcome, from both sets of effects."""
+        network = self.panel.network
+        outcome = self.panel.outcome
+        total = network.sum_by_match(self.weights * outcome)
+        totals = network.sum_by_worker(total), network.sum_by_firm(total)
+        worker, firm = self.system.effects(*totals, TOLERANCE)
+        return outcome - worker[self.worker] - firm[self.firm]
+
+    @cached_property
+    def system(self) -> FirmSystem:
+        return FirmSystem(self.panel.network)
 
     def suspects(self, units: Integers, limit: Floats) -> Iterator[tuple[Floats, int]]:
         """Each unit whose rows' leverages add up to over its limit, with a root of their QᵀQ."""
@@ -75,7 +107,7 @@ class Leverages:
             movers.on_rows(np.arange(movers.matches))[:, None], movers.matches, self.weights[rows]
         )
         totals = (net_firm_totals(movers) @ (of_match.T @ self.design[rows])).tocsc()
-        system = FirmSystem(network)
+        system = self.system
 
         def solve(first: int) -> Floats:
             return system.solve(totals[:, first : first + SOLVES_AT_ONCE].toarray("C"), TOLERANCE)

@@ -2,57 +2,41 @@
 
 Every combination of coefficients is a weighted sum of outcomes, Σ a_r y_r. A worker's *leverage* is
 the largest share of Σ a_r² that their rows hold in any such combination. It is 1 if the combination
-is that worker's own wage gap, and 1/n in a mean of n like workers, whatever the coding.
+is that worker's own wage gap, and 1/n in a mean of n like workers, whatever the coding. That tests
+the weights. Each worker's and firm's part in the coefficients themselves is tested next.
 """
-
-import re
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from akmlib.arrays import Floats, Integers
+from akmlib.arrays import Floats, Integers, column_blocks
 from akmlib.data import Panel
 from akmlib.data.columns import key
-from akmlib.data.expressions import parse_expression, uses_of
 from akmlib.data.formula import parse
-from akmlib.notices import Notice
-from akmlib.report.leverages import Leverages
-from akmlib.report.rules import DOMINANT, Rules
+from akmlib.disclosure.leverages import Leverages
+from akmlib.disclosure.rules import Rules, singles_out, stands_out
 
 # The check is dense in the columns, and nobody reads more of them in a report.
 MOST_CHECKED = 500
-_QUOTED = r"'[^']*'|\"[^\"]*\""
-_NUMBER = r"(?<![\w`])\d[\d._e]*"
+LARGEST_FIRMS = 20  # for which to try the combination that is most theirs
 
 
-@dataclass(frozen=True)
-class Clearance:
-    """The `names` that may be shown, and the workers whom the whole design singles out."""
-
-    names: list[str]
-    exposed: pd.Index = field(default_factory=lambda: pd.Index([]))
-
-    @classmethod
-    def of(cls, panel: Panel, rules: Rules) -> Self:
-        """For the sample on which the controls were fitted: under a first step, the whole panel."""
-        controls = panel.controls
-        if controls is None or len(panel.coefficients) > MOST_CHECKED:
-            return cls([])
-        design = controls.design.rows(panel.position)
-        fit = panel.control_fit
-        identified = set(fit.coefficients.index) - fit.spare
-        fitted = [k for k, name in enumerate(controls.names) if name in identified]
-        joint = panel.first_step is None
-        kept, exposed = releasable_columns(panel, design, controls.terms, fitted, rules, joint)
-        # A normalised coefficient mixes others, which may be withheld.
-        mixed = frozenset() if rules.are_off else fit.normalised
-        names = [controls.names[k] for k in kept if controls.names[k] not in mixed]
-        return cls(names, panel.worker_ids[exposed])
+def releasable_controls(panel: Panel, rules: Rules) -> list[str]:
+    """For the sample on which the controls were fitted: under a first step, the whole panel."""
+    controls = panel.controls
+    if controls is None or len(panel.coefficients) > MOST_CHECKED:
+        return []
+    fit = panel.control_fit
+    identified = set(fit.coefficients.index) - fit.spare
+    fitted = [k for k, name in enumerate(controls.names) if name in identified]
+    design = controls.design.rows(panel.position)
+    regressed = None if panel.first_step is None else panel.deflated
+    kept = releasable_columns(panel, design, controls.terms, fitted, rules, regressed)
+    # A normalised coefficient mixes others, which may be withheld.
+    mixed = frozenset() if rules.are_off else fit.normalised
+    return [controls.names[k] for k in kept if controls.names[k] not in mixed]
 
 
 def releasable_columns(
@@ -61,72 +45,57 @@ def releasable_columns(
     terms: dict[str, list[int]],
     fitted: list[int],
     rules: Rules,
-    joint: bool,
-) -> tuple[list[int], list[int]]:
-    """The columns whose coefficients may be shown, and the workers whom the design singles out.
+    regressed: Floats | None,
+) -> list[int]:
+    """The columns whose coefficients may be shown.
 
-    The `fitted` columns stand beside both sets of effects (`joint`), or beside a constant alone.
+    `regressed` has the values that were regressed on the `fitted` columns and a constant. Without
+    it, the columns are the panel's joint controls, which stand beside both sets of effects.
     """
     named = _nameable(panel, design.tocsc(), terms, rules.minimum)
     if rules.are_off or not fitted:
-        return named, []
+        return named
     if len(fitted) < design.shape[1]:
         design = design[:, fitted]
+    joint = regressed is None
     cleared = Leverages(panel, design, joint)
     kept = [place for place, column in enumerate(fitted) if column in named]
-    exposed = []
-    for side, units, limit in _limits(panel, rules.minimum, joint):
+    for units, limit in _limits(panel, rules.minimum, joint):
         for rows, unit in cleared.suspects(units, limit):
-            if side == "worker" and np.linalg.norm(rows, 2) ** 2 > limit[unit]:
-                exposed.append(unit)
             kept = _within_limit(rows, limit[unit], cleared.coefficients, kept)
+
+    values = cleared.residual() if regressed is None else regressed
+    of_workers, of_firms = cleared.scores(values)
+    # A joint coefficient's parts are residuals, and among a few firms' noise one is often large.
+    fails = stands_out if joint else singles_out
+    for scores in (of_workers, of_firms):
+        weights = cleared.on_coefficients[:, kept]
+        blocks = column_blocks(scores.shape[0], len(kept))
+        parts = (each for block in blocks for each in (scores @ weights[:, block]).T.copy())
+        kept = [k for k, own in zip(kept, parts, strict=True) if not fails(own)]
+    if not joint:
+        kept = _without_any_firm(of_firms, cleared, kept)
     withheld = set(fitted) - {fitted[place] for place in kept}
-    return [column for column in named if column not in withheld], exposed
+    return [column for column in named if column not in withheld]
 
 
-def variance_parts(panel: Panel, exposed: pd.Index, minimum: int) -> pd.Series:
-    """`panel.variance_parts`, unless they would give away the coefficient of a few workers.
+def _without_any_firm(scores: sparse.csr_array, cleared: Leverages, kept: list[int]) -> list[int]:
+    """`kept`, less the coefficients that would together give one firm's value.
 
-    Three digits of the raw variance are safe if those workers add far less than the last of them.
+    With one large firm in the base level, each slope is noisy, but their mean is that firm's.
     """
-    parts = panel.variance_parts
-    parts = parts.mask(parts.abs() < 1e-9 * parts.max(), 0)  # what is left there is rounding
-    if not 0 < len(exposed) < minimum:
-        return parts
-    theirs = np.repeat(panel.worker_ids.isin(exposed), panel.network.worker_rows)
-    mean = partial(np.average, weights=panel.weights)
-    added = sum(mean(theirs * (y - mean(y)) ** 2) for y in (panel.raw_outcome, panel.outcome))
-    digits = 2 - int(np.floor(np.log10(parts.iloc[0])))
-    coarse = parts.round(digits).astype(object)
-    if added > 10.0**-digits / 10:
-        coarse.iloc[:-1] = "withheld"
-    return coarse
-
-
-def masked_terms(panel: Panel, shown: list[str]) -> dict[str, str]:
-    """Each term, less any value in it that may point at somebody, as in I(name == 'Smith')."""
-    terms = {} if panel.controls is None else panel.controls.terms
-    names, masked = [] if panel.controls is None else panel.controls.names, {}
-    for term, columns in terms.items():
-        picks_out = _reads_id(panel, term) or re.search(r"[=<>]|\b(is)?in\b|contr|between", term)
-        hidden = re.sub(_QUOTED + f"|{_NUMBER}" * bool(picks_out), "…", term)
-        masked[term] = term if {names[k] for k in columns} & set(shown) else hidden
-    return masked
-
-
-def masked_condition(panel: Panel, condition: str) -> str:
-    """A condition on the rows, less any text in it, and any number that may be an ID or a wage."""
-    private = set(map(key, [*panel.roles.ids, panel.roles.outcome]))
-    if private.isdisjoint(map(key, uses_of([parse_expression(condition)]))):
-        return re.sub(_QUOTED, "…", condition)
-    return re.sub(f"{_QUOTED}|{_NUMBER}", "…", condition)
-
-
-def without_values(notice: str) -> str:
-    """A notice that names terms of a formula, less any quoted text in them."""
-    if isinstance(notice, Notice) and isinstance(terms := notice.facts.get("terms"), str):
-        return notice.with_facts(terms=re.sub(_QUOTED, "…", terms))
-    return notice
+    covariance = cleared.inverse @ cleared.inverse.T
+    while kept:
+        weights = cleared.on_coefficients[:, kept]
+        parts = scores @ weights
+        # Weighted by their precision, the coefficients give each firm's own fitted value.
+        combinations = np.linalg.solve(covariance[np.ix_(kept, kept)], parts.T).T
+        largest = np.argsort(-np.sum(parts * combinations, axis=1))[:LARGEST_FIRMS]
+        firm = next((j for j in largest if stands_out(parts @ combinations[j])), None)
+        if firm is None:
+            break
+        kept.pop(int(np.abs(parts[firm] * combinations[firm]).argmax()))
+    return kept
 
 
 def _reads_id(panel: Panel, term: str) -> bool:
@@ -178,7 +147,7 @@ def _rows_named(design: sparse.csc_array, column: int) -> tuple[Integers, bool]:
     return rows[values != 0], False
 
 
-def _limits(panel: Panel, minimum: int, joint: bool) -> list[tuple[str, Integers, Floats]]:
+def _limits(panel: Panel, minimum: int, joint: bool) -> list[tuple[Integers, Floats]]:
     """Each row's worker and firm, and the leverage that each of them may have."""
     network = panel.network
     most = 1 / minimum + 1e-9
@@ -189,11 +158,8 @@ def _limits(panel: Panel, minimum: int, joint: bool) -> list[tuple[str, Integers
     size = network.firm_degree / network.total
     firm = np.maximum(most, 4 * size / (1 + 3 * size))
     # Set against all other rows, a firm that is half of a level has about this leverage.
-    firm = np.minimum(firm, DOMINANT * (1 - size))
-    return [
-        ("worker", network.on_rows(network.worker), worker),
-        ("firm", network.on_rows(network.firm), firm),
-    ]
+    firm = np.minimum(firm, (1 - size) / 2)
+    return [(network.on_rows(network.worker), worker), (network.on_rows(network.firm), firm)]
 
 
 def _within_limit(rows: Floats, limit: float, coefficients: Floats, kept: list[int]) -> list[int]:
