@@ -1,14 +1,13 @@
-"""The figures of the results table, of a comparison and of a distribution."""
+"""The figures of a comparison and of a distribution."""
 
 import textwrap
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from akmlib.exhibits.style import STYLES, add_legend, drawable, new_figure, styled
-from akmlib.exhibits.words import NAMES, Words
+from akmlib.exhibits.words import Words
 
 TITLES = {
     "share_worker": "Worker share (an upper bound)",
@@ -58,25 +57,6 @@ def plot_comparison(levels: pd.DataFrame, by: str) -> Figure:
         axes.set_title(heading)
         axes.grid(axis="y" if is_across else "x", color="0.92")
     figure.supxlabel(title, size=10, family=fonts)
-    return figure
-
-
-@styled
-def plot_shares(table: pd.DataFrame) -> Figure:
-    """Each row of a results table that is indexed by sample and method, with any intervals."""
-    figure, panels = new_figure(1, 3, height=0.8 + 0.24 * len(table), sharey=True)
-    for axes, share in zip(panels, TITLES, strict=False):
-        axes.axvline(0, color="0.6", linewidth=0.6)
-        for row, (_, method) in enumerate(table.index):
-            value, low, high = table[[share, f"{share}_low", f"{share}_high"]].iloc[row]
-            axes.plot([low, high], [row, row], color=STYLES[method].color)
-            axes.plot(value, row, **STYLES[method].points, markersize=6)
-        axes.set_title(NAMES[share])
-        axes.xaxis.set(major_locator=MaxNLocator(3), major_formatter=PercentFormatter(1))
-        axes.grid(axis="y", color="0.92")
-        axes.margins(x=0.1)
-    labels = [f"{STYLES[method].label}: {NAMES[sample].lower()}" for sample, method in table.index]
-    panels[0].set(yticks=range(len(table)), yticklabels=labels, ylim=(len(table) - 0.5, -0.5))
     return figure
 
 

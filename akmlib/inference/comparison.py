@@ -24,9 +24,10 @@ from akmlib.errors import InputError, attempt
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition, table_of
 from akmlib.estimators.leave_out.bottlenecks import NORMAL
 from akmlib.estimators.leave_out.components import kss_in
-from akmlib.estimators.leave_out.estimate import estimate_forms
+from akmlib.estimators.leave_out.estimate import MatchOut, estimate_forms, has_bottleneck
 from akmlib.estimators.leave_out.forms import Group, outcome_variance
-from akmlib.estimators.leave_out.standard_errors import share_forms
+from akmlib.estimators.leave_out.standard_errors import errors_of, share_forms
+from akmlib.estimators.leave_out.variance import sampling_variances
 from akmlib.estimators.workspace import Workspace
 from akmlib.exhibits.layout import SAME_FIRMS, laid_out
 from akmlib.inference.samples import as_result, ols_effects
@@ -363,14 +364,16 @@ def _at_firms(workspace: Workspace, whole: Decomposition, firms: Mask) -> pd.Ser
     rows = workspace.network.on_rows(firms[workspace.network.firm])
     forms = Group.of_rows(workspace.panel, rows).components()
     total = outcome_variance(workspace.panel, rows)
-    found = estimate_forms(workspace, forms | {"var_outcome": total})["estimate"]
-    split = Decomposition.from_components(found["var_outcome"], found[COMPONENTS].to_numpy())
-    errors = estimate_forms(workspace, forms | share_forms(split, forms, total), True)["se"]
-    has_error = "correlation" in errors and np.isfinite(whole.table["se_correlation"][0])
-    errors["correlation"] = errors["correlation"] if has_error else np.nan
-    return pd.concat(
-        [split.to_series(), errors.add_prefix("se_"), pd.Series({"firms": firms.sum()})]
-    )
+    found = estimate_forms(workspace, forms | {"var_outcome": total})
+    values, probed = found.loc[COMPONENTS, ["estimate", "mc_se"]].to_numpy().T
+    mc_se = None if np.isnan(probed).all() else probed
+    split = Decomposition.from_components(found["estimate"]["var_outcome"], values, None, mc_se)
+
+    forms |= share_forms(split, forms, total)
+    variances = sampling_variances(workspace.once(MatchOut).smooth, list(forms.values()))
+    errors = errors_of(split, dict(zip(forms, variances, strict=True)), has_bottleneck(workspace))
+    sizes = pd.Series({"firms": firms.sum()})
+    return pd.concat([split.to_series(), pd.Series(errors).add_prefix("se_"), sizes])
 
 
 def _shared_levels(rows: list[pd.Series], names: list[Hashable]) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import takewhile
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -135,6 +135,8 @@ class Request:
     With None for `standard_errors`, a method gets them if it has any.
     """
 
+    USUAL: ClassVar[dict[str, list[str]]] = TABLE_3
+
     methods: Sequence[str] | str | None = None
     sample: str | None = None
     penalties: Penalties | None = None
@@ -185,7 +187,7 @@ class Request:
         if self.sample is not None:
             names = [*TABLE_3.get(self.sample, ["ridge"]), "correlated_ridge"]
             return [(self.sample, name) for name in names]
-        rows = [(name, method) for name in TABLE_3 for method in TABLE_3[name]]
+        rows = [(name, method) for name, methods in self.USUAL.items() for method in methods]
         return [*rows, ("all", "correlated_ridge")]
 
     def run(self, panel: Panel, *written: str) -> Results:
@@ -195,7 +197,7 @@ class Request:
         if self.sample is None and any(sample != "all" for sample, _ in self.rows):
             require_one_large_part(panel)
         remedy = "Name fewer --methods, keep fewer years or regions, or use a larger machine."
-        require_memory(self._memory(panel), "Beyond the data, this table", remedy)
+        require_memory(self.memory(panel), "Beyond the data, this table", remedy)
         results = Results({"all": panel}, {}, {}, OutputCheck(panel, self.minimum_count, *written))
         errors: Failures = {}
         rows = self._order
@@ -206,10 +208,11 @@ class Request:
             overlapped(
                 partial(self._fill, aside, rows[:1], errors),
                 partial(self._fill, results, others, errors),
-                has_room=free_memory() > 2 * self._memory(panel),
+                has_room=free_memory() > 2 * self.memory(panel),
             )
             results.samples["all"] = aside.samples["all"]
             rows = rows[1 + len(others) :]
+            del aside  # and its workspace
         self._fill(results, rows, errors)
         if not results.fits:
             raise errors[self.rows[0]]
@@ -298,7 +301,7 @@ class Request:
         turn = {"correlated_ridge": 0, "ridge": 1}
         return sorted(self.rows, key=lambda row: (samples.index(row[0]), turn.get(row[1], 2)))
 
-    def _memory(self, panel: Panel) -> float:
+    def memory(self, panel: Panel) -> float:
         """Roughly the bytes needed at the peak, on the low side."""
         per_match = max(METHODS[method].bytes_per_match for _, method in self.rows)
         per_row = 0

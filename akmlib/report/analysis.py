@@ -10,14 +10,13 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
-from matplotlib.figure import Figure
 
-from akmlib import __version__
+from akmlib import __version__, exhibits
 from akmlib.arguments import checked
 from akmlib.data import Panel
 from akmlib.data.roles import listed
 from akmlib.errors import InputError
-from akmlib.exhibits import Exhibits, diagnostics, figures, words
+from akmlib.exhibits import words
 from akmlib.inference.table import Request
 from akmlib.report.answer import Answer, percent, rough
 from akmlib.report.effects import check_effects_folder, write_effects
@@ -71,7 +70,8 @@ class Plan(Request):
     Parameters
     ----------
     methods, sample, penalties, tuning, standard_errors, exact, draws, seed
-        As for `akmlib.decompose`, but by default KSS gets standard errors.
+        As for `akmlib.decompose`. But by default KSS gets standard errors, and only OLS runs on two
+        samples.
     minimum_count : int, default 10
         The fewest workers or firms on which a number may rest. 1 turns the output check off.
     by : str, optional
@@ -95,6 +95,9 @@ class Plan(Request):
     Traceback (most recent call last):
     akmlib.errors.InputError: --by corrects each group as kss does. Add that method, or drop --by.
     """
+
+    # Fewer rows than the paper's table, since each is another thing to subtract.
+    USUAL = {"largest": ["ols", "ridge"], "leave-out": ["ols", "ols_debiased", "kss"]}
 
     standard_errors: bool | None = None
     minimum_count: int = 10
@@ -129,7 +132,7 @@ class Analysis:
     panel : Panel
         All the usable rows. Each method draws its own sample from them.
     plan : Plan, optional
-        What to estimate. By default it is `decompose`'s table, with a minimum count of 10.
+        What to estimate. By default it is the usual methods, with a minimum count of 10.
     name : str, default "Your data"
         What the report calls the data.
     output_dir : str or Path, default "build"
@@ -165,12 +168,18 @@ class Analysis:
             self._found = found = Findings(panel, plan, plan.by)
         self.fits = found.results.fits
         self.quoted = found.quoted
-        self._exhibits = Exhibits(output_dir)
-        self._answer = Answer(found)
-        tools = {"table": self._table, "figure": self._figure, "words": words}
-        self._context = tools | {"plots": diagnostics, "plot_shares": figures.plot_shares}
-        self._context |= {"found": found, "judged": self._answer, "plan": plan, "name": name}
-        self._context |= {"version": __version__}
+        self._exhibits = exhibits.Exhibits(output_dir)
+        self._context = {
+            "found": found,
+            "judged": Answer(found),
+            "plan": plan,
+            "name": name,
+            "version": __version__,
+            "words": words,
+            "plots": exhibits,
+            "table": self._table,
+            "figure": self._figure,
+        }
 
     def show(self, *parts: str) -> None:
         """Display parts of the report in a notebook, and write their files.
@@ -218,7 +227,7 @@ class Analysis:
     def _table(self, name: str, result: Any, title: str = "") -> Markup:
         return Markup(self._exhibits.result(PREFIX + name, result, title)._repr_html_())
 
-    def _figure(self, name: str, figure: Figure, description: str) -> Markup:
+    def _figure(self, name: str, figure: Any, description: str) -> Markup:
         png = b64encode(self._exhibits.save(PREFIX + name, figure)).decode()
         tag = Markup('<img src="data:image/png;base64,{}" alt="{}" width="720" style="{}">')
         return tag.format(png, description, "max-width: 100%; height: auto")

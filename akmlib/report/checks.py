@@ -111,11 +111,12 @@ def _symmetry(found: Diagnostics, rules: Rules) -> tuple[pd.DataFrame, Mask]:
 
 def _passes(moves: pd.DataFrame, values: list[str], rules: Rules) -> bool:
     """As records of the firm that is joined, and of the one that is left."""
-    for firm in ("firm", "old_firm"):
-        columns = (moves[name].to_numpy() for name in ("worker", firm, "weight", *values))
-        if not rules.allow(partial(Parts.of_means, *columns), about_firms=False):
-            return False
-    return True
+    if rules.are_off:
+        return True
+    worker = pd.factorize(moves["worker"])[0]
+    numbers = [moves[name].to_numpy() for name in ("weight", *values)]
+    ends = (Parts.of_means(worker, moves[end].to_numpy(), *numbers) for end in ("firm", "old_firm"))
+    return not any(rules.objection(parts, about_firms=False) for parts in ends)
 
 
 def _residual_cells(found: Diagnostics, rules: Rules) -> tuple[pd.DataFrame, Mask]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,8 @@ from akmlib.inference.subgroups import between_within_in
 from akmlib.inference.table import Request, Row
 from akmlib.report.checks import Checks
 from akmlib.report.choice import Choice, choose
-from akmlib.runtime.memory import release_unused
+from akmlib.runtime.memory import free_memory, release_unused
+from akmlib.runtime.parallel import overlapped
 
 Found = TypeVar("Found")
 
@@ -47,7 +48,8 @@ class Findings:
         self.by = by
         self.missing: dict[str, str] = {}
         self._accuracy = request.accuracy
-        labels = covariates.groups(panel, by) if by else None  # a slip is refused before the work
+        if by:
+            covariates.groups(panel, by)  # so that a slip is refused before the work
         self.results = results = request.run(panel, by)
         self.panel = results.samples["all"]
         self.check = results.check
@@ -60,12 +62,17 @@ class Findings:
         self.differs = self._differs if is_relevant else None
         results.forget()
         release_unused()
-        self.comparison = (
-            self._optional("comparison", lambda: self._compared(labels)) if by else None
-        )
-        self.checks = self._checks()
         self.coefficients = self._coefficients()
-        self.percentile_gaps = self._percentile_gaps()
+        release_unused()
+
+        def of_groups() -> None:
+            self.comparison = self._optional("comparison", self._compared) if by else None
+
+        def of_the_whole() -> None:
+            self.checks = self._checks()
+            self.percentile_gaps = self._percentile_gaps()
+
+        overlapped(of_groups, of_the_whole, has_room=free_memory() > 2 * request.memory(panel))
 
     def _optional(self, name: str, find: Callable[[], Found]) -> Found | None:
         with attempt() as failure:
@@ -104,7 +111,8 @@ class Findings:
         table["share"] = (table["estimate"] / table["estimate"].sum()).map(self.check.rules.number)
         return table
 
-    def _compared(self, labels: Any) -> Comparison:
+    def _compared(self) -> Comparison:
+        labels = covariates.groups(self.panel, self.by)
         self.check.refuse_ids(self.panel, labels)
         if not 2 <= labels.nunique() <= MOST_GROUPS:
             raise InputError(f"It needs 2 to {MOST_GROUPS} groups.")

@@ -14,7 +14,7 @@ from akmlib.report.analysis import PREFIX, Analysis, Plan
 from akmlib.runtime.parallel import compute_on
 from akmlib.runtime.staging import Destination
 
-FIGURES = ["shares", "event_study", "symmetry"]
+FIGURES = ["event_study", "symmetry"]
 TABLES = """decomposition between_within comparison checks event_study symmetry percentile_gaps
     samples coefficients"""
 FILES = [

@@ -190,8 +190,6 @@ def _of_firms(regression: Regression, by_match: list[Floats], terms: list[Covari
         generator = np.random.default_rng(seeds[group])
         noise = by_match[group % len(by_match)]  # exact leverages give one noise for all groups
         total = np.zeros(len(terms))
-        for first in range(0, modes.shape[1], MODES_AT_ONCE):
-            total += added_by(noise, effort.FOR_BIAS, modes[:, first : first + MODES_AT_ONCE])
         for block in column_blocks(network.movers.matches, draws):
             totals = two_way.design.T @ random_signs(generator, network.matches, len(block))
             firm = two_way.solve(totals, effort.FOR_BIAS)[network.workers :]
@@ -199,7 +197,18 @@ def _of_firms(regression: Regression, by_match: list[Floats], terms: list[Covari
             total += added_by(noise, effort.FOR_BIAS, firm) / draws
         return total
 
-    return np.array(run_all(of_group, range(GROUPS), "Groups", threads=True))
+    def of_modes(half: list[Floats]) -> Floats:
+        noise = np.mean(half, axis=0)
+        blocks = np.split(modes, range(MODES_AT_ONCE, modes.shape[1], MODES_AT_ONCE), axis=1)
+        return np.sum([added_by(noise, effort.FOR_BIAS, block) for block in blocks], axis=0)
+
+    # The modes' part is linear in the noise, so two halves of the groups give its mean, and their
+    # difference its error. Each group then gets the deviation that would show that error.
+    halves = [half for half in (by_match[::2], by_match[1::2]) if half]
+    found = run_all(of_modes, halves, "Groups", threads=True)
+    deviations = np.resize([1, -1], GROUPS) * np.sqrt(GROUPS - 1) / 2
+    of_weakest = np.mean(found, axis=0) + np.outer(deviations, found[0] - found[-1])
+    return of_weakest + run_all(of_group, range(GROUPS), "Groups", threads=True)
 
 
 def _of_controls(regression: Regression, noise: Noise, terms: list[Term]) -> Floats:

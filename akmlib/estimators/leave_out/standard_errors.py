@@ -172,15 +172,8 @@ def with_standard_errors(
         zip(forms, sampling_variances(smooth, list(forms.values()), sums), strict=True)
     )
 
-    intervals = {}
-    for name in [*COMPONENTS, *SHARES]:
-        error = variances[name].standard_error(split.var_outcome if name in COMPONENTS else 1.0)
-        intervals[name] = Interval.normal(getattr(split, name), hypot(error, _probed(split, name)))
-    se_correlation = nan
-    is_clear = split.var_firm > CLEAR_OF_ZERO * intervals["var_firm"].se
-    if "correlation" in forms and is_clear and not contrasts:
-        error = variances["correlation"].standard_error(1.0)
-        se_correlation = hypot(error, _probed(split, "correlation"))
+    errors = errors_of(split, variances, has_bottleneck=bool(contrasts))
+    intervals = {k: Interval.normal(getattr(split, k), errors[k]) for k in [*COMPONENTS, *SHARES]}
     for name, contrast in contrasts.items():
         rest = variances[f"rest of {name}"]
         intervals[name] = _weak(intervals[name], contrast, rest, noise, smooth)
@@ -208,10 +201,23 @@ def with_standard_errors(
         se_var_worker=intervals["var_worker"].se,
         se_var_firm=intervals["var_firm"].se,
         se_cov=intervals["cov"].se,
-        se_correlation=se_correlation,
+        se_correlation=errors["correlation"],
         intervals=_table(intervals),
         eigenvalues=diagnostics,
     )
+
+
+def errors_of(
+    split: Decomposition, variances: dict[str, Variance], has_bottleneck: bool
+) -> dict[str, float]:
+    """From the sampling variances of the components and of their `share_forms`."""
+    errors = {"correlation": nan}
+    for name in variances.keys() & {*COMPONENTS, *SHARES, "correlation"}:
+        error = variances[name].standard_error(split.var_outcome if name in COMPONENTS else 1.0)
+        errors[name] = hypot(error, _probed(split, name))
+    if has_bottleneck or not split.var_firm > CLEAR_OF_ZERO * errors["var_firm"]:
+        errors["correlation"] = nan
+    return errors
 
 
 def _probed(split: Decomposition, name: str) -> float:
