@@ -99,7 +99,7 @@ def estimates(name, seeds):
         found |= {f"Gap: `{term}`": gap.loc[term].tolist() for term in GAPS}
         men = panel.where("sex == 'male'").leave_out_set()
         found["Share explained by sector"] = list(
-            akm.project(men, "C(sector)").attrs["explained"].values()
+            akm.project(men, "C(sector)")[["explained", "se_explained"]].iloc[0]
         )
         run = pd.DataFrame.from_dict(found, orient="index", columns=["estimate", "se"])
         runs.append(run.assign(truth=truth))

@@ -30,7 +30,6 @@ def jobs(options):
     """Each job beside plain KSS, which is timed just before it in case the machine slows."""
     run = partial(akmlib, panel_file(options.data, 5_000_000, 80_000, "local"), repeats=1)
     errors, by = " --standard-errors", " --by worker%2"
-    page = f"{TABLE}{WITH_CONTROLS}{by} --out {options.data}/report"
     commands = {
         "KSS, 45 controls": ("decompose", KSS + WITH_CONTROLS),
         "KSS, a control of 2,000 levels": ("decompose", KSS + " --controls C(job)"),
@@ -43,7 +42,6 @@ def jobs(options):
             "decompose",
             TABLE + WITH_CONTROLS + errors,
         ),
-        "`report --by`, 45 controls": ("report", page),
     }
     for name, (command, job) in commands.items():
         kss = run(KSS)
@@ -51,6 +49,17 @@ def jobs(options):
             "Job": name,
             "Time over plain KSS's, and memory": run(job, command=command).beside(kss),
         }
+
+
+def report(options):
+    """`report --by` beside the default table with standard errors, both with 45 controls."""
+    job = TABLE + WITH_CONTROLS
+    page = f"{job} --by worker%2 --out {options.data}/report"
+    for rows, firms, kind in [(450_000, 3_400, "mixed"), (5_000_000, 80_000, "local")]:
+        run = partial(akmlib, panel_file(options.data, rows, firms, kind), repeats=1)
+        jobs = [partial(run, f"{job} --standard-errors"), partial(run, page, command="report")]
+        table, whole = in_turn(jobs)
+        yield {"Rows": f"{rows:,}", "The default table": table, "The report": whole.beside(table)}
 
 
 def release(options):
@@ -94,7 +103,7 @@ def register(options):
 
 
 if __name__ == "__main__":
-    tables = {"jobs": jobs, "growth": growth, "register": register}
+    tables = {"jobs": jobs, "report": report, "growth": growth, "register": register}
     tables |= {"release": release, "formats": formats}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)

@@ -12,7 +12,8 @@ import akmlib
 
 PACKAGE = Path(akmlib.__file__).parent
 ORDER = """errors arrays notices arguments penalties runtime network linalg data datasets spells
-    estimators theory exhibits inference simulation batch report paper cli __main__""".split()  # noqa: SIM905
+    estimators theory disclosure exhibits inference simulation batch report paper cli
+    __main__""".split()  # noqa: SIM905
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")

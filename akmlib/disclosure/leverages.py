@@ -81,11 +81,12 @@ class Leverages:
         """Each unit whose rows' leverages add up to over its limit, with a root of their QᵀQ."""
         totals = np.bincount(units, self.of_rows)
         for unit in sorted(np.flatnonzero(totals > limit), key=lambda unit: -totals[unit]):
-            parts = []
+            products = np.zeros_like(self.inverse)
             for workers in self._blocks(np.unique(self.worker[units == unit])):
                 is_own = units[self._rows_of(workers)] == unit
-                parts.append(_triangle(self._rows(workers)[is_own]))
-            yield _triangle(np.vstack(parts)) @ self.inverse, int(unit)
+                products += _gram(self._rows(workers)[is_own] @ self.inverse)
+            values, vectors = np.linalg.eigh(products)
+            yield (vectors * np.sqrt(values.clip(0))).T, int(unit)
 
     def _root(self, blocks: list[Integers]) -> Floats:
         """The triangle R of a QR of all the rows."""

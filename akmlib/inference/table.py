@@ -197,7 +197,7 @@ class Request:
         if self.sample is None and any(sample != "all" for sample, _ in self.rows):
             require_one_large_part(panel)
         remedy = "Name fewer --methods, keep fewer years or regions, or use a larger machine."
-        require_memory(self.memory(panel), "Beyond the data, this table", remedy)
+        require_memory(self._memory(panel), "Beyond the data, this table", remedy)
         results = Results({"all": panel}, {}, {}, OutputCheck(panel, self.minimum_count, *written))
         errors: Failures = {}
         rows = self._order
@@ -208,7 +208,7 @@ class Request:
             overlapped(
                 partial(self._fill, aside, rows[:1], errors),
                 partial(self._fill, results, others, errors),
-                has_room=free_memory() > 2 * self.memory(panel),
+                has_room=free_memory() > 2 * self._memory(panel),
             )
             results.samples["all"] = aside.samples["all"]
             rows = rows[1 + len(others) :]
@@ -301,7 +301,7 @@ class Request:
         turn = {"correlated_ridge": 0, "ridge": 1}
         return sorted(self.rows, key=lambda row: (samples.index(row[0]), turn.get(row[1], 2)))
 
-    def memory(self, panel: Panel) -> float:
+    def _memory(self, panel: Panel) -> float:
         """Roughly the bytes needed at the peak, on the low side."""
         per_match = max(METHODS[method].bytes_per_match for _, method in self.rows)
         per_row = 0

@@ -26,8 +26,7 @@ from akmlib.inference.subgroups import between_within_in
 from akmlib.inference.table import Request, Row
 from akmlib.report.checks import Checks
 from akmlib.report.choice import Choice, choose
-from akmlib.runtime.memory import free_memory, release_unused
-from akmlib.runtime.parallel import overlapped
+from akmlib.runtime.memory import release_unused
 
 Found = TypeVar("Found")
 
@@ -35,7 +34,7 @@ Found = TypeVar("Found")
 RANKS = ["kss", "kss_observation", "correlated_ridge", "ols_debiased", "ridge", "ols"]
 # Percentiles show what all but the largest part of a variance comes to, so that part must be small.
 BESIDE_PERCENTILES = 0.01
-MOST_POINTS = 20  # of a percentile's window, over which it is averaged
+MOST_POINTS = 5  # of a percentile's window, over which it is averaged
 NO_GROUPS = (
     "It needs two groups that each have a leave-out set of their own, and pass the output check."
 )
@@ -64,15 +63,9 @@ class Findings:
         release_unused()
         self.coefficients = self._coefficients()
         release_unused()
-
-        def of_groups() -> None:
-            self.comparison = self._optional("comparison", self._compared) if by else None
-
-        def of_the_whole() -> None:
-            self.checks = self._checks()
-            self.percentile_gaps = self._percentile_gaps()
-
-        overlapped(of_groups, of_the_whole, has_room=free_memory() > 2 * request.memory(panel))
+        self.comparison = self._optional("comparison", self._compared) if by else None
+        self.checks = self._checks()
+        self.percentile_gaps = self._percentile_gaps()
 
     def _optional(self, name: str, find: Callable[[], Found]) -> Found | None:
         with attempt() as failure:
