@@ -96,7 +96,7 @@ def estimates(name, seeds):
         for kind, row in differences.items():
             found |= {f"{kind}: {v}": [row[k], row[f"se_{k}"]] for k, v in CHANGES.items()}
         gap = akm.gap(panel, "sex", reference="sector == 55", population=False)
-        found |= {f"Gap: `{term}`": gap.loc[term].tolist() for term in GAPS}
+        found |= {f"Gap: `{term}`": gap.loc[term, ["estimate", "se"]].tolist() for term in GAPS}
         men = panel.where("sex == 'male'").leave_out_set()
         found["Share explained by sector"] = list(
             akm.project(men, "C(sector)")[["explained", "se_explained"]].iloc[0]
@@ -115,9 +115,7 @@ def joint_tests(levels, seeds):
         frame = register.draw(seed)
         frame["log_wage"] -= frame["firm_effect"]
         panel = akm.Panel.from_frame(frame.assign(kind=frame.firm % levels), **ROLES)
-        p = akm.project(panel.leave_out_set(), "C(kind)", population=False).attrs["tests"][
-            "C(kind)"
-        ]["p"]
+        p = akm.project(panel, "C(kind)", population=False)["joint_p"].iloc[-1]
         rejected.append(np.nan if np.isnan(p) else p < 0.05)
     return pd.Series(rejected, dtype=float)
 

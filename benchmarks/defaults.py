@@ -76,8 +76,8 @@ def placebos(network, seed):
     slope = akm.project(inner, "of_firm", population=False).iloc[1]
     ratios["The first of these, with `population=False`"] = slope.estimate / slope.se
     for levels in (5, 20):
-        (test,) = akm.project(inner, f"C(level % {levels})").attrs["tests"].values()
-        tests[f"Firm effects on {levels} random levels, jointly"] = test["p"] < 0.05
+        p = akm.project(inner, f"C(level % {levels})")["joint_p"].iloc[-1]
+        tests[f"Firm effects on {levels} random levels, jointly"] = p < 0.05
 
     with suppress(akm.InputError):  # on the thin network, now and then no reference firm is shared
         gap = akm.gap(whole, "of_worker", reference="level < 4")

@@ -87,7 +87,11 @@ def estimates(name, seeds):
                 1
             ],
         }
-        run = pd.DataFrame(np.array(list(found.values()), float), list(found), ["estimate", "se"])
+        run = pd.DataFrame(
+            np.array([own.iloc[:2] for own in found.values()], float),
+            list(found),
+            ["estimate", "se"],
+        )
         run["low"] = run.estimate - NORMAL * run.se
         run["high"] = run.estimate + NORMAL * run.se
         # The worker variance's own interval is for another truth, with no stayers' shocks in it.

@@ -10,7 +10,6 @@ from measure import publish
 from testbed import WORLDS, draw
 
 import akmlib as akm
-from akmlib.estimators.correlated.comparison import compare_with_kss
 from akmlib.report.choice import choose
 from akmlib.simulation import Register, true_shares
 from akmlib.simulation.monte_carlo import replicate
@@ -40,7 +39,7 @@ def trial(network, departure, seed):
         return pd.DataFrame([{"network": network}])
     kss, model = (row for _, row in table.iterrows())
     choice = choose(
-        kss, model, lambda: compare_with_kss(sample.panel.leave_out_set()).differs.any()
+        kss, model, lambda: akm.diagnostics.compare_with_kss(sample.panel).differs.any()
     )
     truth = true_shares(sample)[SCORED]
     rows = {"KSS": kss, "Correlated ridge": model, "The rule": kss if choice.is_kss else model}

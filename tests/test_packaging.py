@@ -195,4 +195,4 @@ def test_decompose_and_report_work_from_the_wheel(installed, home):
     assert first["var_firm"] == pytest.approx(akmlib.ols(panel).decomposition.var_firm)
 
     installed("akmlib", "report", *data, "--out", "report")
-    assert "data:image/png" in (home / "report" / "report.html").read_text(encoding="utf-8")
+    assert "How far to trust it" in (home / "report" / "report.html").read_text(encoding="utf-8")

@@ -111,6 +111,8 @@ def expand(paths: Paths, suffixes: Collection[str], notices: list[Notice]) -> li
 
     Of a folder's files, those are taken that have one of the `suffixes`, a number, or none.
     """
+    if hasattr(paths, "columns"):
+        raise InputError("That is a frame, and no file. Give it to Panel.from_frame.")
     given = [paths] if isinstance(paths, str | PathLike) else list(paths)
     if not given or not all(isinstance(each, str | PathLike) for each in given):
         raise InputError("No file was given. Name a file, a folder or a pattern.")

@@ -346,6 +346,7 @@ class Panel(Rows):
         both -= np.average(both, axis=1, weights=self.weights)[:, None]
         weighted = both if self.weights is None else both * self.weights
         moments = np.einsum("ir,jr->ij", weighted, both) / self.observations
+        moments[np.abs(moments) < 1e-13 * moments.sum()] = 0  # which is rounding
         parts = {
             "raw outcome variance": moments.sum(),
             "variance of the controls' part": moments[0, 0],

@@ -97,6 +97,9 @@ class FrameSource:
         columns = {name: Column.of(self._values(k).rename(name)) for name, k in places.items()}
         return Table({name: asked.tidy(column) for name, column in columns.items()})
 
+    def type_of(self, name: Hashable) -> Any:
+        return Column.of(self._values(self.names.index(name))).values.dtype
+
     def _values(self, place: int) -> pd.Series:
         if not isinstance(self.frame, pd.DataFrame):
             return from_arrow(self.frame.column(place))
@@ -119,6 +122,7 @@ class FileSource:
     notices: list[Notice]
     names: list[Hashable] = field(default_factory=list)
     kept: dict[tuple[Hashable, bool], Column] = field(default_factory=dict)
+    types: dict[Hashable, set] = field(default_factory=dict)
 
     @classmethod
     def of(cls, path: files.Paths, options: FileOptions, landmarks: Sequence[str]) -> Self:
@@ -144,6 +148,11 @@ class FileSource:
             pa.default_memory_pool().release_unused()
         return table
 
+    def type_of(self, name: Hashable) -> Any:
+        """That of a column which was read, if all the files store it alike."""
+        types = self.types.get(name, set())
+        return next(iter(types)) if len(types) == 1 else None
+
     def _read_files(self, asked: Asked) -> list[dict[Hashable, Column]]:
         """The columns of each file that has any rows."""
         parts: list[dict[Hashable, Column]] = []
@@ -160,6 +169,8 @@ class FileSource:
             wanted.check_size(rows := rows + length)
             names = [*wanted.header, *(folders.keys() - set(map(key, wanted.header)))]
             self.names = self.names or list(names)
+            for place in found:
+                self.types.setdefault(names[place], set()).add(found[place].values.dtype)
             parts.append(_tidied(found, names, wanted, asked))
             if parts[-1].keys() != parts[0].keys():
                 raise InputError(f"{file.name} splits an ID into other columns. Name them alike.")

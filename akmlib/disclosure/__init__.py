@@ -5,6 +5,6 @@ must not print, and `coefficients` and `leverages` judge a regression.
 """
 
 from akmlib.disclosure.check import OutputCheck
-from akmlib.disclosure.rules import Behind, Parts, Rules
+from akmlib.disclosure.rules import Behind, Parts, Profile, Rules, alike
 
-__all__ = ["Behind", "OutputCheck", "Parts", "Rules"]
+__all__ = ["Behind", "OutputCheck", "Parts", "Profile", "Rules", "alike"]

@@ -88,7 +88,7 @@ class OutputCheck:
             for written in sorted(self._hidden, key=len, reverse=True):
                 text = text.replace(written, self._hidden[written])
             return text
-        facts = {name: self._words(fact) for name, fact in text.facts.items()}
+        facts = {name: self.rules.number(self._words(fact)) for name, fact in text.facts.items()}
         counts = {k: self.rules.count(n) for k, n in text.counts.items() if COUNTS.fullmatch(k)}
         for unit, count in counts.items():
             is_first = isinstance(count, str) and text.template.startswith(f"{{{unit}}}")

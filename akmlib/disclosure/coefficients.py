@@ -6,6 +6,8 @@ is that worker's own wage gap, and 1/n in a mean of n like workers, whatever the
 the weights. Each worker's and firm's part in the coefficients themselves is tested next.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -16,7 +18,7 @@ from akmlib.data import Panel
 from akmlib.data.columns import key
 from akmlib.data.formula import parse
 from akmlib.disclosure.leverages import Leverages
-from akmlib.disclosure.rules import Rules, singles_out, stands_out
+from akmlib.disclosure.rules import MOST, SHARPLY, Rules, singles_out, stands_out
 
 # The check is dense in the columns, and nobody reads more of them in a report.
 MOST_CHECKED = 500
@@ -35,8 +37,8 @@ def releasable_controls(panel: Panel, rules: Rules) -> list[str]:
     regressed = None if panel.first_step is None else panel.deflated
     kept = releasable_columns(panel, design, controls.terms, fitted, rules, regressed)
     # A normalised coefficient mixes others, which may be withheld.
-    mixed = frozenset() if rules.are_off else fit.normalised
-    return [controls.names[k] for k in kept if controls.names[k] not in mixed]
+    shown = set(fit.coefficients.index) - (set() if rules.are_off else fit.normalised)
+    return [controls.names[k] for k in kept if controls.names[k] in shown]
 
 
 def releasable_columns(
@@ -69,14 +71,26 @@ def releasable_columns(
     # A joint coefficient's parts are residuals, and among a few firms' noise one is often large.
     fails = stands_out if joint else singles_out
     for scores in (of_workers, of_firms):
-        weights = cleared.on_coefficients[:, kept]
-        blocks = column_blocks(scores.shape[0], len(kept))
-        parts = (each for block in blocks for each in (scores @ weights[:, block]).T.copy())
-        kept = [k for k, own in zip(kept, parts, strict=True) if not fails(own)]
+        kept = [k for k, own in _parts(scores, cleared, kept) if not fails(own)]
     if not joint:
         kept = _without_any_firm(of_firms, cleared, kept)
+        # The squares of these parts add up to a standard error's.
+        _, of_firms = cleared.scores(values - cleared.fitted(values))
+        kept = [
+            k for k, own in _parts(of_firms, cleared, kept) if not stands_out(own, times=SHARPLY)
+        ]
     withheld = set(fitted) - {fitted[place] for place in kept}
     return [column for column in named if column not in withheld]
+
+
+def _parts(
+    scores: sparse.csr_array, cleared: Leverages, kept: list[int]
+) -> Iterator[tuple[int, Floats]]:
+    """Each of these coefficients, with every unit's part in it."""
+    weights = cleared.on_coefficients[:, kept]
+    blocks = column_blocks(scores.shape[0], len(kept))
+    parts = (each for block in blocks for each in (scores @ weights[:, block]).T.copy())
+    return zip(kept, parts, strict=True)
 
 
 def _without_any_firm(scores: sparse.csr_array, cleared: Leverages, kept: list[int]) -> list[int]:
@@ -154,11 +168,8 @@ def _limits(panel: Panel, minimum: int, joint: bool) -> list[tuple[Integers, Flo
     worker = np.full(network.workers, most)
     if not joint:  # there is a constant too, and the sample's mean is no secret
         worker -= network.worker_degree / network.total
-    # A large firm weighs as much in any mean, so it may have four times the odds of its size.
-    size = network.firm_degree / network.total
-    firm = np.maximum(most, 4 * size / (1 + 3 * size))
-    # Set against all other rows, a firm that is half of a level has about this leverage.
-    firm = np.minimum(firm, (1 - size) / 2)
+    # Set against all other rows, a firm that has this part of a level has about this leverage.
+    firm = MOST * (1 - network.firm_degree / network.total)
     return [(network.on_rows(network.worker), worker), (network.on_rows(network.firm), firm)]
 
 

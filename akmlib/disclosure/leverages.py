@@ -64,6 +64,13 @@ class Leverages:
         by_match = sparse.hstack(totals, "csr")
         return sums_by(network.worker).tocsr() @ by_match, sums_by(network.firm).tocsr() @ by_match
 
+    def fitted(self, values: Floats) -> Floats:
+        """By X beside a constant, and less the constant's own part."""
+        centred = values - np.average(values, weights=self.weights)
+        return self.design @ (
+            self.inverse @ (self.inverse.T @ ((self.weights * centred) @ self.design))
+        )
+
     def residual(self) -> Floats:
         """That of the panel's net outcome, from both sets of effects."""
         network = self.panel.network

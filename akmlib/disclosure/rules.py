@@ -18,6 +18,7 @@ from math import isfinite
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from akmlib.arrays import Floats, Integers, Mask, inner
 from akmlib.data import Panel
@@ -28,6 +29,9 @@ MOST = 0.3
 # tenth of all, could be read off by whoever knows what the rest comes to on average.
 STANDS_OUT = 3
 NOTABLE = 0.1
+# Less will do where another number shows what the rest comes to, or where the parts are squared.
+BESIDE_THE_REST = 0.01
+SHARPLY = 2
 DIGITS = 3
 UNSEEN = 1e-3  # a part of this share of a number is lost in its rounding
 # With no sorting, the parts of the covariance and of segregation are noise, of which some one is
@@ -40,11 +44,11 @@ def dominates(parts: Floats) -> bool:
     return bool(sizes.max() > MOST * sizes.sum())
 
 
-def stands_out(parts: Floats, notable: float = NOTABLE) -> bool:
+def stands_out(parts: Floats, notable: float = NOTABLE, times: float = STANDS_OUT) -> bool:
     sizes = np.abs(parts)
-    top = sizes.max()
+    top = sizes.max(initial=0)
     others = inner(sizes, sizes) - top**2
-    return bool(top > notable * sizes.sum() and top**2 > STANDS_OUT**2 * others)
+    return bool(top > notable * sizes.sum() and top**2 > times**2 * others)
 
 
 def singles_out(parts: Floats) -> bool:
@@ -156,6 +160,46 @@ class Parts:
         mean = (network.sum_by_firm(weight * mu) / network.firm_degree)[network.firm]
         segregation = Sum(weight * mean**2, FAINT * float(inner(weight, mu**2)))
         return cls(network.worker, network.firm, weight, [segregation])
+
+
+class Profile(NamedTuple):
+    """Each worker's part in a group's worker variance, and each firm's in its firm variance.
+
+    They are numbered as in the `whole` panel, so that two groups' can be subtracted.
+    """
+
+    workers: sparse.csr_array
+    firms: sparse.csr_array
+
+    @classmethod
+    def of(cls, whole: Panel, sample: Panel, rows: Mask | None, effects: Behind) -> Self:
+        network = sample.network
+        weight = network.sum_by_match(_weights(sample, rows))
+        parts = []
+        for side in ("worker", "firm"):
+            share = np.bincount(getattr(network, side), weight) / weight.sum()
+            values = getattr(effects, side)
+            own = share * (values - inner(share, values)) ** 2
+            ids = getattr(whole, f"{side}_ids")
+            places = ids.get_indexer(getattr(sample, f"{side}_ids"))
+            row = sparse.csr_array((own, places, [0, len(own)]), (1, len(ids)))
+            row.eliminate_zeros()
+            parts.append(row)
+        return cls(*parts)
+
+    def is_like(self, other: "Profile") -> bool:
+        """Whether nobody stands out in the differences, in which all that the two share cancels."""
+        pairs = zip(self, other, strict=True)
+        return not any(stands_out((one - another).data, BESIDE_THE_REST) for one, another in pairs)
+
+
+def alike(profiles: dict[Any, Profile]) -> list[Any]:
+    """The groups that may be shown beside all the earlier ones that are."""
+    kept: list[Any] = []
+    for name, profile in profiles.items():
+        if all(profile.is_like(profiles[earlier]) for earlier in kept):
+            kept.append(name)
+    return kept
 
 
 def _weights(panel: Panel, rows: Mask | None) -> Floats:

@@ -26,6 +26,7 @@ from akmlib.data.roles import listed
 from akmlib.data.variables import Variables
 from akmlib.errors import attempt
 
+LARGEST_PLAIN = 10_000  # a larger number may be an ID or a wage, wherever it stands
 _LITERAL = rf"`[^`]*`|{QUOTED}|(?<![\w.])(?:0[xob]\w+|\.?\d[\d_.]*(?:[eE][-+]?\d+)?)"
 
 
@@ -33,7 +34,7 @@ def rare_values(panel: Panel, expressions: Iterable[Factor], minimum: int) -> se
     tests: list[tuple[Any, Factor]] = []
     rare = set()
     for expression in expressions:
-        for value, columns in _compared(expression.tree, []):
+        for value, columns in _compared(expression.tree, [], expression.columns):
             for column in columns:
                 with attempt() as failure:
                     tests.append((value, parse_expression(f"`{column}` == {value!r}")))
@@ -49,7 +50,8 @@ def rare_values(panel: Panel, expressions: Iterable[Factor], minimum: int) -> se
     for value, test in tests:
         is_common = False
         with attempt():  # a text that no row holds is refused
-            holds = column_from(test, Variables.of(table, uses_of([test]))).fillna(0).to_numpy(bool)
+            truth = column_from(test, Variables.of(table, uses_of([test])))
+            holds = truth.to_numpy(bool, na_value=False)
             is_common = all(len(own[holds].drop_duplicates()) >= minimum for own in ids)
         rare |= set() if is_common else {value}
     return rare
@@ -67,14 +69,17 @@ def without(values: set[Any], expression: str) -> str:
     return re.sub(_LITERAL, hidden, expression) if values else expression
 
 
-def _compared(node: ast.AST, columns: list[str]) -> Iterator[tuple[Any, list[str]]]:
-    """Each value that picks out rows, with its columns. The 40 of (age-40)**2 picks out none."""
-    if isinstance(node, ast.Constant) and columns and not isinstance(node.value, bool):
-        yield node.value, columns
+def _compared(
+    node: ast.AST, columns: list[str], read: list[str]
+) -> Iterator[tuple[Any, list[str]]]:
+    """Each value, with the columns whose rows it picks out. The 40 of (age-40)**2 has none."""
+    if isinstance(node, ast.Constant) and not isinstance(node.value, bool):
+        is_long = isinstance(node.value, int | float) and node.value > LARGEST_PLAIN
+        yield node.value, columns or (read if is_long else [])
     if _picks_rows(node):
         columns = _columns(node)
     for child in ast.iter_child_nodes(node):
-        yield from _compared(child, columns)
+        yield from _compared(child, columns, read)
 
 
 def _picks_rows(node: ast.AST) -> bool:

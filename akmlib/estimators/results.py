@@ -125,7 +125,7 @@ class Fit:
             split = Decomposition.of(*group.to_numpy().T)
             shares = split.to_series() if split.var_outcome > 0 else {"var_outcome": 0.0}
             table[label] = {"observations": len(group), **shares}
-        return pd.DataFrame.from_dict(table, orient="index").rename_axis("group")
+        return self._described(pd.DataFrame.from_dict(table, orient="index").rename_axis("group"))
 
     def between_within(self) -> pd.DataFrame:
         """The variance of y and of these effects, split into between firms and within firms.
@@ -159,7 +159,16 @@ class Fit:
         values = [[getattr(split, column) for column in columns] for split in splits.values()]
         table = pd.DataFrame(values, list(splits), columns)
         residual = table.var_outcome - table.var_worker - table.var_firm - 2 * table["cov"]
-        return table.assign(residual=residual, share=table.var_outcome / table.var_outcome["total"])
+        share = table.var_outcome / table.var_outcome["total"]
+        return self._described(table.assign(residual=residual, share=share))
+
+    def _described(self, table: pd.DataFrame) -> pd.DataFrame:
+        method = self.method.replace("_", " ").replace("ols", "OLS")
+        remark = (
+            f"These are the effects that {method} fitted, with no correction of their variances."
+        )
+        table.attrs["remarks"] = [remark]
+        return table
 
     @property
     def table(self) -> pd.DataFrame:

@@ -13,14 +13,14 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import groupby
-from os.path import commonprefix
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from akmlib.errors import InputError
+from akmlib.estimators.decomposition import SHARES
 from akmlib.estimators.leave_out.bottlenecks import NORMAL, WEAK_RATIO
 from akmlib.exhibits import words as text
 from akmlib.exhibits.numbers import Digits, Writer, written
@@ -30,6 +30,7 @@ from akmlib.exhibits.words import BLOCKS, CAPTIONS, FOOT, ROWS, Caption, Words, 
 SAME_FIRMS = "same_firms_"  # opens the names of those columns in a comparison's table
 ESTIMATED = ["Shares of the variance", "Variances"]  # blocks whose lines get the same decimals
 HEADINGS = ["sample", "method", "group", "less"]
+ESTIMATES = ("estimate", "coefficient", "variance")  # names of a series
 JOINT = ["joint_chi2", "joint_df", "joint_p"]
 COUNTS = ("observations", "workers", "firms", "draws")
 MOST_ROWS_IN_JUPYTER = 500
@@ -60,7 +61,7 @@ def frame_of(result: Any) -> pd.DataFrame:
         raise InputError("The table is empty, so there is nothing to lay out.")
     if isinstance(result, pd.DataFrame):
         return result
-    frame = result.to_frame("estimate")
+    frame = result.to_frame("estimate" if result.name in ESTIMATES else result.name or "")
     frame.attrs = {"result": str(result.name)} | result.attrs
     return frame
 
@@ -71,7 +72,8 @@ def show_in_jupyter() -> None:
         return
 
     def as_html(result: pd.DataFrame | pd.Series) -> str | None:
-        if result.attrs.get("result") in CAPTIONS and 0 < len(result) <= MOST_ROWS_IN_JUPYTER:
+        is_result = result.attrs.get("result") in CAPTIONS and "std" not in result.index  # describe
+        if is_result and 0 < len(result) <= MOST_ROWS_IN_JUPYTER:
             return laid_out(result)._repr_html_()
         return result._repr_html_() if isinstance(result, pd.DataFrame) else None  # type: ignore[operator]
 
@@ -105,13 +107,19 @@ def _of_one(result: Any, decimals: int | None, words: Words, is_alone: bool) -> 
     attrs = frame.attrs
     layout = Layout(attrs, Digits(decimals, attrs.get("significant")), words)
     is_flat = frame.columns.nlevels == 1 and frame.columns.is_unique
-    is_across = is_flat and any(name in frame for block in ESTIMATED for name in BLOCKS[block])
-    if is_flat and "estimate" in frame:
+    is_across = (
+        is_flat
+        and _holds_numbers(frame)
+        and any(name in frame for block in ESTIMATED for name in BLOCKS[block])
+    )
+    if is_flat and "estimate" in frame and _holds_numbers(frame):
         table = layout.down(frame, is_alone)
     elif is_across:
         table = layout.across(frame)
     else:
-        table = as_it_stands(frame, layout.digits.alone, words.name)
+        table = as_it_stands(
+            frame, layout.digits.alone, partial(layout.label, layout.rows_of(frame.index))
+        )
 
     kind = attrs.get("result", "decomposition" if is_across else "")
     caption = CAPTIONS.get(kind, Caption("Results"))
@@ -241,9 +249,10 @@ class Layout:
 
     def down(self, frame: pd.DataFrame, is_alone: bool) -> Table:
         """Frames that were stacked go side by side."""
-        if "term" in frame:  # as in a CSV file
+        if frame.index.get_level_values(-1).dtype.kind == "i" and frame.dtypes.iloc[0].kind == "O":
+            # The names are in the first column, as after `reset_index` or in a CSV file.
             keys = [frame.index.get_level_values(k) for k in range(frame.index.nlevels - 1)]
-            frame = frame.set_index([*keys, "term"])
+            frame = frame.set_index([*keys, frame.columns[0]])
         if isinstance(index := frame.index, pd.MultiIndex):
             names = [", ".join(map(self.words.theirs, labels[:-1])) for labels in index]
             frame = frame.set_axis(index.get_level_values(-1))
@@ -255,14 +264,10 @@ class Layout:
         return side_by_side({key: self.down(own, False) for key, own in parts.items()})
 
     def _estimates(self, frame: pd.DataFrame, is_alone: bool) -> Table:
-        known = self._rows_of(frame.index)
-        if known is ROWS["between_within"] and sorted(map(str, frame.index)) == sorted(known):
+        known = self.rows_of(frame.index)
+        if known is ROWS["between_within"] and frame.index.nunique() == len(frame) == len(known):
             frame = _with_total(frame)
-        of_file = self.attrs.get("labels", {})
-        labels = [
-            self.ours(known[name], name) if name in known else self._term(name, of_file)
-            for name in frame.index
-        ]
+        labels = [self.label(known, name) for name in frame.index]
         lines = list(_lines("Estimates", [(label,) for label in labels]))
         rows = frame.astype(object).to_dict("records")
 
@@ -273,7 +278,8 @@ class Layout:
             cells = self.estimate(line, row, "estimate", write)
             intervals.cells[line] = cells.pop(line._replace(depth=2))
             estimates.cells.update(cells)
-        estimates.cells.update(self._joint_tests(rows, labels) | self._foot(rows[0]))
+        tests = self._joint_tests(rows, list(frame.index))
+        estimates.cells.update(tests | self._foot(rows[0]))
 
         columns = [estimates]
         if any(intervals.cells.values()) and (is_alone or not _are_normal(frame)):
@@ -283,34 +289,46 @@ class Layout:
             write = self.digits.writer(frame[name])
             cells = dict(zip(lines, map(write, frame[name]), strict=True))
             columns += [Column((self.words.name(name),), cells)] * any(cells.values())
-        return Table("", columns)
+        return Table("", columns, notes=[text.HOTELLING] * any(tests.values()))
 
-    def _term(self, name: Any, of_file: Mapping[Any, str]) -> str:
+    def label(self, known: dict[str, str], name: Any) -> str:
+        """A term's is made from a file's value labels, unless the user has one for its code."""
+        if name in known:
+            return self.ours(known[name], name)
         is_relabelled = spelled(name) in self.words.labels
-        return self.words.name(name if is_relabelled else of_file.get(name, name))
+        return self.words.name(
+            name if is_relabelled else self.attrs.get("labels", {}).get(name, name)
+        )
 
-    def _rows_of(self, index: pd.Index) -> dict[str, str]:
+    def rows_of(self, index: pd.Index) -> dict[str, str]:
         """Our labels for these rows. Frames lose their `attrs` when they are stacked."""
         if (kind := self.attrs.get("result")) in CAPTIONS and kind != "variance":
             return ROWS.get(kind, {})
-        best = max(ROWS.values(), key=lambda rows: index.isin(list(rows)).sum())
-        return best if index.isin(list(best)).sum() > 2 else {}
+        names = set(index.get_level_values(-1))
+        best = max(ROWS.values(), key=lambda rows: len(names & rows.keys()))
+        return best if len(names & best.keys()) > 2 else {}
 
-    def _joint_tests(self, rows: list[dict], labels: list[str]) -> dict[Line, str]:
+    def _joint_tests(self, rows: list[dict], names: list[Any]) -> dict[Line, str]:
         """A test stands in each row of its term. That of a single slope says nothing new."""
         block = "Joint tests that a term's slopes are zero"
+        terms: dict[tuple, list[Any]] = {}
+        for row, name in zip(rows, names, strict=True):
+            if pd.notna(row.get("joint_p")):
+                terms.setdefault(tuple(map(row.get, JOINT)), []).append(name)
+        terms = {test: own for test, own in terms.items() if len(own) > 1}
+
+        def label(own: list[Any]) -> tuple[str]:
+            shared = set(map(self.words.term, own))
+            is_one = len(shared) == 1 and all(shared)
+            return (shared.pop() if is_one else ", ".join(map(self.words.name, own)),)
+
         cells = {Line(block, ("",)): ""}  # which keeps the block's place beside other tables
-        tests = [tuple(written(row.get(name), 12) for name in JOINT) for row in rows]
-        for test, run in groupby(range(len(rows)), tests.__getitem__):
-            first, *others = run
-            if not others or not all(test):
-                continue
-            chi2, freedom, p = (rows[first][name] for name in JOINT)
-            term = commonprefix([labels[first], labels[others[-1]]]).partition(": ")
-            name = term[0] if term[1] else f"{labels[first]} to {labels[others[-1]]}"
-            line = Line(block, (name,), first * (Line(block, (name,)) in cells))
+        for line, (wald, freedom, p) in zip(
+            _lines(block, list(map(label, terms.values()))), terms, strict=True
+        ):
             cells[line] = "p < 0.001" if p < 0.001 else f"p = {written(p, 3)}"
-            cells[line._replace(depth=1)] = f"χ²({written(freedom, 0)}) = {written(chi2, 1)}"
+            statistic = _around("Wald {}, {} d.f.", written(wald, 1), written(freedom, 0))
+            cells[line._replace(depth=1)] = statistic
         return cells
 
     def _foot(self, row: dict) -> dict[Line, str]:
@@ -323,11 +341,25 @@ class Layout:
         return cells
 
 
+def _holds_numbers(frame: pd.DataFrame) -> bool:
+    """Or else it has been turned into text, or into answers such as those of `isna`."""
+    estimated = ["estimate", *JOINT, *(name for block in ESTIMATED for name in BLOCKS[block])]
+    kinds = map(pd.api.types.infer_dtype, (values for _, values in frame.filter(estimated).items()))
+    return set(kinds) <= {"floating", "integer", "mixed-integer-float", "empty"}
+
+
 def _named(frame: pd.DataFrame) -> pd.DataFrame:
     """What each row is of: its `HEADINGS`, whether they are columns or levels of the index."""
     named = {k: list(frame.index.get_level_values(k)) for k in HEADINGS if k in frame.index.names}
     named |= {name: list(frame[name]) for name in HEADINGS if name in frame}
-    return pd.DataFrame(named, range(len(frame)), dtype=object)
+    rows = pd.DataFrame(named, range(len(frame)), dtype=object)
+    if "group" in rows and "less" not in [*rows, *frame.attrs] and set(SHARES) <= set(frame):
+        # A difference's shares add up to zero, which shows even once its `attrs` are lost.
+        shares = frame[SHARES].to_numpy(float)
+        is_difference = np.abs(shares.sum(axis=1)) < 0.1 * np.abs(shares).sum(axis=1)
+        if is_difference.any():
+            rows["less"] = ["the first" if each else None for each in is_difference]
+    return rows
 
 
 def _uncertainty(name: Any) -> tuple[str, str, str]:

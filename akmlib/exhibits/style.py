@@ -101,7 +101,7 @@ def drawable(texts: list[str]) -> tuple[list[str], list[str]]:
     installed = sorted({entry.name for entry in font_manager.fontManager.ttflist})
     for family in (RC["font.family"], *installed):
         if lacking and "Last Resort" not in family:  # which draws a box for any letter
-            font = font_manager.get_font(font_manager.findfont(FontProperties([family])))
+            font = font_manager.get_font(font_manager.findfont(FontProperties(family=[family])))
             if held := {letter for letter in lacking if font.get_char_index(ord(letter))}:
                 families.append(family)
                 lacking -= held

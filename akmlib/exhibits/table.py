@@ -15,6 +15,7 @@ LETTERS_IN_A_TERMINAL = 100
 # LaTeX cuts off a table that is longer than its page, and shrinks a wide one past reading.
 LINES_ON_A_PAGE = 42
 COLUMNS_ON_A_PAGE = 8
+LETTER = 0.56  # the width of a typical one, in em
 PREAMBLE = (
     r"% Needs \usepackage{booktabs}. With graphicx a wide table shrinks to fit, and Cyrillic needs"
     r" \usepackage[T2A,T1]{fontenc}."
@@ -295,7 +296,8 @@ def _stacked(heading: str) -> str:
     lines = _wrapped(heading)
     if len(lines) < 2:
         return for_latex(heading)
-    return r"\begin{tabular}[b]{@{}c@{}}" + r" \\ ".join(map(for_latex, lines)) + r"\end{tabular}"
+    width = LETTER * max(map(len, lines))
+    return rf"\parbox[b]{{{width:.1f}em}}{{\centering\strut {for_latex(heading)}}}"
 
 
 def _page(table: Table, body: list[str], caption: list[str]) -> str:

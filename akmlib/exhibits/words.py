@@ -97,6 +97,9 @@ NAMES = {
     "se": "S.e.",
     "sd": "S.d.",
     "share": "Share",
+    "allowance": "Allowance",
+    "kind": "Kind of interval",
+    "var_outcome": "Outcome variance",
     "residual": "Residual",
     "var_worker": "Worker variance",
     "var_firm": "Firm variance",
@@ -154,6 +157,7 @@ WITH_MATCHES = (
 SORTING = "Sorting is twice the covariance of worker and firm effects."
 ERRORS = "Standard errors are in parentheses."
 INTERVALS = "Square brackets hold 95% intervals."
+HOTELLING = "A joint test's p-value is Hotelling's, which allows for noise in the standard errors."
 BOTTLENECK = "At an eigenvalue ratio of 0.1 or more, rely on the interval."
 SAME_FIRMS = (
     "The sets hold different firms, and a smaller group keeps fewer small ones. So the difference "
@@ -161,6 +165,10 @@ SAME_FIRMS = (
 )
 CHECK = "The check follows Card, Heining and Kline (2013)."
 QUARTILES = "A job's quartile is that of the co-workers' mean outcome."
+
+# A formula's name for a level, as in C(sector)[T.55], and the end that it gives a whole number
+LEVEL = r"((?:[CI]|pd\.q?cut)\(.*?\)|[\w`. ]+)\[(?:T\.)?(.*)\]"
+WHOLE = r"(?<=\d)\.0$"
 
 
 class Caption(NamedTuple):
@@ -268,7 +276,8 @@ class Words:
         word = found[0]
         noun = self.nouns.get(word.lower())
         if noun is None and found[1].lower() in self.nouns:
-            noun = self.nouns[found[1].lower()] + found[2]
+            noun = self.nouns[found[1].lower()]
+            noun = _plural(noun) if found[2] else noun
         if not noun:
             return word
         is_acronym = noun[1:2].isupper()
@@ -289,6 +298,11 @@ class Words:
         factors = _factors(text)
         return " × ".join(map(self._factor, factors)) if factors else text
 
+    def term(self, name: Any) -> str:
+        """That of a slope, as "sector × log size" is for one of its levels."""
+        factors = [re.sub(f"^{LEVEL}$", r"\1", each) for each in _factors(spelled(name))]
+        return " × ".join(map(self._factor, factors))
+
     def group(self, value: Any, by: str | None) -> str:
         """A code such as 1 or True means little without the name of what it is a value of."""
         if spelled(value) in self.labels or by is None or not isinstance(value, Real | np.bool_):
@@ -300,10 +314,10 @@ class Words:
     def _factor(self, text: str) -> str:
         if text in self.labels:
             return self.labels[text]
-        if level := re.fullmatch(r"((?:C|pd\.q?cut)\(.*?\)|[\w`. ]+)\[(?:T\.)?(.*)\]", text, re.S):
-            return f"{self._factor(level[1])}: {self.theirs(level[2])}"
         if level := re.fullmatch(r"(I\(.*\))\[T\.True\]", text):
             return self._factor(level[1])
+        if level := re.fullmatch(LEVEL, text):
+            return f"{self._factor(level[1])}: {self.theirs(re.sub(WHOLE, '', level[2]))}"
         if column := re.fullmatch(r"(?:C\()?(?:C|pd\.q?cut)\(`?([\w ]+)`?(,.*)?\)", text):
             return self.theirs(column[1])
         if logged := re.fullmatch(r"np\.log\(`?([\w ]+)`?\)", text):
@@ -317,6 +331,12 @@ class Words:
 
     def _word(self, found: re.Match[str]) -> str:
         return {"np.": "", "==": "="}.get(found[0], self.theirs(found[0]))
+
+
+def _plural(noun: str) -> str:
+    if re.search("[^aeiou]y$", noun):
+        return noun[:-1] + "ies"
+    return noun + ("es" if noun.endswith(("s", "x", "ch", "sh")) else "s")
 
 
 def _factors(term: str) -> list[str]:

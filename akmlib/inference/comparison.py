@@ -17,20 +17,19 @@ from akmlib.arguments import checked
 from akmlib.arrays import Mask
 from akmlib.data import Panel
 from akmlib.data.covariates import Labels
-from akmlib.disclosure import OutputCheck, Rules
+from akmlib.disclosure import OutputCheck, Profile, Rules, alike
 from akmlib.disclosure.check import REFUSED
-from akmlib.disclosure.rules import stands_out
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition, table_of
 from akmlib.estimators.leave_out.bottlenecks import NORMAL
 from akmlib.estimators.leave_out.components import kss_in
-from akmlib.estimators.leave_out.estimate import MatchOut, estimate_forms, has_bottleneck
+from akmlib.estimators.leave_out.estimate import MatchOut, estimate_forms
 from akmlib.estimators.leave_out.forms import Group, outcome_variance
 from akmlib.estimators.leave_out.standard_errors import errors_of, share_forms
 from akmlib.estimators.leave_out.variance import sampling_variances
 from akmlib.estimators.workspace import Workspace
 from akmlib.exhibits.layout import SAME_FIRMS, laid_out
-from akmlib.inference.samples import as_result, ols_effects
+from akmlib.inference.samples import as_result, ols_effects, storable
 from akmlib.inference.splits import Split
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice, log
@@ -48,13 +47,16 @@ OVERLAP = Notice(
 )
 WITHHELD = Notice(
     "groups_withheld",
-    "Some groups are withheld, and not named. Each has no leave-out set, or one too close to "
-    f"another's, or it rests on {REFUSED}.",
+    "Some groups are withheld, and not named. Each is too close to another, or rests on "
+    f"{REFUSED}.",
+)
+UNLINKED = Notice(
+    "group_skipped", "Some groups have too few movers for a result, and are withheld."
 )
 SAME_WITHHELD = Notice(
     "same_firms_withheld",
-    "A difference at the same firms is withheld, since beside the others it would reveal the few "
-    "firms that are not shared.",
+    "A difference at the same firms is withheld, since it would reveal a few firms. Most often "
+    "only a few are not shared, and it is then much like the difference over all firms.",
 )
 
 
@@ -212,7 +214,9 @@ def compare_in(split: Split, accuracy: Accuracy, check: OutputCheck) -> Comparis
         check.require(bool(found), "Every group")
         found, withheld = _kept_apart(split, found, check.rules)
         # A group's name may be a person's or a firm's.
-        withheld += [WITHHELD] * (len(found) < len(split.spans))
+        unlinked = sum(why != WITHHELD for why in skipped.values())
+        withheld += [WITHHELD] * (len(found) + unlinked < len(split.spans))
+        withheld += [UNLINKED] * bool(unlinked)
         skipped = {}
     if not found:
         name, why = next(iter(skipped.items()))
@@ -241,20 +245,22 @@ def compare_in(split: Split, accuracy: Accuracy, check: OutputCheck) -> Comparis
         remarks.append(f"There is no result for {', '.join(map(str, skipped))}.")
     levels = check.released(as_result(levels, "comparison", notices, remarks, by=split.by))
     differences, same_firms = check.released(differences), check.released(same_firms)
-    differences.attrs = levels.attrs | {"less": str(first)}
+    differences.attrs = levels.attrs | {"less": storable(first)}
     same_firms.attrs = differences.attrs | {"same_firms": True}
-    return Comparison(split.by, levels, differences, same_firms, levels.attrs["notices"], skipped)
+    notices = levels.attrs["notices"]
+    return Comparison(check.text(split.by), levels, differences, same_firms, notices, skipped)
 
 
 class Estimate(NamedTuple):
     """A group's KSS, and its numbers at the firms that it shares with each of some others.
 
-    For the output check, `firm_parts` has each firm's part in the variance of firm effects.
+    For the output check, `profiles` has the units' parts in each, and in the whole as None.
     """
 
     whole: Decomposition
     at_firms_of: dict[Hashable, pd.Series]
-    firm_parts: pd.Series
+    firms: pd.Index
+    profiles: dict[Hashable, Profile]
 
 
 def _estimates(
@@ -299,6 +305,7 @@ def _estimate(
             return WITHHELD
 
         at_firms_of = {}
+        masks: dict[Hashable, Mask | None] = {None: None}
         for other, ids in others.items():
             firms = sample.firm_ids.isin(ids)
             rows = network.on_rows(firms[network.firm])
@@ -309,11 +316,12 @@ def _estimate(
                 and (firms.all() or rules.allow_rows(sample, rows, [effects]))
             ):
                 at_firms_of[other] = _at_firms(workspace, whole, firms)
+                masks[other] = rows
 
-        share = network.firm_degree / network.total
-        parts = pd.Series(share * (effects.firm - share @ effects.firm) ** 2, sample.firm_ids)
+        masks = {} if rules.are_off else masks
+        profiles = {k: Profile.of(split.panel, sample, rows, effects) for k, rows in masks.items()}
         notices = *sample.control_fit.notices, *whole.notices
-        return Estimate(replace(whole, notices=notices), at_firms_of, parts)
+        return Estimate(replace(whole, notices=notices), at_firms_of, sample.firm_ids, profiles)
     return failure[0].reason
 
 
@@ -327,26 +335,19 @@ def _kept_apart(
     panel = split.panel
     rows = cache(lambda name: panel.rows_of(split.linked(name)))
 
-    def is_apart(earlier: Hashable, later: Hashable) -> bool:
-        parts = found[later].firm_parts.sub(found[earlier].firm_parts, fill_value=0)
-        if stands_out(parts.to_numpy()):
-            return False
-        return not split.overlap(earlier, later) or rules.are_apart(
-            panel, rows(earlier), rows(later)
-        )
-
     kept: dict[Hashable, Estimate] = {}
-    for name, own in found.items():
-        if all(is_apart(earlier, name) for earlier in kept):
-            kept[name] = own
+    for name in alike({name: own.profiles[None] for name, own in found.items()}):
+        overlapping = [earlier for earlier in kept if split.overlap(earlier, name)]
+        if all(rules.are_apart(panel, rows(earlier), rows(name)) for earlier in overlapping):
+            kept[name] = found[name]
 
     first, *later = kept
     sharing = [k for k in later if first in kept[k].at_firms_of and k in kept[first].at_firms_of]
+    sharing = [k for k in sharing if kept[k].profiles[first].is_like(kept[first].profiles[k])]
     shown: list[Hashable] = []
     derived: list[Mask] = []
     for name in sharing:
-        is_shared = kept[first].firm_parts.index.isin(kept[name].firm_parts.index)
-        shared = panel.firm_ids.isin(kept[first].firm_parts.index[is_shared])
+        shared = panel.firm_ids.isin(kept[first].firms) & panel.firm_ids.isin(kept[name].firms)
         if len(sharing) > 1:
             own = rows(first) & panel.network.on_rows(shared[panel.network.firm])
             if not all(rules.are_apart(panel, own, other) for other in derived):
@@ -371,7 +372,7 @@ def _at_firms(workspace: Workspace, whole: Decomposition, firms: Mask) -> pd.Ser
 
     forms |= share_forms(split, forms, total)
     variances = sampling_variances(workspace.once(MatchOut).smooth, list(forms.values()))
-    errors = errors_of(split, dict(zip(forms, variances, strict=True)), has_bottleneck(workspace))
+    errors = errors_of(split, dict(zip(forms, variances, strict=True)))
     sizes = pd.Series({"firms": firms.sum()})
     return pd.concat([split.to_series(), pd.Series(errors).add_prefix("se_"), sizes])
 

@@ -7,7 +7,7 @@ such as those of a sector that is thought to pay no premium. Sorting does not de
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from akmlib.data import Panel, covariates
 from akmlib.data.covariates import Labels
 from akmlib.disclosure import OutputCheck
 from akmlib.disclosure.check import REFUSED
-from akmlib.disclosure.rules import singles_out
+from akmlib.disclosure.rules import singles_out, stands_out
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.leave_out.forms import Group
 from akmlib.estimators.leave_out.ratios import Premiums, slope_between
@@ -34,7 +34,7 @@ from akmlib.estimators.leave_out.sums import (
 from akmlib.estimators.workspace import Workspace
 from akmlib.exhibits.words import Words
 from akmlib.inference.projection import POPULATION
-from akmlib.inference.samples import as_result, ols_effects, sizes_of
+from akmlib.inference.samples import as_result, ols_effects, sizes_of, storable
 from akmlib.inference.splits import Split
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice, log
@@ -289,18 +289,13 @@ def _gap_of(
         sizes = sizes_of(side.sample, side.at_shared_firms)
         sizes["share_of_rows"] = sizes["observations"] / split.rows(name).sum()
         table = table.assign(**{f"{k}_{letter}": n for k, n in sizes.items() if k != "firms"})
-    names = list(map(_storable, split.spans))
+    names = list(map(storable, split.spans))
     first, second = (Words().group(name, split.by) for name in names)
     of_a, of_b = table[["share_of_rows_a", "share_of_rows_b"]].iloc[0]
     shared = Notice("shared_firms", SHARED, a=first, b=second, of_a=of_a, of_b=of_b)
     notices = [shared, *notices, *slope.notices]
     remarks = [*split.remarks, *slope.notices]
     return as_result(table, "gap", notices, remarks, by=split.by, groups=names)
-
-
-def _storable(name: Any) -> Any:
-    """So that the frame can be saved as Parquet, which keeps `attrs` as JSON."""
-    return name if isinstance(name, int | float) else str(name)
 
 
 def _require_hidden(
@@ -330,23 +325,21 @@ def _exposed(
     weight = _shares(sides[0].by_firm() + sides[1].by_firm())
     centred = [own.firm[side.shared] for own, side in zip(effects, sides, strict=True)]
     centred = [each - weight @ each for each in centred]
-    fails = {
-        term
+    parts = {
+        term: contrasts @ of_a * centred[0] + contrasts @ of_b * centred[1]
         for term, (of_a, of_b) in TERMS.items()
-        if singles_out(contrasts @ of_a * centred[0] + contrasts @ of_b * centred[1])
     }
-    if fails:
+    if fails := {term for term in TERMS if singles_out(parts[term])}:
         yield from NEED_REFERENCE if fails <= set(NEED_REFERENCE) else TERMS
+    if stands_out(parts["sorting"] - parts["sorting_other"]):
+        yield from ("sorting_other", "pay_setting_other")
 
-    jobs = pd.concat([_matches(whole, side, None) for side in sides], keys=[-1, 1])
-    sign = jobs.index.get_level_values(0).to_numpy()
-    mean = jobs["outcome"].sum() / jobs["weight"].sum()
-    parts = (
-        sign
-        * (jobs["outcome"] - mean * jobs["weight"])
-        / jobs["weight"].groupby(sign).transform("sum")
-    )
-    if any(singles_out(np.bincount(jobs[unit], parts)) for unit in ("worker", "firm")):
+    a, b = (_matches(whole, side, None) for side in sides)
+    jobs = pd.concat([a, b])
+    share = np.append(-_shares(a["weight"].to_numpy()), _shares(b["weight"].to_numpy()))
+    pay = jobs["outcome"] / jobs["weight"]
+    of_jobs = share * (pay - np.average(pay, weights=jobs["weight"]))
+    if any(singles_out(np.bincount(jobs[unit], of_jobs)) for unit in ("worker", "firm")):
         yield "outcome"
 
     for side, own in zip(sides, effects, strict=True):

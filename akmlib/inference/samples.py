@@ -49,6 +49,11 @@ def as_result(
     return frame
 
 
+def storable(name: Any) -> Any:
+    """A group's name for `attrs`, which Parquet keeps as JSON."""
+    return name if isinstance(name, int | float) else str(name)
+
+
 def remarks_on(panel: Panel) -> list[str]:
     """What the reader of any table must be told of its outcome."""
     remarks = []

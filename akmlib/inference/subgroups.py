@@ -8,7 +8,7 @@ import pandas as pd
 from akmlib.arguments import checked
 from akmlib.data import Panel, covariates
 from akmlib.data.covariates import Labels
-from akmlib.disclosure import OutputCheck, Parts
+from akmlib.disclosure import OutputCheck, Parts, Profile, alike
 from akmlib.disclosure.check import REFUSED
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import COMPONENTS, Decomposition, negative_variances
@@ -242,13 +242,14 @@ def _in_groups(
         *found.attrs["notices"],
     ]
     if not check.rules.are_off:
-        is_shown = [
-            check.rules.allow_rows(panel, group_of_row == k, [ols_effects(workspace, var_firm)])
-            for k, var_firm in enumerate(table["var_firm"])
-        ]
-        check.require(any(is_shown), "Every group")
-        table = table[is_shown]
-        notices += [WITHHELD] * (not all(is_shown))
+        profiles = {}
+        for number, var_firm in enumerate(table["var_firm"]):
+            effects, is_own = ols_effects(workspace, var_firm), group_of_row == number
+            if check.rules.allow_rows(panel, is_own, [effects]):
+                profiles[number] = Profile.of(panel, panel, is_own, effects)
+        check.require(profiles, "Every group")
+        table = table.iloc[alike(profiles)]
+        notices += [WITHHELD] * (len(table) < len(groups))
     remarks = [which_sample(panel), *remarks_on(panel)]
     return check.released(as_result(table, "subgroups", notices, remarks, by=str(labels.name)))
 

@@ -104,6 +104,10 @@ class Results:
     def table(self) -> pd.DataFrame:
         table = table_of(list(self.shown.values()))
         table["sample"] = [sample for sample, _ in self.shown]
+        if not self.check.rules.are_off:
+            # REML's penalty gives the variance over firms, to subtract from that over rows.
+            by_reml = [getattr(fit, "variances", None) for fit in self.shown.values()]
+            table.loc[list(map(bool, by_reml)), ["lambda_worker", "lambda_firm"]] = np.nan
         skipped = {", ".join(row): why for row, why in self.skipped.items()}
         remarks = remarks_on(self.samples["all"])
         table = as_result(table, "decomposition", self.notices, remarks, skipped=skipped)

@@ -93,7 +93,7 @@ class Plan(Request):
     False
     >>> Plan(methods="ols", by="sex")
     Traceback (most recent call last):
-    akmlib.errors.InputError: --by corrects each group as kss does. Add that method, or drop --by.
+    akmlib.errors.InputError: --by needs kss. Change --methods or --sample, or drop --by.
     """
 
     # Fewer rows than the paper's table, since each is another thing to subtract.
@@ -108,7 +108,7 @@ class Plan(Request):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.by and all(method != "kss" for _, method in self.rows):
-            raise InputError("--by corrects each group as kss does. Add that method, or drop --by.")
+            raise InputError("--by needs kss. Change --methods or --sample, or drop --by.")
         if self.standard_errors is False:
             raise InputError("The report judges its answer by the standard errors. Leave them on.")
         if self.effects_dir:

@@ -106,6 +106,10 @@ class Answer:
         elif min(self.row["var_worker"], self.row["var_firm"]) <= 0:
             detail = "It is too small to measure here. Add years, to see more movers."
             yield Doubt(Gravity.FAILED, "A variance came out negative.", detail)
+        if method == "kss_observation":
+            detail = "Leaving out one row at a time assumes that. Add kss to --methods."
+            finding = "It was not checked that the noise is independent within a job."
+            yield Doubt(Gravity.UNCHECKED, finding, detail)
         if reach(self.row) > UNINFORMATIVE:
             detail = "Give the intervals, and not the estimates. More years would add movers."
             yield Doubt(Gravity.FAILED, "These data say little.", detail)
@@ -157,14 +161,12 @@ class Answer:
         found = self.found
         if why := found.missing.get("comparison"):
             yield Doubt(Gravity.UNCHECKED, "The groups could not be compared.", why)
-        elif found.comparison and any(
-            n.code == "groups_withheld" for n in found.comparison.notices
-        ):
-            detail = "They have too few movers, or do not pass the output check."
+        elif found.comparison and any(n.code == "group_skipped" for n in found.comparison.notices):
+            detail = "They have too few movers for a leave-out set of their own."
             yield Doubt(Gravity.UNCHECKED, "Some groups could not be compared.", detail)
-        shown = found.table.index.unique("method")
-        if absent := {m: result_in_words(s, m) for s, m in found.results.skipped if m not in shown}:
-            finding = f"There is no result for {', '.join(absent.values())}."
+        absent = {m: result_in_words(s, m) for s, m in found.results.skipped if not found.key_of(m)}
+        for method in (method for method in RANKS[:3] if method in absent):
+            finding = f"There is no result for {absent[method]}."
             yield Doubt(Gravity.REMARK, finding, "The decomposition's table says why.")
         for notice in found.panel.notices:
             yield Doubt(Gravity.REMARK, "On reading the data:", found.check.text(notice))

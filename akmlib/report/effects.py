@@ -12,6 +12,7 @@ import pyarrow.parquet
 
 from akmlib.data import Panel
 from akmlib.data.columns import match_names
+from akmlib.data.source import Source
 from akmlib.errors import InputError
 from akmlib.estimators.results import Fit
 from akmlib.exhibits.text import escaped, for_spreadsheet
@@ -68,14 +69,16 @@ def write_effects(results: Results, directory: str | Path, stata: bool = False) 
     for name in SAMPLES.keys() - samples.keys():
         with suppress(InputError):  # there may be no leave-out set
             samples[name] = SAMPLES[name](samples["all"])
+    whole = samples["all"]
     coefficients = {_name(*key): _coefficients(fit) for key, fit in fits.items()}
     with Destination(Path(directory), FILES).staged() as stage:
         for side in ("worker", "firm"):
             table = _effects(side, samples, fits)
-            pyarrow.parquet.write_table(table, stage / f"{side}s.parquet", use_dictionary=False)
             pyarrow.csv.write_csv(_for_csv(table), stage / f"{side}s.csv")
+            table = _as_stored(table, getattr(whole, f"{side}_ids").nlevels, whole.source)
+            pyarrow.parquet.write_table(table, stage / f"{side}s.parquet", use_dictionary=False)
             if stata:
-                write_stata(table, stage / f"{side}s.dta", samples["all"].source)
+                write_stata(table, stage / f"{side}s.dta", whole.source)
         terms = escaped(pd.DataFrame(coefficients), for_spreadsheet)
         terms.to_csv(stage / "coefficients.csv", index_label="term", lineterminator="\n")
         (stage / "README.txt").write_text(NORMALISATION, encoding="utf-8")
@@ -130,6 +133,20 @@ def _typed(ids: pd.Index) -> pa.Array:
         if not pa.types.is_nested((array := pa.array(ids)).type):
             return array
     return pa.array(ids.map(str))
+
+
+def _as_stored(table: pa.Table, keys: int, source: Source) -> pa.Table:
+    """With floats for the first columns where the source has them. Its 1.1 may be 1.10000002."""
+    types = {
+        str(name): source.type_of(name)
+        for name in source.names
+        if str(name) in table.column_names[:keys]
+    }
+    for name, stored in types.items():
+        if stored in (np.float32, np.float64):
+            column = table[name].cast(pa.from_numpy_dtype(stored), safe=False)
+            table = table.set_column(table.column_names.index(name), name, column)
+    return table
 
 
 def _for_csv(table: pa.Table) -> pa.Table:

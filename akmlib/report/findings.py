@@ -9,14 +9,14 @@ import pandas as pd
 
 from akmlib.data import Panel, covariates
 from akmlib.disclosure.coefficients import MOST_CHECKED, releasable_controls
-from akmlib.disclosure.rules import stands_out
+from akmlib.disclosure.rules import BESIDE_THE_REST, SHARPLY, stands_out
 from akmlib.errors import InputError, attempt
 from akmlib.estimators.correlated.comparison import model_check_in
 from akmlib.estimators.correlated.fit import CorrelatedFit
 from akmlib.estimators.results import Fit
 from akmlib.exhibits.layout import frame_of
 from akmlib.exhibits.words import ROWS
-from akmlib.inference.comparison import Comparison, compare_in
+from akmlib.inference.comparison import WITHHELD, Comparison, compare_in
 from akmlib.inference.diagnostics import Diagnostics
 from akmlib.inference.distribution.estimate import distribution
 from akmlib.inference.distribution.result import GAPS, PERCENTILES
@@ -32,12 +32,8 @@ Found = TypeVar("Found")
 
 # The method to describe, from the best. Only the first three are estimates to quote.
 RANKS = ["kss", "kss_observation", "correlated_ridge", "ols_debiased", "ridge", "ols"]
-# Percentiles show what all but the largest part of a variance comes to, so that part must be small.
-BESIDE_PERCENTILES = 0.01
 MOST_POINTS = 5  # of a percentile's window, over which it is averaged
-NO_GROUPS = (
-    "It needs two groups that each have a leave-out set of their own, and pass the output check."
-)
+NO_GROUPS = "Two must have leave-out sets of their own, and all must pass the output check."
 
 
 class Findings:
@@ -111,7 +107,9 @@ class Findings:
             raise InputError(f"It needs 2 to {MOST_GROUPS} groups.")
         with attempt():  # whose message could name a group of one
             split = Split.by_labels(self.panel, self.check.pooled(self.panel, labels))
-            if len((found := compare_in(split, self._accuracy, self.check)).differences):
+            found = compare_in(split, self._accuracy, self.check)
+            # A group that is withheld would be the whole less the others.
+            if len(found.differences) and WITHHELD not in found.notices:
                 return found
         raise InputError(NO_GROUPS)
 
@@ -181,9 +179,21 @@ class Findings:
         if (key := self.key_of("correlated_ridge")) is not None:
             for side in ("worker", "firm"):
                 with attempt():
-                    gaps[f"{side}s"] = self._gaps_of(self.results.fits[key], side)  # type: ignore[arg-type]
+                    gaps[f"{side.capitalize()}s"] = self._gaps_of(self.results.fits[key], side)  # type: ignore[arg-type]
         table = pd.DataFrame(gaps).dropna(how="all").dropna(how="all", axis="columns")
         return self.check.released(table.rename(ROWS["distribution"]))
+
+    def _stands_out(self, side: str) -> bool:
+        """A variance over rows, less that which percentiles imply, leaves the far and the large."""
+        for name in self.table.index.unique("sample"):
+            rows = getattr(self.samples[name].network, f"{side}_degree")
+            for effects in self.results.effects_on(name):
+                values = getattr(effects, side)
+                squares = (values - np.average(values, weights=rows)) ** 2
+                left = rows * squares, (rows - rows.mean()) * squares
+                if any(stands_out(parts, BESIDE_THE_REST, SHARPLY) for parts in left):
+                    return True
+        return False
 
     def _gaps_of(self, fit: CorrelatedFit, side: str) -> pd.Series:
         """A percentile may be one unit's effect, so each is averaged over the N units around it.
@@ -191,14 +201,11 @@ class Findings:
         Each unit counts once, since over rows a large firm would be a hump of its own.
         """
         rules = self.check.rules
-        effects = getattr(fit, f"{side}_effects").to_numpy()
-        rows = getattr(fit.panel.network, f"{side}_degree")
-        parts = rows * (effects - np.average(effects, weights=rows)) ** 2
-        self.check.require(rules.are_off or not stands_out(parts, BESIDE_PERCENTILES), "A gap")
+        self.check.require(rules.are_off or not self._stands_out(side), "A gap")
         found = distribution(fit, side, weighted=False)
         self.check.require(all(notice.code != "no_spread" for notice in found.notices), "A gap")
 
-        width = rules.minimum / len(effects)
+        width = rules.minimum / getattr(fit.panel, f"{side}s")
         points = min(rules.minimum, MOST_POINTS)
         offsets = width * ((np.arange(points) + 0.5) / points - 0.5)
 

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -52,7 +53,7 @@ def test_the_table_names_the_back_end_and_notices_go_apart(decompose):
     frame = pd.concat([FRAME, FRAME.iloc[:2], FRAME.iloc[:3].assign(y=np.nan)]).assign(one=1)
     code, out, err = decompose("--time year --draws 40 --controls x+one", frame)
     assert code == 0
-    assert "randomised, 40 draws, Monte Carlo s.e." in out
+    assert re.search("Random probes +40 .*\n +Monte Carlo s.e. +0.0", out)
     assert "extension" in out and "nan" not in out.lower() and "Dropped" not in out
     for notice in ("Dropped 3: missing outcome", "Kept 2 repeated", "control one", "Coefficients"):
         assert notice in err
@@ -60,10 +61,12 @@ def test_the_table_names_the_back_end_and_notices_go_apart(decompose):
 
 def test_standard_errors_and_intervals_are_printed_under_kss(decompose):
     split = akm.kss(panel_of(FRAME).leave_out_set(), standard_errors=True)
-    out = decompose("--methods kss --standard-errors")[1].splitlines()
-    assert out[3].split()[:2] == ["standard", "error"]
-    assert float(out[3].split()[3]) == pytest.approx(split.intervals.se["share_firm"], abs=1e-4)
-    assert float(out[5].split()[2]) == pytest.approx(split.intervals.high["share_firm"], abs=1e-4)
+    out = decompose("--methods kss --standard-errors")[1]
+    printed = re.search(
+        r"Firm effects +(\S+)\s+\((\S+)\)\s+\[(\S+), (\S+)\]", out.replace("−", "-")
+    )
+    expected = split.intervals.loc["share_firm", ["estimate", "se", "low", "high"]].tolist()
+    assert list(map(float, printed.groups())) == pytest.approx(expected, abs=1e-3)
 
 
 def test_repeated_controls_add_up_and_many_levels_are_summarised(decompose):
@@ -86,7 +89,7 @@ def test_project_gives_the_python_table(tmp_path, capsys):
         list(table)[:5] == ["term", "estimate", "se", "low", "high"]
         and table.term[1] == "np.log(size)"
     )
-    assert table[["estimate", "se"]].to_numpy() == pytest.approx(expected.to_numpy())
+    assert table[["estimate", "se"]].to_numpy() == pytest.approx(expected.iloc[:, :2].to_numpy())
 
     assert main(["project", str(path), *COLUMNS, *options, "--no-population"]) == 0
     fixed = pd.read_csv(io.StringIO(capsys.readouterr().out))

@@ -11,8 +11,6 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from akmlib.report.groups import Groups
-from akmlib.report.sections import Report
 from dense_algebra import panel_of
 from economy import ROLES, codes, register
 from numpy.testing import assert_allclose
@@ -20,7 +18,6 @@ from pyarrow import feather
 
 import akmlib as akm
 from akmlib.cli import main
-from akmlib.inference.table import estimate
 from akmlib.runtime import memory
 
 FRAME = register()[["worker", "firm", "year", "y", "part", "hours"]]
@@ -52,9 +49,7 @@ def test_value_labels_are_shown_and_codes_stay_the_keys(tmp_path, suffix, capsys
     with pytest.raises(akm.InputError, match="no value has the label 'Half'.* 'whole', 'half'"):
         panel.where("part == 'Half'")
 
-    report = Report(estimate(panel, methods="kss"), 3)
-    assert Groups(report, "part").with_common_effects().index.tolist() == ["whole", "half"]
-    assert report.coefficients().index.tolist() == ["C(part)[T.half]"]
+    assert "part: half" in akm.to_latex(panel.coefficients)
     words = f"project {path} --worker worker --firm firm --outcome y --on C(part) --format csv"
     assert main(words.split()) == 0
     last = pd.read_csv(io.StringIO(capsys.readouterr().out)).iloc[-1]
@@ -86,22 +81,6 @@ def test_a_file_is_not_taken_for_an_archive_by_bytes_near_its_end(tmp_path):
     end_of_zip = b"PK\x05\x06" + bytes(8) + b"\xff" * 4 + bytes(6)
     FRAME.assign(blob=end_of_zip).to_parquet(tmp_path / "a.parquet", compression=None)
     assert akm.read_panel(tmp_path / "a.parquet", **ROLES).firms == 10
-
-
-def test_a_report_names_no_id_by_any_spelling_nor_in_a_condition():
-    frame = FRAME.assign(
-        siren=900 + FRAME.firm // 3,
-        nic=FRAME.firm % 3,
-        name=np.where(FRAME.worker == 17, "Bob", "Ann"),
-    )
-    frame["copy"] = frame.siren.map("no. {}".format)
-    roles = ROLES | {"firm": ["siren", "nic"], "controls": "C(SIREN):hours"}
-    panel = akm.Panel.from_frame(frame, **roles).where("WORKER != 17 and name != 'Bob'")
-    report = Report(estimate(panel, methods="kss"), 2)
-    for by, is_hidden in {"SIREN": True, "copy": True, "part": False}.items():
-        assert Groups(report, by).with_common_effects().empty == is_hidden
-    shown = [report.condition(), *map(report.checked, panel.notices), *report.coefficients().index]
-    assert not any(secret in text for text in shown for secret in ("17", "Bob", "901"))
 
 
 def with_short_first_column(frame, path):

@@ -94,7 +94,7 @@ def test_debiased_ols_says_what_it_assumes_of_weights():
     panel = weighted_panel(7)
     assert "weights_as_precision" in [notice.code for notice in akm.ols_debiased(panel).notices]
     (notice,) = akm.decompose(panel, methods="ols_debiased").attrs["notices"]
-    assert notice.startswith("For ols_debiased on sample largest")
+    assert notice.startswith("For OLS debiased on the largest component")
     assert not akm.ols_debiased(panel.with_weights(np.ones(panel.observations))).notices
 
 

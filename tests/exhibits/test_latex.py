@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 
 from akmlib.exhibits import Exhibits
-from akmlib.exhibits.output import ROWS_ON_A_PAGE
+from akmlib.exhibits.table import LINES_ON_A_PAGE
 
 PLAIN = r"\documentclass[12pt]{article}"
 # All at 10 points, the one size for which every installation has fonts that pdftotext can read.
-CYRILLIC = r"\documentclass{article}\usepackage[T2A,T1]{fontenc}\let\small\normalsize"
+CYRILLIC = r"\documentclass{article}\usepackage[T2A,T1]{fontenc}\let\footnotesize\normalsize"
 
 
 def printed(folder, frame, preamble=PLAIN, caption="A table."):
@@ -51,7 +51,7 @@ def test_no_character_stops_pdflatex_even_without_cyrillic_fonts(tmp_path):
 
 
 def test_a_long_table_continues_under_one_number_and_loses_no_row(tmp_path):
-    values = np.arange(2 * ROWS_ON_A_PAGE + 1) + 500
+    values = np.arange(2 * LINES_ON_A_PAGE + 1) + 500
     bins = pd.IntervalIndex.from_arrays(values - 500, values - 499, closed="left")
     text = printed(tmp_path, pd.DataFrame({"count": values}, bins))
     assert [value for value in values if text.count(str(value)) != 1] == []
@@ -61,5 +61,5 @@ def test_a_long_table_continues_under_one_number_and_loses_no_row(tmp_path):
 
 def test_row_numbers_that_pandas_made_up_are_not_printed(tmp_path):
     latex = Exhibits(tmp_path).table("t", pd.DataFrame({"a": [7], "b": [8]})).to_latex()
-    assert "\\begin{tabular}{rr}" in latex
+    assert "\\begin{tabular}{cc}" in latex
     assert "\n7 & 8 \\\\\n" in latex

@@ -58,7 +58,7 @@ def test_what_cannot_be_drawn_is_refused(columns):
 
 def test_show_writes_no_exponent_and_no_file(displayed, tmp_path):
     show(pd.Series({"large": 2.560731e12, "small": -3e-9, "share": -0.25}, name="x"), "A <b>.")
-    assert list(displayed[0].cells["x"]) == ["2,560,731,000,000", "0.000", "−0.250"]
+    assert list(displayed[0].columns[0].cells.values()) == ["2,560,731,000,000", "0.000", "−0.250"]
     assert "A &lt;b&gt;." in displayed[0]._repr_html_()
     figure = draw_network(toy_frame())
     show(figure, "Synthetic data.")
@@ -82,6 +82,6 @@ def test_say_removes_the_indent_that_markdown_would_read_as_code(displayed):
 def test_a_table_is_written_whole_when_a_part_is_shown(tmp_path):
     frame = pd.DataFrame({"x": range(50)})
     table = Exhibits(tmp_path).table("t", frame, shown=frame.head(2))
-    assert len(table.cells) == 2
-    assert "tables/t.csv" in table.caption
+    assert len(list(table.rows())) == 2
+    assert "tables/t.csv" in table.title
     assert pd.read_csv(tmp_path / "tables/t.csv").equals(frame)

@@ -228,8 +228,9 @@ def test_each_group_is_set_beside_the_first_that_has_a_result_at_the_firms_that_
 
     for text in (repr(result), result._repr_html_(), akm.to_latex(result)):
         assert "At the same firms" in text
-        assert [text.count(f"{group} less 1") for group in (2, 3, 4)] == [2, 2, 1]
         assert f"{abs(same['share_firm'][3]):.3f}"[:-1] in text
+    latex = akm.to_latex(result)
+    assert [latex.count(f"kind = {group} less kind = 1") for group in (2, 3, 4)] == [2, 2, 1]
     assert "Difference at the same firms" in akm.to_latex(same)
 
 

@@ -84,7 +84,7 @@ def test_every_term_matches_dense_algebra(weights, controls):
     variance = 4 * y @ C @ noise @ C @ y - 2 * np.trace(C @ noise @ C @ noise)
     assert_allclose(table["se"]["slope"], variance**0.5 / b.dense.corrected(B), rtol=0.02)
     share = len(b.rows) / (frame["half"] == 1).sum()
-    assert table.attrs["sizes"]["1"]["share"] == share < 1
+    assert table["share_of_rows_b"].iloc[0] == share < 1
     assert f"{share:.1%}" in table.attrs["notices"][0]
 
 
@@ -114,15 +114,18 @@ def test_the_parts_add_up_and_sorting_does_not_move_with_the_reference(firm, age
 def test_the_table_names_its_reference_and_doubts_a_wide_one():
     narrow, wide = (akm.gap(PANEL, "sex", reference=r) for r in ("sector == 55", "year == 2001"))
     assert "where sector == 55" in akm.to_latex(narrow)
-    assert "has 3 of the shared firms" in narrow._repr_html_()
-    assert ["assumes away" in table._repr_html_() for table in (narrow, wide)] == [False, True]
+    assert "has 3 of the shared firms" in str(narrow.attrs["notices"])
+    assert ["assumes away" in str(table.attrs["notices"]) for table in (narrow, wide)] == [
+        False,
+        True,
+    ]
 
 
 def test_planted_pay_setting_has_the_right_sign_and_size():
     frame = Register(workers=6000, firms=80).draw()
     table = akm.gap(akm.Panel.from_frame(frame, **ROLES), "sex", reference="sector == 55")
     truth = frame.query("sex == 'female'")["firm_effect"].mean() * (1 / 0.8 - 1)
-    estimate, error = table.loc["pay_setting"]
+    estimate, error = table.loc["pay_setting", ["estimate", "se"]]
     assert abs(estimate - truth) < 3 * error < truth
     assert abs(table["estimate"]["slope"] - 0.8) < 3 * table["se"]["slope"] < 0.1
 
@@ -140,3 +143,19 @@ def test_planted_pay_setting_has_the_right_sign_and_size():
 def test_bad_input_is_refused(by, reference, message):
     with pytest.raises(akm.InputError, match=message):
         akm.gap(PANEL, by, reference=reference)
+
+
+def test_the_base_is_the_group_that_is_subtracted():
+    usual, same, turned = (
+        akm.gap(PANEL, "sex", base=base, reference="sector == 55")
+        for base in (None, "female", "male")
+    )
+    pd.testing.assert_frame_equal(usual, same)
+    terms = ["outcome", "firm", "sorting", "pay_setting"]
+    mirrored = ["outcome", "firm", "sorting_other", "pay_setting_other"]
+    assert_allclose(turned["estimate"][terms], -usual["estimate"][mirrored])
+    assert "female less male" in akm.to_latex(turned)
+    coded = akm.gap(PANEL, "worker % 2", base="1")  # as it comes from the command line
+    assert "worker \\% 2 = 0 less worker \\% 2 = 1" in akm.to_latex(coded)
+    with pytest.raises(akm.InputError, match="the groups are 'female' and 'male'"):
+        akm.gap(PANEL, "sex", base="men")

@@ -91,9 +91,9 @@ def test_a_term_that_rests_on_one_firm_keeps_the_error_of_the_noise_alone(frame)
 
 def test_the_test_and_the_interval_of_a_slope_use_the_wider_error(frame):
     table = akm.project(panel_of(frame).leave_out_set(), "size")
-    estimate, error = table.loc["size"]
-    assert table.attrs["tests"]["size"]["chi2"] == pytest.approx((estimate / error) ** 2)
-    assert table.attrs["intervals"]["size"]["high"] == pytest.approx(estimate + 1.959964 * error)
+    estimate, error = table.loc["size", ["estimate", "se"]]
+    assert table["joint_chi2"]["size"] == pytest.approx((estimate / error) ** 2)
+    assert table["high"]["size"] == pytest.approx(estimate + 1.959964 * error)
 
 
 @pytest.mark.parametrize("population", [True, False])

@@ -97,7 +97,9 @@ def test_a_slope_on_cohort_allows_for_the_error_in_the_age_profile(always_afford
     monkeypatch.setattr(regression, "NEGLIGIBLE", np.inf)
 
     def of_cohort(panel):
-        return akm.project(panel, "born", "worker", population=False).loc["born"]
+        return akm.project(panel, "born", "worker", population=False).loc[
+            "born", ["estimate", "se"]
+        ]
 
     frame = with_careers(market_frame(600, 20))
     population = Population.of(frame, controls="C(year) + I((age-40)**2) + I((age-40)**3)")
@@ -136,7 +138,7 @@ def test_projections_are_unbiased_and_their_errors_right(effect):
     truth = np.polyfit(size.iloc[population.panel.position], getattr(population, effect), 1)[0]
     draws = (population.draw("shared shocks", seed) for seed in range(150))
     tables = (akm.project(p, "size", effect, population=False) for p in draws)
-    slope, error = np.array([table.loc["size"] for table in tables]).T
+    slope, error = np.array([table.loc["size", ["estimate", "se"]] for table in tables]).T
     assert abs(slope.mean() - truth) < 3 * slope.std() / np.sqrt(len(slope))
     assert_allclose(np.sqrt(np.nanmean(error**2)), slope.std(), rtol=0.17)
 
@@ -176,8 +178,6 @@ def test_other_bad_input_and_a_variance_that_is_not_positive():
     frame, panel = sample_of(3)
     with pytest.raises(akm.InputError, match="'firm' or 'worker'"):
         akm.project(panel, "x", "match")
-    with pytest.raises(akm.InputError, match="leave_out_set"):
-        akm.project(panel_of(frame), "x")
     noiseless = panel_of(frame.assign(y=frame["firm"] + frame["worker"] % 3)).leave_out_set()
     table = akm.project(noiseless, "x", population=False)
     assert table["se"].isna().all() and "not positive" in table.attrs["notices"][0]
@@ -199,21 +199,22 @@ def test_the_tests_and_the_explained_share_match_dense_algebra(lacking, controls
     Q = Q * used[:, None]
     a = np.linalg.solve(Q.T * dense.weight @ Q, Q.T * dense.weight @ dense.firm)
     slopes, covariance = a[1:3] @ dense.raw, a[1:3] @ dense.noise @ a[1:3].T
-    tests = table.attrs["tests"]
     chi2 = slopes @ np.linalg.solve(covariance, slopes)
-    assert_allclose(tests["C(firm % 3)"]["chi2"], chi2, rtol=1e-5)  # stayers' shocks add a trace
-    assert_allclose(tests["size"]["chi2"], (table["estimate"]["size"] / table["se"]["size"]) ** 2)
-    assert [test["df"] for test in tests.values()] == [2, 1]
+    assert_allclose(table["joint_chi2"][1:3], chi2, rtol=1e-5)  # stayers' shocks add a trace
+    assert_allclose(
+        table["joint_chi2"]["size"], (table["estimate"]["size"] / table["se"]["size"]) ** 2
+    )
+    assert table["joint_df"][1:].tolist() == [2, 2, 1]
 
     fitted, total = (dense.covariance(part, part, used) for part in (Q @ a, dense.firm))
     share = dense.corrected(fitted) / dense.corrected(total)
-    assert_allclose(table.attrs["explained"]["estimate"], share)
-    assert table.attrs["sizes"] == {
+    assert_allclose(table["explained"], share)
+    assert table[["observations", "workers", "firms"]].iloc[0].to_dict() == {
         "observations": used.sum(),
         "workers": rows["worker"][used].nunique(),
         "firms": 9,
     }
-    low, high = table.attrs["intervals"]["size"].values()
+    low, high = table.loc["size", ["low", "high"]]
     assert_allclose((high - low) / table["se"]["size"], 2 * 1.959964)
 
 
@@ -222,8 +223,8 @@ def test_a_dummy_for_each_firm_explains_everything_and_coarser_ones_their_true_s
     frame["lot"] = frame["firm"] % 20
     population = Population.of(frame)
     panel = population.draw("heavy tails", 0)
-    assert akm.project(panel, "C(firm)").attrs["explained"]["estimate"] == pytest.approx(1)
+    assert akm.project(panel, "C(firm)")["explained"].iloc[0] == pytest.approx(1)
     rows = frame.iloc[panel.position]
     truth = rows.groupby("lot")["firm_effect"].transform("mean").var() / rows["firm_effect"].var()
-    estimate, error = akm.project(panel, "C(lot)").attrs["explained"].values()
+    estimate, error = akm.project(panel, "C(lot)")[["explained", "se_explained"]].iloc[0]
     assert abs(estimate - truth) < 3 * error < 0.2

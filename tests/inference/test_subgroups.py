@@ -112,7 +112,8 @@ def test_between_within_matches_dense_algebra_and_adds_up(weighted, controls):
     assert_allclose(parts.sum(), akm.kss(panel).var_outcome)
 
     table, noise = akm.between_within(panel, standard_errors=True), smooth_matrix(panel)
-    assert list(table) == ["estimate", "se"] and table["estimate"].equals(parts)
+    assert table["estimate"].equals(parts)
+    assert_allclose(table["share"], parts / parts.sum())
     variances = [max(dense.variance(dense.C(B), noise)) for B in forms]
     assert_allclose(table["se"][:4] ** 2, variances, rtol=5e-3)
 
@@ -177,9 +178,21 @@ def test_bad_labels_get_a_clear_error(labels, message):
         akm.kss_by_group(panel, labels(frame))
 
 
-def test_both_need_a_leave_out_set():
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        lambda panel: akm.kss_by_group(panel, "year"),
+        lambda panel: akm.between_within(panel, standard_errors=True),
+        lambda panel: akm.project(panel, "x"),
+        akm.diagnostics.compare_with_kss,
+    ],
+)
+def test_an_analysis_finds_the_leave_out_set_and_says_so(analysis):
     frame, _ = sample_of(5)
-    with pytest.raises(akm.InputError, match="leave_out_set"):
-        akm.kss_by_group(panel_of(frame), "year")
-    with pytest.raises(akm.InputError, match="leave_out_set"):
-        akm.between_within(panel_of(frame))
+    whole = panel_of(pd.concat([frame, frame[:1].assign(worker=-1)]))  # who is seen only once
+    inner = whole.leave_out_set()
+    found = analysis(whole)
+    pd.testing.assert_frame_equal(found, analysis(inner))
+    said = f"leave-out set, which holds {inner.observations} of the {whole.observations} rows"
+    assert inner.observations < whole.observations
+    assert said in akm.to_latex(found) and said in akm.to_latex(analysis(inner))

@@ -7,13 +7,16 @@ import pandas as pd
 import pytest
 
 import akmlib as akm
+from akmlib.batch.reproduce import find_notebooks
+from akmlib.batch.runner import read_notebook
 from akmlib.report import Analysis, Plan
+from akmlib.report.analysis import SECTIONS
 from akmlib.simulation import Register
 
 
 @pytest.fixture(scope="module")
 def panel():
-    rows = Register(workers=400, firms=30, years=4).draw()
+    rows = Register(workers=1200, firms=60, years=6).draw()
     return akm.Panel.from_frame(rows, worker="worker", firm="firm", outcome="log_wage")
 
 
@@ -40,21 +43,26 @@ def test_every_documented_part_can_be_shown_though_most_have_no_result(panel, tm
     documented = re.findall(r'"(\w+)"', Analysis.show.__doc__)
     with pytest.raises(akm.InputError, match=f"Choose from {', '.join(documented)}\\."):
         analysis.show("answers")
-    for part in documented:
-        analysis.show(part)
+    analysis.show(*documented)
 
-    shares = pd.read_csv(tmp_path / "tables/your_data_answer.csv", index_col=0)["Share"]
+    table = pd.read_csv(tmp_path / "tables/your_data_decomposition.csv")
     expected = akm.ols(panel.largest_component()).decomposition.share_firm
-    assert shares["Firm"] == float(f"{expected:.3g}")
-    assert not (tmp_path / "tables/your_data_standard_errors.csv").exists()
+    assert table["share_firm"].tolist() == [float(f"{expected:.3g}")]
+    assert not (tmp_path / "tables/your_data_between_within.csv").exists()
+
+
+def test_the_notebook_shows_the_pages_sections():
+    notebook = read_notebook(find_notebooks([7])[0])
+    calls = [re.search(r"analysis\.show\((.*)\)", cell.source, re.S) for cell in notebook.cells]
+    assert [re.findall(r"\w+", call[1]) for call in calls if call] == list(SECTIONS.values())
 
 
 def test_unchecked_notices_stay_out_of_the_log(panel, caplog, tmp_path):
     caplog.set_level(logging.INFO, "akmlib")
-    akm.compare(panel, "year > 2002")  # which warns that workers are in both groups
+    akm.compare(panel, "year > 2003")  # which warns that workers are in both groups
     assert caplog.records
     caplog.clear()
-    Analysis(panel, Plan(methods="kss", by="year > 2002"), output_dir=tmp_path).show("comparison")
+    Analysis(panel, Plan(methods="kss", by="year > 2003"), output_dir=tmp_path).show("comparison")
     assert (tmp_path / "tables/your_data_comparison.csv").exists()
     assert not caplog.records
     assert logging.getLogger("akmlib").level == logging.INFO

@@ -203,3 +203,26 @@ def test_stata_files_hold_the_same_effects_under_ids_that_merge(frame, panel, tm
     assert set(pd.read_stata(tmp_path / "workers.dta")["worker_no_"]) == set(frame["worker no."])
     write_effects(results, tmp_path)
     assert not list(tmp_path.glob("*.dta"))
+
+
+@pytest.mark.parametrize(
+    ("unit", "start"),
+    [("td", "2001-03-15"), ("tm", "2001-03"), ("tq", "2001-04"), ("tc", "2001-03-15 14:30")],
+)
+def test_stata_keys_keep_their_names_types_and_dates(frame, tmp_path, unit, start):
+    number = pd.factorize(frame["firm"])[0]
+    rows = pd.DataFrame({"WORKER": (frame["id"] - 2**62).astype("float32"), "y": frame["y"]})
+    rows["Class"] = frame["firm"].replace("NA", "N")
+    rows["Opened"] = pd.Timestamp(start) + pd.to_timedelta(731 * (number % 2), "D")
+    rows.to_stata(tmp_path / "a.dta", convert_dates={"Opened": unit}, version=118)
+    content = (tmp_path / "a.dta").read_bytes()  # pandas would not write a name that Stata allows
+    (tmp_path / "a.dta").write_bytes(content.replace(b"Class\0", b"class\0"))
+
+    panel = akm.read_panel(tmp_path / "a.dta", worker="worker", firm="CLASS,opened", outcome="y")
+    write_effects(estimate(panel, methods="ols"), tmp_path / "e", stata=True)
+    stored = pd.read_stata(tmp_path / "a.dta", convert_dates=False)
+    for side, keys in {"workers": ["WORKER"], "firms": ["class", "Opened"]}.items():
+        effects = pd.read_stata(tmp_path / f"e/{side}.dta", convert_dates=False)
+        assert effects.dtypes[keys].equals(stored.dtypes[keys])
+        assert len(stored.merge(effects, on=keys, validate="m:1")) == len(rows)
+    assert pd.read_stata(tmp_path / "e/firms.dta")["Opened"].dtype.kind == "M"

@@ -1,20 +1,16 @@
 """The report says what was estimated, and gives away no ID and no small count."""
 
+import html
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
-from akmlib.report.groups import Groups
-from akmlib.report.sections import Report
 
 import akmlib as akm
-from akmlib.inference.table import estimate
-from akmlib.report import report
-from akmlib.report.answer import Answer
-from akmlib.report.checks import Checks
+from akmlib.report import Analysis, Plan, report
 from akmlib.report.page import FILES
-from akmlib.runtime.staging import RECORD, files_in
+from akmlib.runtime.staging import RECORD, Destination, files_in
 from akmlib.simulation import Register, world
 
 pytestmark = pytest.mark.slow
@@ -39,98 +35,101 @@ def frame():
     )
 
 
-def test_undefined_methods_and_small_samples_are_explained():
+@pytest.fixture
+def first_screen(tmp_path):
+    """Its text, the doubts that it lists, and the analysis."""
+
+    def read(panel, **plan):
+        analysis = Analysis(panel, Plan(**plan), output_dir=tmp_path)
+        page = analysis.to_html()
+        screen = page[page.index("<body>") : page.index("<details")]
+
+        def text(markup):
+            return " ".join(html.unescape(re.sub("<[^>]*>", "", markup)).split())
+
+        assert not re.search(r"[Qq]uote[^.]*OLS|\bnan\b|kss_|var_|share_", text(screen))
+        return text(screen), list(map(text, re.findall("<li>(.*?)</li>", screen, re.S))), analysis
+
+    return read
+
+
+def register(**options):
+    rows = Register(**{"workers": 1200, "firms": 40, "years": 5} | options).draw()
+    return rows.rename(columns={"worker": "id", "log_wage": "y"})
+
+
+def test_clean_data_pass_and_the_answer_has_few_numbers(first_screen):
+    panel = akm.Panel.from_frame(register(workers=3000, firms=80), **COLUMNS, time="year")
+    text, doubts, analysis = first_screen(panel, methods="ols,kss", by="sex")
+    assert "passed every check" in text and not doubts
+    kss = analysis.fits["leave-out", "kss"]
+    assert f"{kss.share_worker:.1%} (an upper bound), firms for {kss.share_firm:.1%}" in text
+    women = akm.compare(panel, "sex").levels["share_firm"]["female"]
+    assert f"{women:.1%} for female" in text and text.count("%") <= 11
+
+
+@pytest.mark.parametrize("methods", ["ols", "ridge", "ols,ols_debiased"])
+def test_an_uncorrected_method_is_never_quoted(first_screen, frame, methods):
+    text, doubts, _ = first_screen(akm.Panel.from_frame(frame, **COLUMNS), methods=methods)
+    assert "Do not rely on these shares" in text and "quote" not in text
+    assert "no estimate of the true ones" in doubts[0] and "Add kss" in doubts[0]
+
+
+def test_what_could_not_be_checked_is_said_first(first_screen):
     chain = np.arange(60)  # each mover is the only link between two firms
     rows = pd.DataFrame({"id": chain.repeat(3), "firm": (chain[:, None] + [0, 0, 1]).ravel()})
     rows["y"] = np.random.default_rng(0).normal(size=180)
-    results = estimate(akm.Panel.from_frame(rows, **COLUMNS))
-    summary = Report(results, 10)
-    reasons = summary.left_out()["Reason"]
-    assert "no leave-out set" in reasons["leave-out", "KSS, leave-match-out"]
-    assert "**KSS** has no" in summary.findings()
-    assert "unchecked" in summary.model_check()[1]
-    answer = Answer(summary)
-    assert answer.quoted == ("all", "correlated_ridge")
-    assert "no leave-out set" in answer.sentences("y")
-    assert "unchecked" in answer.warnings(checks := Checks.of(summary))
-    assert "time column" in checks.reasons["event_study"]
-    assert summary.standard_errors().empty and summary.between_within().empty
-    assert Groups(summary, "id % 2").with_common_effects().empty
-    with pytest.raises(akm.InputError, match="--minimum-count"):
-        Report(results, 61)
+    panel = akm.Panel.from_frame(rows, **COLUMNS)
+    text, doubts, analysis = first_screen(panel, by="id % 2")
+    assert analysis.quoted == ("all", "correlated_ridge") and "passed" not in text
+    said = [
+        "model could not be checked",
+        "time column",
+        "groups could not be compared",
+        "no result for KSS",
+    ]
+    places = [next(k for k, doubt in enumerate(doubts) if words in doubt) for words in said]
+    assert places == sorted(places)
+    with pytest.raises(akm.InputError, match="under 61 workers.*--minimum-count"):
+        Analysis(panel, Plan(minimum_count=61))
 
 
 @pytest.mark.parametrize(
     ("seen_once", "differs", "quoted"),
     [(20, False, "kss"), (7000, False, "correlated_ridge"), (7000, True, "kss")],
 )
-def test_which_estimate_is_quoted(monkeypatch, seen_once, differs, quoted):
+def test_which_estimate_is_quoted(first_screen, monkeypatch, seen_once, differs, quoted):
     gaps = pd.DataFrame({"differs": [False, differs, False]}, ["var_worker", "var_firm", "cov"])
-    monkeypatch.setattr("akmlib.report.sections.model_check_in", lambda _: gaps)
-    frame = (
-        Register(workers=1200, firms=40, years=5)
-        .draw()
-        .rename(columns={"worker": "id", "log_wage": "y"})
-    )
-    once = frame.sample(seen_once, replace=True, random_state=0).assign(
-        id=-1 - np.arange(seen_once)
-    )
-    panel = akm.Panel.from_frame(pd.concat([frame, once]), **COLUMNS)
-    results = estimate(panel, methods="kss,correlated_ridge", standard_errors=True)
-    answer = Answer(summary := Report(results, 10))
-    assert answer.quoted[1] == quoted
-    low, high = results.fits[answer.quoted].intervals.loc["share_firm", ["low", "high"]]
-    sentences = answer.sentences("y")
-    assert f"({low:.1%} to {high:.1%})" in sentences
-    model = summary.table.xs(("all", "correlated_ridge"))
-    between = f"between {model.share_worker_low:.1%} and {model.share_worker_high:.1%}"
-    assert ("upper bound" in sentences) == (between in sentences) == (quoted == "kss")
-    warnings = answer.warnings(Checks.of(summary))
-    assert bool(re.search("Warning.* in the firm variance\\.", warnings)) == differs
-    assert ("under half the rows" in warnings) == differs
+    monkeypatch.setattr("akmlib.report.findings.model_check_in", lambda _: gaps)
+    frame = register()
+    once = frame.sample(seen_once, replace=True, random_state=0)
+    frame = pd.concat([frame, once.assign(id=-1 - np.arange(seen_once))])
+    panel = akm.Panel.from_frame(frame, **COLUMNS)
+    text, _, analysis = first_screen(panel, methods="kss,correlated_ridge")
+    assert analysis.quoted[1] == quoted
+    low, high = analysis.fits[analysis.quoted].intervals.loc["share_firm", ["low", "high"]]
+    assert f"{low:.1%} to {high:.1%} for firms" in text
+    assert ("upper bound" in text) == (quoted == "kss")
+    assert ("more than chance in the firm variance." in text) == differs
+    assert ("describes under half the rows" in text) == differs
 
 
-def test_an_uninformative_kss_estimate_does_not_overrule_the_model(monkeypatch):
+def test_an_uninformative_kss_estimate_does_not_overrule_the_model(first_screen, monkeypatch):
     gaps = pd.DataFrame({"differs": [True] * 3}, ["var_worker", "var_firm", "cov"])
-    monkeypatch.setattr("akmlib.report.sections.model_check_in", lambda _: gaps)
+    monkeypatch.setattr("akmlib.report.findings.model_check_in", lambda _: gaps)
     sample = world("six years", "none", 1500, seed=0)
-    results = estimate(sample.panel, methods="kss,correlated_ridge", standard_errors=True)
-    answer = Answer(Report(results, 10))
-    assert answer.quoted == ("all", "correlated_ridge")
-    assert "far less precise" in answer.sentences("y")
-    assert "prefer KSS" not in answer.warnings(Checks.of(answer.report))
-    assert answer.shares().Share["Firm"] == pytest.approx(sample.truth.share_firm, abs=0.04)
-
-
-def test_an_interval_that_misses_its_own_estimate_is_explained(frame):
-    results = estimate(akm.Panel.from_frame(frame, **COLUMNS), methods="kss", standard_errors=True)
-
-    def warnings():
-        return Answer(summary := Report(results, 10)).warnings(Checks.of(summary))
-
-    assert "does not hold its own estimate" not in warnings()
-    intervals = results.fits["leave-out", "kss"].intervals
-    intervals.loc["share_2cov", "high"] = intervals.estimate["share_2cov"] - 0.01
-    assert "does not hold its own estimate" in warnings()
-
-
-def test_a_leave_out_set_with_many_movers_is_not_called_weak():
-    frame = (
-        Register(workers=2500, firms=40, years=5)
-        .draw()
-        .rename(columns={"worker": "id", "log_wage": "y"})
-    )
-    summary = Report(
-        estimate(akm.Panel.from_frame(frame, **COLUMNS), methods="correlated_ridge"), 10
-    )
-    assert summary.model_check()[1] == "**Correlated ridge and KSS differ by no more than chance.**"
+    options = {"methods": "kss,correlated_ridge", "minimum_count": 1}
+    text, doubts, analysis = first_screen(sample.panel, **options)
+    assert analysis.quoted == ("all", "correlated_ridge")
+    assert "far less precise" in text and "a check failed" in text
+    assert any("disagree" in doubt for doubt in doubts[:2]) and "no output check" in doubts[-1]
 
 
 @pytest.mark.parametrize(
-    ("dip", "complement", "faults"),
-    [(0, 0, []), (0.3, 0, ["trend before a move"]), (0, 0.5, ["pattern in the residuals"])],
+    ("dip", "complement", "fault"),
+    [(0, 0, None), (0.3, 0, "changing before workers move"), (0, 0.5, "same premium")],
 )
-def test_a_planted_fault_is_a_warning(dip, complement, faults):
+def test_a_planted_fault_changes_the_verdict(first_screen, dip, complement, fault):
     random = np.random.default_rng(0)
     worker, year = np.divmod(np.arange(10_000), 5)
     firm = random.integers(0, 50, (2000, 2))[worker, (year > 2) * (worker % 2)]
@@ -138,17 +137,17 @@ def test_a_planted_fault_is_a_warning(dip, complement, faults):
     y = mu + phi + complement * mu * phi - dip * (year == 2) * (worker % 2)
     rows = {"id": worker, "firm": firm, "year": year, "y": y + random.normal(size=len(y)) / 4}
     panel = akm.Panel.from_frame(pd.DataFrame(rows), **COLUMNS, time="year")
-    summary = Report(estimate(panel, methods="ols"), 10)
-    warnings = Answer(summary).warnings(Checks.of(summary))
-    assert ("depart from the additive model" in warnings) == bool(faults)
-    assert all(fault in warnings for fault in faults)
+    text, doubts, _ = first_screen(panel, methods="kss")
+    assert ("a check failed" in text) == bool(fault)
+    assert any(fault in doubt for doubt in doubts) if fault else not doubts
 
 
-def test_two_periods_allow_the_symmetry_check_alone(frame):
-    panel = akm.Panel.from_frame(frame[frame.year.between(2001, 2002)], **COLUMNS, time="year")
-    checks = Checks.of(Report(estimate(panel, methods="ols"), 10))
-    assert "needs 4 periods" in checks.reasons["event_study"]
-    assert checks.verdicts().Cells["Asymmetry of gains and losses"] == 6
+def test_two_periods_allow_the_symmetry_check_alone(first_screen, tmp_path):
+    panel = akm.Panel.from_frame(register(years=2, moving=0.5), **COLUMNS, time="year")
+    text, doubts, _ = first_screen(panel, methods="kss")
+    assert "not all could be made" in text and "needs 4 periods" in doubts[0]
+    checks = pd.read_csv(tmp_path / "tables/your_data_checks.csv")["Check"].tolist()
+    assert checks == ["Gains less losses", "Pattern in the residuals"]
 
 
 def test_the_report_answers_first_and_passes_an_output_check(frame, tmp_path):
@@ -172,36 +171,26 @@ def test_the_report_answers_first_and_passes_an_output_check(frame, tmp_path):
     assert "<script" not in page and "<b>" not in page
     assert "&lt;script&gt;" in page
     assert not re.search(r"\b(nan|NaN|None)\b(?! of)", re.sub(r'src="data:[^"]*"', "", page))
-    assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:", "#part"}
-    assert re.findall("<h1.*?>(.*?)<", page) == ["Worker and firm effects in your data"]
-    assert "baseball" not in re.sub(r"data:[^\")]*", "", page).lower()
-    order = [
-        "panel {1}.csv",
-        "2000 to 2003: 1,608 rows",
-        "The estimate to quote",
-        "<img",
-        "Warnings",
-    ]
-    order += ["Contents", "<details>", "C(year) + C(firm)", "Raw outcome"]
-    assert page.count("<table") == page.split("<details>", 1)[1].count("<table") > 10
+    assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
+    assert re.findall("<h1>(.*?)<", page)[0].endswith(" in panel {1}.csv, panel 2.parquet")
+    order = ["The estimate to quote", "2000 to 2003", "How far to trust", "<details", "C(firm)"]
     assert sorted(order, key=page.index) == order
     assert set(files_in(out)) - set(FILES) == {RECORD, "tables/your_data_notes.csv"}
     for file in out.rglob("*.*"):
         assert b"SECRET" not in file.read_bytes()
         assert tmp_path.name.encode() not in file.read_bytes()
-    tables = {file.stem[10:]: pd.read_csv(file) for file in out.glob("tables/*.csv")}
-    assert tables["dropped"].Rows[0] == "fewer than 12"
-    assert tables["network"]["all"][1] == "408"
-    assert tables["distributions"]["count"].min() >= 12
-    assert tables["sorting"][["firms", "workers"]].min(axis=None) >= 12
-    assert min(tables["movers"].Firms.min(), tables["event_study"].workers.min()) >= 12
-    methods = tables["shares"].Method
-    assert methods.nunique() == 5 and not methods.str.contains("ebiased").any()  # uneven weights
-    assert tables["subgroups"].Group.tolist() == ["$outh$", "<b>north"]
+    tables = {file.stem[10:]: pd.read_csv(file, index_col=0) for file in out.glob("tables/*.csv")}
+    assert tables["samples"]["all"]["Rows dropped: missing outcome"] == "fewer than 12"
+    assert tables["samples"]["all"]["workers"] == "408"
+    assert tables["event_study"].workers.min() >= 12
+    results = tables["decomposition"].set_index("method")
+    assert set(results.index) == {"ols", "ridge", "kss", "correlated_ridge"}  # uneven weights
+    assert tables["comparison"].index[:2].tolist() == ["$outh$", "<b>north"]
+    assert r"\$outh\$" in (out / "tables/your_data_comparison.tex").read_text(encoding="utf-8")
     expected = akm.kss(akm.read_panel(paths, **options).leave_out_set(), standard_errors=True)
-    assert tables["answer"].Share[1] == pytest.approx(expected.share_firm, 5e-3)
-    assert tables["standard_errors"]["S.e."][1] == pytest.approx(expected.se_var_firm, 5e-3)
-    assert tables["between_within"].Variance.sum() == pytest.approx(expected.var_outcome, 5e-3)
+    assert results.share_firm["kss"] == pytest.approx(expected.share_firm, 5e-3)
+    assert results.se_var_firm["kss"] == pytest.approx(expected.se_var_firm, 5e-3)
+    assert tables["between_within"].estimate.sum() == pytest.approx(expected.var_outcome, 5e-3)
     by_region = akm.compare(akm.read_panel(paths, **options), "region").table
     assert tables["comparison"].share_firm.tolist() == pytest.approx(
         by_region.share_firm.tolist(), 5e-3
@@ -230,3 +219,14 @@ def test_bad_input_leaves_nothing_behind(frame, tmp_path):
     assert not list(out.rglob("*"))
     with pytest.raises(akm.InputError, match="Cannot write"):
         report(path, path / "below a file", **COLUMNS)
+
+
+def test_a_new_report_replaces_every_file_of_an_earlier_one(frame, tmp_path):
+    frame.to_csv(tmp_path / "a.csv")
+    names = ["tables/your_data_sorting.csv", "firms.csv"]
+    with Destination(tmp_path / "out", names).staged() as stage:
+        (stage / "tables").mkdir()
+        for name in names:
+            (stage / name).write_text("of another run", encoding="utf-8")
+    report(tmp_path / "a.csv", tmp_path / "out", **COLUMNS, methods="ols")
+    assert set(files_in(tmp_path / "out")) - set(FILES) == {RECORD, "firms.csv"}

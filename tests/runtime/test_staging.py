@@ -4,6 +4,7 @@ import io
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pandas as pd
@@ -13,7 +14,7 @@ from akmlib import InputError
 from akmlib.cli import main
 from akmlib.paper import save_spells
 from akmlib.runtime import progress
-from akmlib.runtime.staging import RECORD, Destination, files_in, staged
+from akmlib.runtime.staging import LOCK, RECORD, Destination, files_in, staged
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or links")
 
@@ -133,3 +134,32 @@ def test_a_log_gets_a_few_plain_lines_and_a_terminal_a_bar(monkeypatch):
     assert log.getvalue() == "".join(f"Work: {k} of 50 after {k} s\n" for k in (5, 10, 20, 40))
     log.isatty = lambda: True
     assert type(progress.progress(range(50), "Work")).__name__ == "tqdm"
+
+
+def test_two_runs_at_once_leave_one_whole_set(tmp_path, monkeypatch):
+    """The second run is let go once the first has moved a file in, and is waited for briefly."""
+    move = Path.replace
+    second = threading.Thread(target=write, args=(tmp_path, "a", "sub/c"), kwargs={"text": "two"})
+
+    def interleaved(path, target):
+        moved = move(path, target)
+        if target.name == "a" and second.ident is None:
+            second.start()
+            second.join(0.3)
+        return moved
+
+    monkeypatch.setattr(Path, "replace", interleaved)
+    write(tmp_path, "a", "b", text="one")
+    second.join()
+    files = {name: (tmp_path / name).read_text() for name in files_in(tmp_path) if name != RECORD}
+    assert files == {"a": "two", "sub/c": "two"}
+    assert Destination(tmp_path, []).foreign(files) == []
+
+
+@posix
+def test_the_lock_of_a_killed_run_is_taken_over(tmp_path):
+    code = "import filelock, os, sys; lock = filelock.SoftFileLock(sys.argv[1]); lock.acquire()"
+    subprocess.run([sys.executable, "-c", f"{code}; os._exit(0)", tmp_path / LOCK], check=True)
+    assert (tmp_path / LOCK).exists()
+    write(tmp_path, "a")
+    assert files_in(tmp_path) == [RECORD, "a"]

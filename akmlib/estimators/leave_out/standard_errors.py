@@ -70,8 +70,8 @@ class KSSDecomposition(Decomposition):
     se_cov : float
         That of the covariance.
     se_correlation : float
-        That of the correlation, to first order. There is none at a bottleneck, or if the firm
-        variance is within two standard errors of zero.
+        That of the correlation, to first order. There is none if the firm variance is within two
+        standard errors of zero.
     intervals : pandas.DataFrame
         For each component and share: the `estimate`, its `se`, the 95% interval from `low` to
         `high`, and its `kind`, which is "normal" or "weak identification". The worker variance is
@@ -172,7 +172,7 @@ def with_standard_errors(
         zip(forms, sampling_variances(smooth, list(forms.values()), sums), strict=True)
     )
 
-    errors = errors_of(split, variances, has_bottleneck=bool(contrasts))
+    errors = errors_of(split, variances)
     intervals = {k: Interval.normal(getattr(split, k), errors[k]) for k in [*COMPONENTS, *SHARES]}
     for name, contrast in contrasts.items():
         rest = variances[f"rest of {name}"]
@@ -207,15 +207,13 @@ def with_standard_errors(
     )
 
 
-def errors_of(
-    split: Decomposition, variances: dict[str, Variance], has_bottleneck: bool
-) -> dict[str, float]:
+def errors_of(split: Decomposition, variances: dict[str, Variance]) -> dict[str, float]:
     """From the sampling variances of the components and of their `share_forms`."""
     errors = {"correlation": nan}
     for name in variances.keys() & {*COMPONENTS, *SHARES, "correlation"}:
         error = variances[name].standard_error(split.var_outcome if name in COMPONENTS else 1.0)
         errors[name] = hypot(error, _probed(split, name))
-    if has_bottleneck or not split.var_firm > CLEAR_OF_ZERO * errors["var_firm"]:
+    if not split.var_firm > CLEAR_OF_ZERO * errors["var_firm"]:
         errors["correlation"] = nan
     return errors
 

@@ -203,7 +203,7 @@ class Distribution:
         >>> from akmlib.simulation import shaped_world  # synthetic
         >>> fit = akm.correlated_ridge(shaped_world("skewed", firms=100).panel)
         >>> akm.distribution(fit).summary().splitlines()[0]
-        'The distribution of firm effects'
+        'The distribution of firm effects, over rows'
         """
         return Text(repr(laid_out(self)))
 

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 import akmlib as akm
 from akmlib.estimators.correlated import reml
-from akmlib.estimators.correlated.comparison import compare_with_kss
+from akmlib.inference.diagnostics import compare_with_kss
 
 
 class Gaussian:

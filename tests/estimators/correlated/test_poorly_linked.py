@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from akmlib.report.rules import Rules
 
 import akmlib as akm
+from akmlib.disclosure import OutputCheck
 from akmlib.estimators.correlated import intervals, selection
 from akmlib.estimators.correlated.fit import _fit_of
 from akmlib.estimators.correlated.reml import split_prior
@@ -52,8 +52,8 @@ def test_each_groups_share_is_that_of_its_rows_posterior_squares(sample, selecte
     assert fit.by_movers.to_numpy() == pytest.approx(np.array(expected))
     said = float(fit.notices[-1].split("hold about ")[1].split("%")[0])
     assert said == pytest.approx(100 * (expected[0][2] + expected[1][2]), abs=2.5)
-    assert "%" in Rules(10).notice(fit.notices[-1])
-    assert "%" not in Rules(2000).notice(fit.notices[-1])
+    assert "%" in OutputCheck(fit.panel, 10).text(fit.notices[-1])
+    assert "%" not in OutputCheck(fit.panel, 2000).text(fit.notices[-1])
     assert "Firms by their number of movers" in fit.summary()
 
 

@@ -135,7 +135,9 @@ def test_reference_projection(example):
     sizes = frame["firm"].iloc[example.leave_out_set().position].value_counts()
     panel = panel_of(frame.assign(size=frame["firm"].map(sizes))).leave_out_set()
     table = akm.project(panel, "np.log(size)", population=False)
-    assert_allclose(table.loc["np.log(size)"], [0.01159178, 0.00184415], atol=5e-9)
+    assert_allclose(
+        table.loc["np.log(size)", ["estimate", "se"]], [0.01159178, 0.00184415], atol=5e-9
+    )
 
 
 @UNITS
@@ -274,3 +276,17 @@ def test_a_shares_error_allows_for_that_of_the_outcomes_variance():
     runs = pd.concat([akm.decompose(p, methods="kss", standard_errors=True) for p in panels])
     for share in ("share_worker", "share_firm", "share_2cov", "share_residual"):
         assert 0.8 < runs[f"se_{share}"].mean() / runs[share].std() < 1.25, share
+
+
+@pytest.mark.slow
+def test_the_correlations_error_matches_its_spread_over_fresh_noise():
+    rows = Register(workers=600, firms=40, years=5, moving=0.3).draw()
+    panel = panel_of(rows.assign(y=rows["worker_effect"] + rows["firm_effect"])).leave_out_set()
+    noise = np.random.default_rng(0).normal(0, 0.15, (200, panel.observations))
+    draws = [panel.with_outcome(panel.outcome + each) for each in noise]
+    spread = np.std([akm.kss(each).correlation for each in draws])
+    errors = [akm.kss(each, standard_errors=True).se_correlation for each in draws[:10]]
+    assert np.mean(errors) == pytest.approx(spread, rel=0.15)
+
+    no_premiums = panel.with_outcome(noise[0] + np.repeat(noise[1, : panel.workers], 5))
+    assert np.isnan(akm.kss(no_premiums, standard_errors=True).se_correlation)
