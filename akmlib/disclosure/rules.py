@@ -189,8 +189,8 @@ class Profile(NamedTuple):
 
     def is_like(self, other: "Profile") -> bool:
         """Whether nobody stands out in the differences, in which all that the two share cancels."""
-        pairs = zip(self, other, strict=True)
-        return not any(stands_out((one - another).data, BESIDE_THE_REST) for one, another in pairs)
+        differences = [(one - another).data for one, another in zip(self, other, strict=True)]
+        return not any(stands_out(each, BESIDE_THE_REST, SHARPLY) for each in differences)
 
 
 def alike(profiles: dict[Any, Profile]) -> list[Any]:

@@ -218,7 +218,7 @@ def test_one_more_worker_in_a_wider_sample_changes_no_figure(odd_firm, methods):
 
 def test_the_checks_cells_cannot_be_subtracted():
     frame = staff(0, workers=1500, firms=100)
-    frame = frame[(frame.year < 2003) | (frame.id % 12 > 0)]  # these miss only the event study
+    frame = frame[(frame.year < 2003) | (frame.id % 7 > 0)]  # these miss only the event study
     found = summary(frame)
     shown = {name: found.checks.table(name) for name in found.checks.cells}
     events = akm.diagnostics.event_study(found.samples["largest"])
