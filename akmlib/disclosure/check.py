@@ -26,7 +26,7 @@ COUNTS = re.compile(
     r"(same_firms_|all_)?(observations|rows|workers|firms|movers|moves|matches|components|spellings)"
     r"(_[ab]|_up|_down)?"
 )
-HARMLESS = {"draws", "joint_df", "cells", "group", "less"}
+HARMLESS = {"draws", "joint_df", "group", "less"}
 
 
 class OutputCheck:
@@ -123,9 +123,8 @@ class OutputCheck:
         spelled = pd.Series(values).astype(object).fillna("Missing").astype(str)
         names = {k: spelled[k] for k in sorted(kept)}
         pool = " and ".join([*spelled[joined], OTHERS])
-        levels = pd.Categorical(
-            [names.get(k, pool) for k in spelled.index], [*names.values(), pool]
-        )
+        order = list(dict.fromkeys([*names.values(), pool]))
+        levels = pd.Categorical([names.get(k, pool) for k in spelled.index], order)
         pooled = pd.Series(levels.take(group), labels.index, name=labels.name)
         pooled.attrs = labels.attrs
         return pooled

@@ -261,6 +261,11 @@ class Rules:
         sums = [each._replace(amounts=each.amounts * is_apart) for each in parts.sums]
         return self.allow(lambda: Parts(parts.worker, parts.firm, weight, sums))
 
+    def allow_part(self, panel: Panel, rows: Mask, effects: Sequence[Behind] = ()) -> bool:
+        """Rules 1 to 3, for some rows of a panel that is shown whole."""
+        is_rest_hidden = self.allow_rest(panel, np.ones_like(rows), rows, effects)
+        return is_rest_hidden and (bool(rows.all()) or self.allow_rows(panel, rows, effects))
+
     def are_apart(self, panel: Panel, one: Mask, other: Mask) -> bool:
         """Rule 3, both ways."""
         return self.allow_rest(panel, one, other) and self.allow_rest(panel, other, one)

@@ -72,8 +72,9 @@ def show_in_jupyter() -> None:
         return
 
     def as_html(result: pd.DataFrame | pd.Series) -> str | None:
-        is_result = result.attrs.get("result") in CAPTIONS and "std" not in result.index  # describe
-        if is_result and 0 < len(result) <= MOST_ROWS_IN_JUPYTER:
+        is_result = result.attrs.get("result") in CAPTIONS
+        # pandas' `describe` keeps the attrs too, and is known by this row.
+        if is_result and "std" not in result.index and 0 < len(result) <= MOST_ROWS_IN_JUPYTER:
             return laid_out(result)._repr_html_()
         return result._repr_html_() if isinstance(result, pd.DataFrame) else None  # type: ignore[operator]
 
@@ -106,28 +107,20 @@ def _of_one(result: Any, decimals: int | None, words: Words, is_alone: bool) -> 
     frame = frame_of(result)
     attrs = frame.attrs
     layout = Layout(attrs, Digits(decimals, attrs.get("significant")), words)
-    is_flat = frame.columns.nlevels == 1 and frame.columns.is_unique
-    is_across = (
-        is_flat
-        and _holds_numbers(frame)
-        and any(name in frame for block in ESTIMATED for name in BLOCKS[block])
-    )
-    if is_flat and "estimate" in frame and _holds_numbers(frame):
+    known = _estimates_in(frame)
+    if "estimate" in known:
         table = layout.down(frame, is_alone)
-    elif is_across:
+    elif known:
         table = layout.across(frame)
     else:
-        table = as_it_stands(
-            frame, layout.digits.alone, partial(layout.label, layout.rows_of(frame.index))
-        )
+        label = partial(layout.label, layout.rows_of(frame.index))
+        table = as_it_stands(frame, layout.digits.alone, label)
 
-    kind = attrs.get("result", "decomposition" if is_across else "")
-    caption = CAPTIONS.get(kind, Caption("Results"))
-    cells = [cell for column in table.columns for line, cell in column.cells.items() if line.depth]
-    intervals = [cell for column in table.columns for cell in column.cells.values()]
+    usual = "decomposition" if known and "estimate" not in known else ""
+    caption = CAPTIONS.get(attrs.get("result", usual), Caption("Results"))
+    beneath = {cell[:1] for _, cells in table.columns for line, cell in cells.items() if line.depth}
     notes = [*caption.notes, *table.notes]
-    notes += [text.ERRORS] * any(cell.startswith("(") for cell in cells)
-    notes += [text.INTERVALS] * (is_across and any(cell.startswith("[") for cell in intervals))
+    notes += [note for bracket, note in text.BRACKETS.items() if bracket in beneath]
     notes += attrs.get("remarks", [])
     skipped = [f"No {_in_words(row)}. {why}" for row, why in attrs.get("skipped", {}).items()]
     notices = [each for each in [*attrs.get("notices", []), *skipped] if each not in notes]
@@ -295,10 +288,9 @@ class Layout:
         """A term's is made from a file's value labels, unless the user has one for its code."""
         if name in known:
             return self.ours(known[name], name)
-        is_relabelled = spelled(name) in self.words.labels
-        return self.words.name(
-            name if is_relabelled else self.attrs.get("labels", {}).get(name, name)
-        )
+        if spelled(name) not in self.words.labels:
+            name = self.attrs.get("labels", {}).get(name, name)
+        return self.words.name(name)
 
     def rows_of(self, index: pd.Index) -> dict[str, str]:
         """Our labels for these rows. Frames lose their `attrs` when they are stacked."""
@@ -323,9 +315,8 @@ class Layout:
             return (shared.pop() if is_one else ", ".join(map(self.words.name, own)),)
 
         cells = {Line(block, ("",)): ""}  # which keeps the block's place beside other tables
-        for line, (wald, freedom, p) in zip(
-            _lines(block, list(map(label, terms.values()))), terms, strict=True
-        ):
+        lines = _lines(block, list(map(label, terms.values())))
+        for line, (wald, freedom, p) in zip(lines, terms, strict=True):
             cells[line] = "p < 0.001" if p < 0.001 else f"p = {written(p, 3)}"
             statistic = _around("Wald {}, {} d.f.", written(wald, 1), written(freedom, 0))
             cells[line._replace(depth=1)] = statistic
@@ -341,11 +332,14 @@ class Layout:
         return cells
 
 
-def _holds_numbers(frame: pd.DataFrame) -> bool:
-    """Or else it has been turned into text, or into answers such as those of `isna`."""
-    estimated = ["estimate", *JOINT, *(name for block in ESTIMATED for name in BLOCKS[block])]
-    kinds = map(pd.api.types.infer_dtype, (values for _, values in frame.filter(estimated).items()))
-    return set(kinds) <= {"floating", "integer", "mixed-integer-float", "empty"}
+def _estimates_in(frame: pd.DataFrame) -> list[str]:
+    """The columns that give a frame its shape, unless they were turned into text or yes and no."""
+    if frame.columns.nlevels > 1 or not frame.columns.is_unique:
+        return []
+    names = ["estimate", *(name for block in ESTIMATED for name in BLOCKS[block])]
+    kinds = {pd.api.types.infer_dtype(values) for _, values in frame.filter(names + JOINT).items()}
+    are_numbers = kinds <= {"floating", "integer", "mixed-integer-float", "empty"}
+    return [name for name in names if name in frame and are_numbers]
 
 
 def _named(frame: pd.DataFrame) -> pd.DataFrame:

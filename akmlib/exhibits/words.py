@@ -155,8 +155,7 @@ WITH_MATCHES = (
     "the other methods count theirs."
 )
 SORTING = "Sorting is twice the covariance of worker and firm effects."
-ERRORS = "Standard errors are in parentheses."
-INTERVALS = "Square brackets hold 95% intervals."
+BRACKETS = {"(": "Standard errors are in parentheses.", "[": "Square brackets hold 95% intervals."}
 HOTELLING = "A joint test's p-value is Hotelling's, which allows for noise in the standard errors."
 BOTTLENECK = "At an eigenvalue ratio of 0.1 or more, rely on the interval."
 SAME_FIRMS = (
@@ -351,7 +350,7 @@ def _factors(term: str) -> list[str]:
             return []
         else:
             factors[-1] += letter
-    return factors if all(factors) else []
+    return factors if all(re.match(r"[^\W\d]|`", factor) for factor in factors) else []
 
 
 def spelled(value: Any) -> str:

@@ -305,21 +305,16 @@ def _estimate(
             return WITHHELD
 
         at_firms_of = {}
-        masks: dict[Hashable, Mask | None] = {None: None}
+        profiles: dict[Hashable, Profile] = {}
         for other, ids in others.items():
             firms = sample.firm_ids.isin(ids)
             rows = network.on_rows(firms[network.firm])
-            is_hidden = rules.allow_rest(sample, np.ones_like(rows), rows, [effects])
-            if (
-                firms.sum() >= FEWEST_SHARED
-                and is_hidden
-                and (firms.all() or rules.allow_rows(sample, rows, [effects]))
-            ):
+            if firms.sum() >= FEWEST_SHARED and rules.allow_part(sample, rows, [effects]):
                 at_firms_of[other] = _at_firms(workspace, whole, firms)
-                masks[other] = rows
-
-        masks = {} if rules.are_off else masks
-        profiles = {k: Profile.of(split.panel, sample, rows, effects) for k, rows in masks.items()}
+                if not rules.are_off:
+                    profiles[other] = Profile.of(split.panel, sample, rows, effects)
+        if not rules.are_off:
+            profiles[None] = Profile.of(split.panel, sample, None, effects)
         notices = *sample.control_fit.notices, *whole.notices
         return Estimate(replace(whole, notices=notices), at_firms_of, sample.firm_ids, profiles)
     return failure[0].reason

@@ -21,6 +21,7 @@ from akmlib.estimators.leave_out.forms import Form, Group, components
 from akmlib.estimators.leave_out.ratios import Slopes, explained_share
 from akmlib.estimators.leave_out.sums import estimate_sums, joint_test, sums_by
 from akmlib.estimators.workspace import Workspace
+from akmlib.exhibits.layout import JOINT
 from akmlib.inference.drawn import Drawn
 from akmlib.inference.regressors import Covariates, Regressors, covariates_of
 from akmlib.inference.samples import (
@@ -57,7 +58,6 @@ POPULATION = {
     True: "The standard errors allow for the noise, and for which workers and firms were drawn.",
     False: "The standard errors allow for the noise alone, with the workers and firms held fixed.",
 }
-JOINT = ["joint_chi2", "joint_df", "joint_p"]
 
 
 @checked

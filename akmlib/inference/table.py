@@ -44,9 +44,9 @@ TABLE_3 = {
     "largest": ["ols", "ols_debiased", "ridge"],
     "leave-out": ["ols", "ols_debiased", "ridge", "kss"],
 }
-EXPOSED = "It is withheld, since {why}."
+EXPOSED = "It is withheld, since {}."
 CLOSE = (
-    "It is withheld, since beside the results on {other} it would reveal a few workers or firms. "
+    "It is withheld, since beside the results on {} it would reveal a few workers or firms. "
     "The method is shown on that sample."
 )
 
@@ -237,9 +237,8 @@ class Request:
         def is_close(name: str, narrower: str) -> bool:
             sample = results.samples[name]
             inner = sample.rows_of(results.samples[narrower])
-            return not rules.allow_rest(
-                sample, np.ones_like(inner), inner, results.effects_on(name)
-            )
+            effects = results.effects_on(name)
+            return not rules.allow_rest(sample, np.ones_like(inner), inner, effects)
 
         fitted = [name for name in reversed(SAMPLES) if name in {row[0] for row in results.fits}]
         objections = side_by_side(*(partial(objection, name) for name in fitted))
@@ -250,15 +249,13 @@ class Request:
             if close is None and not why:
                 shown.append(name)
                 continue
-            reason = (
-                CLOSE.format(other=sample_in_words(close)) if close else EXPOSED.format(why=why)
-            )
+            reason = CLOSE.format(sample_in_words(close)) if close else EXPOSED.format(why)
             results.skipped |= {(name, method): reason for method in methods}
             for row in [(close, m) for m in methods if close and (close, m) not in results.fits]:
                 with attempt() as failure:
                     results.add(*row, self.accuracy, **self._options)
                 if failure or (why := objection(row[0])):
-                    results.skipped[row] = failure[0].reason if failure else EXPOSED.format(why=why)
+                    results.skipped[row] = failure[0].reason if failure else EXPOSED.format(why)
         results.check.require(shown, "Every result", objections[0])
 
     @property

@@ -176,10 +176,11 @@ class Findings:
     def _percentile_gaps(self) -> pd.DataFrame:
         """A column for each side that can be shown."""
         gaps = {}
-        if (key := self.key_of("correlated_ridge")) is not None:
-            for side in ("worker", "firm"):
-                with attempt():
-                    gaps[f"{side.capitalize()}s"] = self._gaps_of(self.results.fits[key], side)  # type: ignore[arg-type]
+        for fit in self.results.shown.values():
+            if isinstance(fit, CorrelatedFit):
+                for side in ("worker", "firm"):
+                    with attempt():
+                        gaps[f"{side.capitalize()}s"] = self._gaps_of(fit, side)
         table = pd.DataFrame(gaps).dropna(how="all").dropna(how="all", axis="columns")
         return self.check.released(table.rename(ROWS["distribution"]))
 
@@ -190,9 +191,10 @@ class Findings:
             for effects in self.results.effects_on(name):
                 values = getattr(effects, side)
                 squares = (values - np.average(values, weights=rows)) ** 2
-                left = rows * squares, (rows - rows.mean()) * squares
-                if any(stands_out(parts, BESIDE_THE_REST, SHARPLY) for parts in left):
-                    return True
+                for parts in (rows * squares, (rows - rows.mean()) * squares):
+                    is_seen = np.abs(parts).max() > BESIDE_THE_REST * (rows @ squares)
+                    if is_seen and stands_out(parts, 0, SHARPLY):
+                        return True
         return False
 
     def _gaps_of(self, fit: CorrelatedFit, side: str) -> pd.Series:
@@ -201,9 +203,10 @@ class Findings:
         Each unit counts once, since over rows a large firm would be a hump of its own.
         """
         rules = self.check.rules
-        self.check.require(rules.are_off or not self._stands_out(side), "A gap")
         found = distribution(fit, side, weighted=False)
-        self.check.require(all(notice.code != "no_spread" for notice in found.notices), "A gap")
+        has_no_spread = any(notice.code == "no_spread" for notice in found.notices)
+        if has_no_spread or (not rules.are_off and self._stands_out(side)):
+            return pd.Series(np.nan, list(GAPS))
 
         width = rules.minimum / getattr(fit.panel, f"{side}s")
         points = min(rules.minimum, MOST_POINTS)

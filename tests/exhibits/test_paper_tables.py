@@ -232,6 +232,7 @@ def test_regressions_that_are_stacked_with_no_keys_keep_their_own_feet(results):
         ("I(team == 'np.x')", "team = 'np.x'"),
         ("pd.cut(age, [0, 30, 99])[T.(30, 99]]", "age: (30, 99]"),
         ("Size: large", "Size: large"),
+        ("10:30", "10:30"),
     ],
 )
 def test_terms_read_as_words(term, words):
