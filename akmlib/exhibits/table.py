@@ -14,6 +14,7 @@ HEADING_WIDTH = 12  # a heading is broken at its spaces beyond this many letters
 LETTERS_IN_A_TERMINAL = 100
 # LaTeX cuts off a table that is longer than its page, and shrinks a wide one past reading.
 LINES_ON_A_PAGE = 42
+LINES_AT_EASE = 32
 COLUMNS_ON_A_PAGE = 8
 LETTER = 0.56  # the width of a typical one, in em
 PREAMBLE = (
@@ -21,6 +22,7 @@ PREAMBLE = (
     r" \usepackage[T2A,T1]{fontenc}."
 )
 PLAIN_HYPHEN = r"\catcode45=12\relax"  # Czech and Slovak babel make it a command
+CLOSER_LINES = r"\renewcommand{\arraystretch}{0.85}%"
 SHRINK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
 
 
@@ -305,6 +307,7 @@ def _page(table: Table, body: list[str], caption: list[str]) -> str:
     lines = [
         *caption,
         r"\medskip\providecommand{\resizebox}[3]{#3}" + PLAIN_HYPHEN,
+        *([CLOSER_LINES] if len(body) > LINES_AT_EASE else []),
         SHRINK_TO_FIT,
         rf"\begin{{tabular}}{{{'l' * len(table.stubs) + 'c' * len(table.columns) or 'l'}}}",
         r"\toprule",

@@ -21,7 +21,7 @@ FEW_MOVERS = 1000  # with fewer, a fault in correlated ridge's model seldom show
 FAULTS = {
     "Trend before a move": "Pay is already changing before workers move, so luck may drive moves.",
     "Trend after a move": "Pay goes on changing after a move, so a firm adds no fixed premium.",
-    "Gains less losses": "Moving down does not lose what moving up gains, as it should.",
+    "Gains less losses": "Moving down should lose what moving up gains, and it does not.",
     "Pattern in the residuals": "Firms do not pay the same premium to every kind of worker.",
 }
 SUBJECTS = {
