@@ -30,9 +30,11 @@ class Budget(NamedTuple):
 # The leave-out correction: each group of probes of a subgroup's bias, and the controls' part
 BIAS = Budget(15_000_000, 4, 100_000)
 CONTROLS = Budget(100_000_000, 16, 64)
-# Its standard errors: a term's blocks of B, the trace, a ratio, and the part from who was drawn
+# Its standard errors: a term's blocks of B, the trace and each round of it, a ratio, and the part
+# from who was drawn
 BLOCKS = Budget(400_000, 16, 256)
 TRACE = Budget(16_000_000, 4, 128)
+ROUND = Budget(1_800_000, 8, 16)
 RATIO = Budget(1_000_000, 2, 64)
 POPULATION = Budget(3_000_000, 2, 48)
 # Correlated ridge: the likelihood's traces, and how the variances move the components

@@ -32,7 +32,6 @@ from akmlib.runtime.parallel import run_all, side_by_side
 
 # Probes are added until each variance is known to 3%, and so its root to 1.5%.
 PRECISION = 0.03
-PROBES_PER_ROUND = 16
 # With so few rows the trace is summed in full.
 FEW_ROWS = 600
 # A mode with this share of Σλ² would carry much of the probes' error, so it is summed exactly.
@@ -147,7 +146,7 @@ def _traces(forms: _Forms, first: Floats, generator: np.random.Generator) -> Flo
     most = effort.TRACE.draws(rows)
     draws = np.empty((0, len(first)))
     while True:
-        blocks = column_blocks(rows, min(PROBES_PER_ROUND, most - len(draws)))
+        blocks = column_blocks(rows, min(effort.ROUND.draws(rows), most - len(draws)))
         tasks = list(zip(blocks, generator.spawn(len(blocks)), strict=True))
         draws = np.vstack([draws, *run_all(of_noise, tasks, "Standard errors", threads=True)])
         trace = exact + draws.mean(axis=0)
