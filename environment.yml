@@ -12,6 +12,7 @@ dependencies:
   - jupyterlab>=4.2
   - lazy-loader>=0.4
   - llvmlite>=0.44
+  - markupsafe>=2.1.3
   - matplotlib>=3.9
   - nbconvert>=7.16.5
   - numba>=0.61
