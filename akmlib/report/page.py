@@ -62,15 +62,16 @@ def report(path: Paths, out: str | PathLike, **options: Any) -> Path:
     ...     "The estimate to quote" in page.read_text(encoding="utf-8")
     True
     """
-    files = [Path(each).name for each in ([path] if isinstance(path, str | PathLike) else path)]
-    name = ", ".join(files[:MOST_NAMED]) + ", …" * (len(files) > MOST_NAMED)
+    files = [path] if isinstance(path, str | PathLike) else list(path)
+    name = ", ".join(Path(each).name for each in files[:MOST_NAMED])
+    name += ", …" * (len(files) > MOST_NAMED)
     plan, reading = _plan_and_reading(options)
     # An earlier report's files go too, or they would pass for part of this one.
     earlier = [n for n in Destination(Path(out), []).recorded() if Path(n).name.startswith(PREFIX)]
     destination = Destination(Path(out), list(dict.fromkeys([*FILES, *earlier])))
     with compute_on(plan.jobs), destination.staged() as stage:
         also = f"C(`{plan.by}`)" if plan.by.isidentifier() else None  # read in the same pass
-        panel = read_panel(path, also=also, **reading)
+        panel = read_panel(files, also=also, **reading)
         page = Analysis(panel, plan, name=name, output_dir=stage).to_html()
         (stage / "report.html").write_text(page, encoding="utf-8", newline="\n")
     return Path(out) / "report.html"

@@ -211,7 +211,7 @@ def test_stata_files_hold_the_same_effects_under_ids_that_merge(frame, panel, tm
 )
 def test_stata_keys_keep_their_names_types_and_dates(frame, tmp_path, unit, start):
     number = pd.factorize(frame["firm"])[0]
-    rows = pd.DataFrame({"WORKER": (frame["id"] - 2**62).astype("float32"), "y": frame["y"]})
+    rows = pd.DataFrame({"WORKER": (frame["id"] - 2**62 + 0.1).astype("float32"), "y": frame["y"]})
     rows["Class"] = frame["firm"].replace("NA", "N")
     rows["Opened"] = pd.Timestamp(start) + pd.to_timedelta(731 * (number % 2), "D")
     rows.to_stata(tmp_path / "a.dta", convert_dates={"Opened": unit}, version=118)
