@@ -215,8 +215,10 @@ def compare_in(split: Split, accuracy: Accuracy, check: OutputCheck) -> Comparis
         found, withheld = _kept_apart(split, found, check.rules)
         # A group's name may be a person's or a firm's.
         unlinked = sum(why != WITHHELD for why in skipped.values())
-        withheld += [WITHHELD] * (len(found) + unlinked < len(split.spans))
-        withheld += [UNLINKED] * bool(unlinked)
+        if len(found) + unlinked < len(split.spans):
+            withheld.append(WITHHELD)
+        if unlinked:
+            withheld.append(UNLINKED)
         skipped = {}
     if not found:
         name, why = next(iter(skipped.items()))
@@ -349,8 +351,9 @@ def _kept_apart(
                 continue
             derived += [own, rows(first) & ~own]
         shown.append(name)
-    kept[first] = kept[first]._replace(at_firms_of={k: kept[first].at_firms_of[k] for k in shown})
-    return kept, [SAME_WITHHELD] * (len(shown) < len(later))
+    at_firms_of = {name: kept[first].at_firms_of[name] for name in shown}
+    kept[first] = kept[first]._replace(at_firms_of=at_firms_of)
+    return kept, [SAME_WITHHELD] if len(shown) < len(later) else []
 
 
 def _at_firms(workspace: Workspace, whole: Decomposition, firms: Mask) -> pd.Series:

@@ -96,7 +96,7 @@ def describe_samples(panel: Panel, columns: Iterable[str] | str = ()) -> pd.Data
                 table[name] |= variable.described(rows, sample.weights)
         if failure:
             notices.append(Notice("sample_missing", failure[0].reason))
-    remarks = ["The rows are weighted."] * (panel.weights is not None)
+    remarks = [] if panel.weights is None else ["The rows are weighted."]
     return as_result(pd.DataFrame(table, dtype=float), "samples", notices, remarks)
 
 

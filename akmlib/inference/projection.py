@@ -179,7 +179,8 @@ def project(
 
     if not check.rules.are_off:
         shown = _releasable(table, workspace, given, effect, check)
-        notices = [WITHHELD] * (not shown.equals(table)) + notices
+        if not shown.equals(table):
+            notices = [WITHHELD, *notices]
         table = shown
     remarks = [POPULATION[population], which_sample(panel), *remarks_on(panel)]
     codes = dict(zip(given.labels, given.names, strict=True))

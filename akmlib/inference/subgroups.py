@@ -249,7 +249,8 @@ def _in_groups(
                 profiles[number] = Profile.of(panel, panel, is_own, effects)
         check.require(profiles, "Every group")
         table = table.iloc[alike(profiles)]
-        notices += [WITHHELD] * (len(table) < len(groups))
+        if len(table) < len(groups):
+            notices.append(WITHHELD)
     remarks = [which_sample(panel), *remarks_on(panel)]
     return check.released(as_result(table, "subgroups", notices, remarks, by=str(labels.name)))
 

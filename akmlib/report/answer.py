@@ -178,7 +178,12 @@ def percent(share: Any) -> str:
     """To a tenth of a point, or finer if that would show a share as zero."""
     if pd.isna(share):
         return ""
-    places = 2 if abs(share) < 0.01 else 1 if abs(share) < 1 else 0
+    if abs(share) < 0.01:
+        places = 2
+    elif abs(share) < 1:
+        places = 1
+    else:
+        places = 0
     return f"{share:z.{places}%}".replace("-", "−")
 
 

@@ -64,7 +64,8 @@ def report(path: Paths, out: str | PathLike, **options: Any) -> Path:
     """
     files = [path] if isinstance(path, str | PathLike) else list(path)
     name = ", ".join(Path(each).name for each in files[:MOST_NAMED])
-    name += ", …" * (len(files) > MOST_NAMED)
+    if len(files) > MOST_NAMED:
+        name += ", …"
     plan, reading = _plan_and_reading(options)
     # An earlier report's files go too, or they would pass for part of this one.
     earlier = [n for n in Destination(Path(out), []).recorded() if Path(n).name.startswith(PREFIX)]
