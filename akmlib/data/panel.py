@@ -1,6 +1,6 @@
 """A checked worker-firm panel, and its samples."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -441,7 +441,24 @@ class Panel(Rows):
         outcome = np.array(outcome, float)
         if outcome.shape != (self.observations,) or not np.isfinite(outcome).all():
             raise InputError(f"Give one finite outcome for each of the {self.observations:,} rows.")
-        return replace(self.without_controls(), raw_outcome=outcome, period_means=None)
+        return replace(self.without_controls(), raw_outcome=outcome, period_means=None, capped=None)
+
+    def completions(self) -> Iterator[Self]:
+        """The same rows under each further draw of any imputed pay, which is then taken as true.
+
+        The periods' means move with the draw. A first step's γ stays, since it counts as known.
+        """
+        if self.capped is None:
+            return
+        for excess in self.capped.further:
+            outcome = self.capped.filled(self.raw_outcome, excess)
+            means = self.period_means
+            if means is not None:
+                change = replace(self, raw_outcome=outcome - self.raw_outcome)
+                means = means + period_means(change, None)
+            yield replace(
+                self, raw_outcome=outcome, period_means=means, joint_fit=None, capped=None
+            )
 
     def to_frame(self) -> pd.DataFrame:
         """The columns worker, firm, outcome and, if there are any, time and weight."""

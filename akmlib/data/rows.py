@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from akmlib.arrays import Floats, Integers, Mask
+from akmlib.data.capped import Capped
 from akmlib.data.coding import Coded, combine, sort
 from akmlib.data.dates import periods
 from akmlib.data.identifiers import identifiers
@@ -36,6 +37,7 @@ class Rows:
     period_labels: pd.Index | None
     weights: Floats | None = None
     period_means: Floats | None = None  # less the mean of all rows, if they are removed
+    capped: Capped | None = None  # the rows whose outcome is imputed, if there are any
 
     @classmethod
     def admit(cls, table: Table, source: Source, roles: Roles) -> Self:
@@ -142,6 +144,7 @@ class Rows:
             dropped=added(self.dropped, {reason: self.observations - network.observations}),
             raw_outcome=self.raw_outcome[rows],
             period=self.period[rows],
+            capped=self.capped and self.capped.select(rows),
         )
 
     def places_of(self, sample: "Rows") -> Integers:
