@@ -51,6 +51,11 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
     add = decompose.add_argument
     add("--format", choices=FORMATS, default="table")
     add("--standard-errors", action="store_true", help="give KSS standard errors and intervals")
+    add(
+        "--of",
+        choices=["net", "raw"],
+        help="the variance to split: net of the controls (the default), or raw, with their part",
+    )
     add("--effects", type=Path, metavar="DIR", help="write worker and firm effects to this folder")
     add("--effects-format", choices=["parquet", "dta"], help="dta adds Stata files to that folder")
 
@@ -151,7 +156,12 @@ def _add_data_options(parser: ArgumentParser) -> None:
         choices=["drop", "keep"],
         help="drop keeps each worker's best-paid row in each period",
     )
-    add("--top-coded", metavar="keep", help="use pay that is capped at a ceiling as it is")
+    add(
+        "--top-coded",
+        metavar="impute|keep|CONDITION",
+        help="for pay that is capped at a ceiling: impute it, keep it as it is, or impute the "
+        'rows that a condition marks, such as "wage >= ceiling"',
+    )
     add(
         "--where",
         action="append",
@@ -180,8 +190,8 @@ def _add_method_options(parser: ArgumentParser) -> None:
         "--methods",
         action="append",
         metavar="M,M",
-        help="from ols, ols_debiased, ridge, kss, kss_observation and correlated_ridge (this "
-        "project's extension); default: the paper's Table 3, and correlated_ridge",
+        help="from ols, ols_debiased, ridge, kss, kss_observation, kss_worker and correlated_ridge "
+        "(this project's extension); default: the paper's Table 3, and correlated_ridge",
     )
     add("--sample", choices=["all", "largest", "leave-out"], help="default: each method's widest")
     add("--lambda-worker", type=float, metavar="X", help="ridge's absolute penalty on workers")

@@ -18,7 +18,7 @@ def decompose(options: Namespace) -> None:
     from akmlib.inference.methods import METHODS
     from akmlib.inference.table import Request
 
-    request = Request(**_estimation(options), standard_errors=options.standard_errors)
+    request = Request(**_estimation(options), **_given(options, "standard_errors", "of"))
     if options.effects_format and options.effects is None:
         raise InputError("--effects-format has no effect without --effects. Add it, or drop this.")
     if options.effects is not None:
@@ -33,7 +33,8 @@ def decompose(options: Namespace) -> None:
         results.forget()
     if options.effects is not None:
         write_effects(results, options.effects, stata=options.effects_format == "dta")
-    print("\n".join(map(results.check.text, printing.notices(results))), file=sys.stderr)
+    said = printing.notices(results, is_net=options.of != "raw")
+    print("\n".join(map(results.check.text, said)), file=sys.stderr)
     print(printing.formatted(results.table, options.format), flush=True)
 
 

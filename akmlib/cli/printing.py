@@ -36,12 +36,17 @@ def formatted(table: pd.DataFrame, kind: str) -> str:
     return json.dumps(records, indent=2, allow_nan=False, default=str)
 
 
-def notices(results: Results) -> Iterator[str]:
+def notices(results: Results, is_net: bool = True) -> Iterator[str]:
     """Under the output check there are no coefficients, since two samples' could be subtracted."""
     whole = results.samples["all"]
     yield from rows_read(whole)
     if results.check.rules.are_off:
-        yield from _samples(whole, {name: results.samples[name] for name, _ in results.fits})
+        used = {name: results.samples[name] for name, _ in results.fits}
+        yield from _samples(whole, used)
+        if is_net and whole.net_of:
+            parts = pd.DataFrame({name: sample.variance_parts for name, sample in used.items()})
+            yield f"The shares are of the variance net of {whole.net_of}, the last line here:"
+            yield _shown(parts, 6)
     yield from results.notices
     for row, reason in results.skipped.items():
         yield f"No {result_in_words(*row)}. {results.check.text(reason)}"
@@ -65,10 +70,6 @@ def _samples(panel: Panel, used: dict[str, Panel]) -> Iterator[str]:
         yield from (f"Sample {name}: {text}." for text in _dropped(dropped))
     if panel.controls is not None:
         yield from _coefficients(panel.controls.terms, labels, used)
-    if panel.net_of:
-        parts = pd.DataFrame({name: sample.variance_parts for name, sample in used.items()})
-        yield f"The shares are of the variance net of {panel.net_of}, the last line here:"
-        yield _shown(parts, 6)
 
 
 def _dropped(reasons: dict[str, str]) -> list[str]:

@@ -29,6 +29,7 @@ from akmlib.exhibits.words import BLOCKS, CAPTIONS, FOOT, ROWS, Caption, Words, 
 
 SAME_FIRMS = "same_firms_"  # opens the names of those columns in a comparison's table
 ESTIMATED = ["Shares of the variance", "Variances"]  # blocks whose lines get the same decimals
+CONTROLS_SHARES = ["share_controls", "share_2cov_worker_controls", "share_2cov_firm_controls"]
 HEADINGS = ["sample", "method", "group", "less"]
 ESTIMATES = ("estimate", "coefficient", "variance")  # names of a series
 JOINT = ["joint_chi2", "joint_df", "joint_p"]
@@ -349,7 +350,7 @@ def _named(frame: pd.DataFrame) -> pd.DataFrame:
     rows = pd.DataFrame(named, range(len(frame)), dtype=object)
     if "group" in rows and "less" not in [*rows, *frame.attrs] and set(SHARES) <= set(frame):
         # A difference's shares add up to zero, which shows even once its `attrs` are lost.
-        shares = frame[SHARES].to_numpy(float)
+        shares = frame.filter([*SHARES, *CONTROLS_SHARES]).astype(float).fillna(0).to_numpy()
         is_difference = np.abs(shares.sum(axis=1)) < 0.1 * np.abs(shares).sum(axis=1)
         if is_difference.any():
             rows["less"] = ["the first" if each else None for each in is_difference]

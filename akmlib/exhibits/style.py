@@ -60,7 +60,7 @@ def _of_method(name: str, color: str, dashes: tuple[float, ...], marker: str) ->
     return Style(METHOD_LABELS[name], color, (0, dashes), marker)
 
 
-# The methods' colours are Okabe and Ito's. Dashes and markers survive greyscale.
+# The colours are Okabe and Ito's, or Tol's. Dashes and markers survive greyscale.
 STYLES = {
     "truth": Style("True", "#000000", "-", "*"),
     "ols": _of_method("ols", "#D55E00", (4, 2), "s"),
@@ -68,6 +68,7 @@ STYLES = {
     "ridge": _of_method("ridge", "#0072B2", (6, 1.5, 1, 1.5), "o"),
     "kss": _of_method("kss", "#009E73", (2, 1.2), "^"),
     "kss_observation": _of_method("kss_observation", "#56B4E9", (3, 1, 1, 1, 1, 1), "v"),
+    "kss_worker": _of_method("kss_worker", "#332288", (5, 1, 2, 1), "<"),
     # The steps on the way to correlated ridge stand just before it in a table.
     "independent_prior": Style("Independent prior", "#777777", (0, (1, 2.5)), "X"),
     "basic_model": Style("Correlated ridge, basic", "#882255", (0, (5, 3)), "d"),

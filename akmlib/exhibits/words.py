@@ -14,6 +14,7 @@ METHOD_LABELS = {
     "ridge": "Ridge",
     "kss": "KSS, leave-match-out",
     "kss_observation": "KSS, leave-observation-out",
+    "kss_worker": "KSS, leave-worker-out",
     "correlated_ridge": "Correlated ridge (extension)",
 }
 SAMPLE_LABELS = {"all": "All rows", "largest": "Largest component", "leave-out": "Leave-out set"}
@@ -26,6 +27,9 @@ BLOCKS = {
         "share_worker_with_matches": "with stayers' matches",
         "share_firm": "Firm effects",
         "share_2cov": "Sorting",
+        "share_controls": "Controls",
+        "share_2cov_worker_controls": "2 cov(worker, controls)",
+        "share_2cov_firm_controls": "2 cov(firm, controls)",
         "share_residual": "Residual",
     },
     "Variances": {
@@ -33,6 +37,9 @@ BLOCKS = {
         "var_worker": "Worker effects",
         "var_firm": "Firm effects",
         "cov": "Covariance",
+        "var_controls": "Controls",
+        "cov_worker_controls": "cov(worker, controls)",
+        "cov_firm_controls": "cov(firm, controls)",
     },
     "Spread and correlation": {"sd_firm": "S.d. of firm effects", "correlation": "Correlation"},
     "Sample": SIZES,
@@ -104,10 +111,16 @@ NAMES = {
     "var_worker": "Worker variance",
     "var_firm": "Firm variance",
     "cov": "Covariance",
+    "var_controls": "Controls' variance",
+    "cov_worker_controls": "Covariance of worker effects and controls",
+    "cov_firm_controls": "Covariance of firm effects and controls",
     "share_worker": "Worker share",
     "share_worker_with_matches": "Worker share, with stayers' matches",
     "share_firm": "Firm share",
     "share_2cov": "Sorting share",
+    "share_controls": "Controls' share",
+    "share_2cov_worker_controls": "Share of 2 cov(worker, controls)",
+    "share_2cov_firm_controls": "Share of 2 cov(firm, controls)",
     "share_residual": "Residual share",
     "correlation": "Correlation",
     "movers": "Movers",
@@ -364,9 +377,14 @@ def spelled(value: Any) -> str:
 
 def result_in_words(sample: str, method: str) -> str:
     """A row of the results table, as in "OLS on the largest component"."""
+    return f"{method_in_words(method)} on {sample_in_words(sample)}"
+
+
+def method_in_words(method: str) -> str:
+    """As it stands in a sentence."""
     name = METHOD_LABELS[method].removesuffix(" (extension)").replace(", leave-match-out", "")
-    name = name.replace(", leave-observation-out", " by observation")
-    return f"{name if name[1].isupper() else name.lower()} on {sample_in_words(sample)}"
+    name = re.sub(r", leave-(\w+)-out", r" by \1", name)
+    return name if name[1].isupper() else name.lower()
 
 
 def sample_in_words(sample: str) -> str:
