@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.leave_out.smoothing import smoothed_noise
+from akmlib.estimators.leave_out.units import Matches
 from akmlib.estimators.workspace import Workspace
 
 
 def smooth_of(panel, by_match=True, groups=None):
-    return smoothed_noise(LeftOut(Regression(Workspace.of(panel)), by_match), groups)
+    return smoothed_noise(Matches(Regression(Workspace.of(panel)), by_match), groups)
 
 
 def smooth_matrix(panel, by_match=True, groups=None):

@@ -27,8 +27,10 @@ class Budget(NamedTuple):
         return int(np.clip(self.values // size, self.fewest, self.most))
 
 
-# The leave-out correction: each group of probes of a subgroup's bias, and the controls' part
+# The leave-out correction: each group of probes of a subgroup's bias, the same when workers are left
+# out, and the controls' part
 BIAS = Budget(15_000_000, 4, 100_000)
+CAREERS = Budget(15_000_000, 1, 100_000)
 CONTROLS = Budget(100_000_000, 16, 64)
 # Its standard errors: a term's blocks of B, the trace and each round of it, a ratio, and the part
 # from who was drawn

@@ -24,12 +24,12 @@ class MatchSums:
 
     def __matmul__(self, values: Floats) -> Floats:
         out = np.empty((len(self.count), *values.shape[1:]))
-        return _filled(_collapse, (self.count, self.loading), values, out)
+        return filled(_collapse, (self.count, self.loading), values, out)
 
     def expand(self, values: Floats) -> Floats:
         """The transpose: each row gets its match's value, times its `loading`."""
         out = np.empty((len(self.loading), *values.shape[1:]))
-        return _filled(_expand, (self.count, self.loading), values, out)
+        return filled(_expand, (self.count, self.loading), values, out)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class UnitProducts:
 
     def __matmul__(self, values: Floats) -> Floats:
         parts = self.count, self.is_whole, self.left, self.right
-        return _filled(_products, parts, values, np.empty(values.shape))
+        return filled(_products, parts, values, np.empty(values.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class UnitResiduals:
 
     def __matmul__(self, values: Floats) -> Floats:
         parts = self.count, self.is_whole, self.loading, self.leverage, self.power
-        return _filled(_residuals, parts, values, np.empty(values.shape))
+        return filled(_residuals, parts, values, np.empty(values.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,14 +79,14 @@ class MatchCovariance:
 
     def __matmul__(self, values: Floats) -> Floats:
         parts = self.count, self.loading, self.own, self.shared
-        return _filled(_covariance, parts, values, np.empty(values.shape))
+        return filled(_covariance, parts, values, np.empty(values.shape))
 
 
 def contiguous_block(values: Floats) -> Floats:
     return np.ascontiguousarray(values, float).reshape(len(values), -1)
 
 
-def _filled(loop: Callable, matrix: tuple, values: Floats, out: Floats) -> Floats:
+def filled(loop: Callable, matrix: tuple, values: Floats, out: Floats) -> Floats:
     """`out`, once a compiled `loop` has put the `matrix` times the `values` in it."""
     block = contiguous_block(values)
     loop(*matrix, block, contiguous_block(out), columns_of(block, fixed=(1,)))

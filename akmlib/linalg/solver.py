@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from akmlib.linalg.accuracy import GROUPS, Accuracy
+from akmlib.linalg.accuracy import DEFAULT_DRAWS, GROUPS, Accuracy
+from akmlib.linalg.careers import CareerInverses
 from akmlib.linalg.elimination import Elimination
 from akmlib.linalg.influence import Influences
 from akmlib.linalg.probes import randomised_influence
@@ -21,6 +22,11 @@ WELL_LINKED = 5
 MOST_WELL_LINKED = 8000
 # The inverse of a Laplacian this large takes about half a second.
 DENSE_FIRMS = 2500
+# An exact correction by worker passes over the matches once for each firm: some seconds for these.
+DENSE_VALUES = 100_000_000
+# The error of a worker's probes averages out over so many matches.
+MANY_MATCHES = 1_000_000
+DRAWS_FOR_MANY = 32
 
 
 class Solver:
@@ -48,6 +54,17 @@ class Solver:
         groups = randomised_influence(self.system, accuracy.draws_per_group, accuracy.seed)
         release_unused()
         return Influences(movers, groups, GROUPS * accuracy.draws_per_group)
+
+    @cached_property
+    def careers(self) -> CareerInverses:
+        """What leaving out a whole worker needs, in place of the `influences`."""
+        accuracy = self.accuracy
+        network = self.network
+        is_cheap = network.firms <= DENSE_FIRMS and network.firms * network.matches <= DENSE_VALUES
+        if accuracy.is_exact(is_cheap):
+            return CareerInverses.exact(self.system)
+        usual = DEFAULT_DRAWS if network.matches < MANY_MATCHES else DRAWS_FOR_MANY
+        return CareerInverses.probed(self.system, accuracy.draws or usual, accuracy.seed)
 
     @property
     def is_dense(self) -> bool:

@@ -15,7 +15,7 @@ The modules make one argument, in this order:
 | --- | --- |
 | `regression` | X: outcomes to effects, and weights on effects back to weights on outcomes |
 | `forms` | A: variances and covariances of the effects, which add and subtract |
-| `left_out` | What is left out at a time, and how far the other rows then miss it |
+| `units` | What is left out at a time, and how far the other rows then miss it |
 | `smoothing` | Ω̃: the noise averaged over similar units, for the standard errors of variances |
 | `noise` | Ω̂: the unbiased estimate of the noise, which all corrections use |
 | `bias` | θ̂ |

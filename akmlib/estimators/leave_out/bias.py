@@ -15,7 +15,7 @@ later block takes both. With β₀ for the fit to the earlier blocks alone, a bl
 That leaves the workers' block, by far the largest, with no cross term and a closed form.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -25,6 +25,7 @@ from scipy import sparse
 from akmlib.arrays import Floats, column_blocks, inner, random_signs, scaled
 from akmlib.errors import ConvergenceError
 from akmlib.estimators import effort
+from akmlib.estimators.leave_out.careers import CareerNoise
 from akmlib.estimators.leave_out.forms import Covariance, Diagonal, Form, OutcomeVariance, Term
 from akmlib.estimators.leave_out.noise import Noise
 from akmlib.estimators.leave_out.regression import Direction, Regression
@@ -41,6 +42,8 @@ MODES_AT_ONCE = 4  # all of them would take more memory
 UNSEEN_IN_OUTCOME = 0.001
 UNSEEN_IN_NOISE = 0.005
 
+OnMatches = Callable[[Floats], Floats]  # multiplies by Ω̂, collapsed to matches
+
 
 @dataclass(frozen=True, eq=False)
 class Corrected:
@@ -52,20 +55,27 @@ class Corrected:
     draws: int | None
 
 
-def corrected(regression: Regression, noise: Noise, forms: Sequence[Form]) -> Corrected:
+def corrected(
+    regression: Regression, noise: Noise | CareerNoise, forms: Sequence[Form]
+) -> Corrected:
     terms = list(dict.fromkeys(term for form in forms for term in form.terms))
     effects = regression.fitted.effects
     plug_in = _between(terms, (regression.outcome,) * 2, (effects,) * 2)
 
     # Each source of bias gives estimates in rows: one if it is exact, or several independent ones.
-    sources = [
-        _of_known_diagonals(regression, noise, terms),
-        _of_other_terms(regression, noise, terms),
-        _of_controls(regression, noise, terms),
-    ]
+    if isinstance(noise, CareerNoise):
+        sources = [_of_careers(regression, noise, terms)]
+        draws = noise.units.draws
+    else:
+        sources = [
+            _of_known_diagonals(regression, noise, terms),
+            _of_other_terms(regression, noise, terms),
+        ]
+        draws = regression.influences.draws
+    sources.append(_of_controls(regression, noise, terms))
     bias = sum(source.mean(axis=0) for source in sources)
     is_outcome = np.array([isinstance(term, OutcomeVariance) for term in terms])
-    unseen = np.minimum(UNSEEN_IN_OUTCOME * plug_in, UNSEEN_IN_NOISE * noise.by_match.mean())
+    unseen = np.minimum(UNSEEN_IN_OUTCOME * plug_in, UNSEEN_IN_NOISE * noise.level)
     bias = np.where(is_outcome & (np.abs(bias) < unseen), 0, bias)
     if not np.isfinite(bias).all():
         raise ConvergenceError(
@@ -78,7 +88,7 @@ def corrected(regression: Regression, noise: Noise, forms: Sequence[Form]) -> Co
     if not random:
         return Corrected(combine @ plug_in, combine @ (plug_in - bias), None, None)
     errors = np.sqrt(sum(values.var(axis=1, ddof=1) / values.shape[1] for values in random))
-    draws = regression.influences.draws or max(values.shape[1] for values in random)
+    draws = draws or max(values.shape[1] for values in random)
     return Corrected(combine @ plug_in, combine @ (plug_in - bias), errors, draws)
 
 
@@ -136,71 +146,100 @@ def _of_other_terms(regression: Regression, noise: Noise, terms: list[Term]) -> 
     for of_movers in regression.influences.jackknife(noise.of_movers):
         by_match.append(noise.by_match.copy())
         by_match[-1][network.mover_matches] = of_movers
-    of_firms = _of_firms(regression, by_match, covariances)
-    estimates = np.zeros((len(of_firms), len(terms)))
-    estimates[:, list(other)] = _of_workers(network, by_match, covariances) + of_firms
+    of_firms = _FirmsBlock(regression, covariances)
+    if regression.solver.is_dense:
+        found = of_firms.exactly(partial(scaled, by_match[0]))
+    else:
+        found = _with_modes(of_firms, by_match)
+    totals = np.array([network.sum_by_worker(network.match_weight * each) for each in by_match])
+    estimates = np.zeros((len(found), len(terms)))
+    estimates[:, list(other)] = _of_workers(network, totals, covariances) + found
     return estimates
 
 
-def _of_workers(network: Network, by_match: list[Floats], terms: list[Covariance]) -> Floats:
-    """Σ A_ii times the variance of worker i's mean noise, which is independent of all others'."""
-    totals = np.array([network.sum_by_worker(network.match_weight * noise) for noise in by_match])
-    variances = totals / network.worker_degree**2
-
-    def trace(term: Covariance) -> Floats:
-        if not all((part.indices < network.workers).any() for part in (term.left, term.right)):
-            return np.zeros(len(variances))
-        in_cells = term.share @ term.left.multiply(term.right)
-        in_means = (term.share @ term.left) * (term.share @ term.right)
-        diagonal = (in_cells - in_means)[: network.workers]
-        workers = np.flatnonzero(diagonal)
-        return np.einsum("gi,i->g", variances[:, workers], diagonal[workers])
-
-    return np.transpose([trace(term) for term in terms])
-
-
-def _of_firms(regression: Regression, by_match: list[Floats], terms: list[Covariance]) -> Floats:
-    """The firms' directions are those whose effects φ have  Σ φφᵀ = L⁻."""
-    solver = regression.solver
+def _of_careers(regression: Regression, noise: CareerNoise, terms: list[Term]) -> Floats:
+    """The same two blocks where a worker's matches share noise, so that no B_ii is enough."""
+    places = [k for k, term in enumerate(terms) if isinstance(term, Covariance)]
+    covariances = [term for term in terms if isinstance(term, Covariance)]
     network = regression.network
-    two_way = regression.two_way
+    of_firms = _FirmsBlock(regression, covariances)
+    times = noise.on_matches.__matmul__
+    if noise.units.draws is None:
+        found = of_firms.exactly(times)
+    else:
+        no_modes = np.empty((network.firms, 0))
+        found = of_firms.probed([times], no_modes, effort.CAREERS)
+    totals = network.worker_degree * noise.of_mean
+    estimates = np.zeros((len(found), len(terms)))
+    estimates[:, places] = _of_workers(network, totals[None], covariances) + found
+    return estimates
 
-    def added_by(noise: Floats, tolerance: float, firm: Floats) -> Floats:
+
+def _of_workers(network: Network, totals: Floats, terms: list[Covariance]) -> Floats:
+    """Σ A_ii times the variance of worker i's mean noise, which is independent of all others'.
+
+    Each row of `totals` estimates the variances of the workers' total noise.
+    """
+    variances = totals / network.worker_degree**2
+    return np.transpose(
+        [np.einsum("gi,i->g", variances, term.on_workers(network.workers)) for term in terms]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _FirmsBlock:
+    """The firms' directions are those whose effects φ have  Σ φφᵀ = L⁻."""
+
+    regression: Regression
+    terms: list[Covariance]
+
+    def added_by(self, noise: OnMatches, tolerance: float, firm: Floats) -> Floats:
+        two_way = self.regression.two_way
         effects = two_way.moved_by_firms(firm)
-        totals = two_way.design.T @ scaled(noise, two_way.design @ effects)
+        totals = two_way.design.T @ noise(two_way.design @ effects)
         partner = two_way.solve(totals, tolerance)
         partner += two_way.worker_means(totals)
-        return np.array([term.between(effects, partner).sum() for term in terms])
+        return np.array([term.between(effects, partner).sum() for term in self.terms])
 
-    if solver.is_dense:
-        root = np.linalg.cholesky(inverse(solver.system.matrix))
+    def exactly(self, noise: OnMatches) -> Floats:
+        network = self.regression.network
+        root = np.linalg.cholesky(inverse(self.regression.solver.system.matrix))
         blocks = [root[:, block] for block in column_blocks(network.matches, network.firms)]
-        parts = run_all(partial(added_by, by_match[0], TIGHT), blocks, "Groups", threads=True)
+        parts = run_all(partial(self.added_by, noise, TIGHT), blocks, "Groups", threads=True)
         return np.sum(parts, axis=0, keepdims=True)
 
-    # The firm effects of pure noise have the variance L⁻. The weakest modes would carry most of
-    # the probes' error, so they are taken out and summed exactly.
-    modes = solver.spectrum.modes
-    draws = solver.accuracy.draws_per_group
-    if solver.accuracy.draws is None:
-        draws = min(draws, effort.BIAS.draws(GROUPS * network.matches))
-    seeds = np.random.SeedSequence([solver.accuracy.seed, 1]).spawn(GROUPS)
+    def probed(self, noises: list[OnMatches], modes: Floats, budget: effort.Budget) -> Floats:
+        """A row for each group of probes, less the `modes`. Pure noise gives φ the variance L⁻."""
+        solver = self.regression.solver
+        network = self.regression.network
+        two_way = self.regression.two_way
+        draws = solver.accuracy.draws_per_group
+        if solver.accuracy.draws is None:
+            draws = min(draws, budget.draws(GROUPS * network.matches))
+        seeds = np.random.SeedSequence([solver.accuracy.seed, 1]).spawn(GROUPS)
 
-    def of_group(group: int) -> Floats:
-        generator = np.random.default_rng(seeds[group])
-        noise = by_match[group % len(by_match)]  # exact leverages give one noise for all groups
-        total = np.zeros(len(terms))
-        for block in column_blocks(network.movers.matches, draws):
-            totals = two_way.design.T @ random_signs(generator, network.matches, len(block))
-            firm = two_way.solve(totals, effort.FOR_BIAS)[network.workers :]
-            firm -= modes @ (modes.T @ (solver.system.matrix @ firm))
-            total += added_by(noise, effort.FOR_BIAS, firm) / draws
-        return total
+        def of_group(group: int) -> Floats:
+            generator = np.random.default_rng(seeds[group])
+            noise = noises[group % len(noises)]  # exact leverages give one noise for all groups
+            total = np.zeros(len(self.terms))
+            for block in column_blocks(network.movers.matches, draws):
+                totals = two_way.design.T @ random_signs(generator, network.matches, len(block))
+                firm = two_way.solve(totals, effort.FOR_BIAS)[network.workers :]
+                firm -= modes @ (modes.T @ (solver.system.matrix @ firm))
+                total += self.added_by(noise, effort.FOR_BIAS, firm) / draws
+            return total
+
+        return np.array(run_all(of_group, range(GROUPS), "Groups", threads=True))
+
+
+def _with_modes(of_firms: _FirmsBlock, by_match: list[Floats]) -> Floats:
+    """The weakest modes would carry most of the probes' error, so they are summed exactly."""
+    modes = of_firms.regression.solver.spectrum.modes
 
     def of_modes(half: list[Floats]) -> Floats:
-        noise = np.mean(half, axis=0)
+        noise = partial(scaled, np.mean(half, axis=0))
         blocks = np.split(modes, range(MODES_AT_ONCE, modes.shape[1], MODES_AT_ONCE), axis=1)
-        return np.sum([added_by(noise, effort.FOR_BIAS, block) for block in blocks], axis=0)
+        return np.sum([of_firms.added_by(noise, effort.FOR_BIAS, each) for each in blocks], axis=0)
 
     # The modes' part is linear in the noise, so two halves of the groups give its mean, and their
     # difference its error. Each group then gets the deviation that would show that error.
@@ -208,10 +247,11 @@ def _of_firms(regression: Regression, by_match: list[Floats], terms: list[Covari
     found = run_all(of_modes, halves, "Groups", threads=True)
     deviations = np.resize([1, -1], GROUPS) * np.sqrt(GROUPS - 1) / 2
     of_weakest = np.mean(found, axis=0) + np.outer(deviations, found[0] - found[-1])
-    return of_weakest + run_all(of_group, range(GROUPS), "Groups", threads=True)
+    noises: list[OnMatches] = [partial(scaled, each) for each in by_match]
+    return of_weakest + of_firms.probed(noises, modes, effort.BIAS)
 
 
-def _of_controls(regression: Regression, noise: Noise, terms: list[Term]) -> Floats:
+def _of_controls(regression: Regression, noise: Noise | CareerNoise, terms: list[Term]) -> Floats:
     """The controls' block. Its direction q = Zγ − Xπ has the net outcome −Xπ, so β(q) = −π.
 
     β₀ fits the effects to an outcome as it is, and β to its net outcome: hence the `partner`.

@@ -27,8 +27,8 @@ import numpy as np
 from akmlib.arrays import Floats, column_blocks, probe_columns
 from akmlib.estimators import effort
 from akmlib.estimators.leave_out.forms import Covariance, Form
-from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.regression import Regression
+from akmlib.estimators.leave_out.units import Matches
 from akmlib.linalg.lanczos import largest_eigenvalues
 
 REPORTED = 3
@@ -54,7 +54,7 @@ class Eigenvalues(NamedTuple):
     vector: Floats
 
 
-def component_eigenvalues(left_out: LeftOut, components: Sequence[Form]) -> list[Eigenvalues]:
+def component_eigenvalues(left_out: Matches, components: Sequence[Form]) -> list[Eigenvalues]:
     """For var μ, var φ and cov(μ, φ) over all rows, in that order."""
     regression = left_out.regression
     if not left_out.needs_control_blocks:

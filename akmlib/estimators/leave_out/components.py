@@ -13,10 +13,10 @@ from akmlib.estimators.decomposition import Decomposition, negative_variances
 from akmlib.estimators.decomposition import components as plug_in
 from akmlib.estimators.leave_out.bias import corrected
 from akmlib.estimators.leave_out.forms import Covariance, Form, components, outcome_variance
-from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.noise import Noise, homoscedastic_noise, leave_out_noise
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.leave_out.standard_errors import with_standard_errors
+from akmlib.estimators.leave_out.units import Matches
 from akmlib.estimators.requirements import require_connected, require_leave_out_set
 from akmlib.estimators.workspace import Workspace
 from akmlib.linalg.influence import Influence
@@ -146,7 +146,7 @@ def kss(
 
 def ols_debiased_in(workspace: Workspace) -> Decomposition:
     require_connected(workspace.panel)
-    regression = workspace.once(Regression)
+    regression = Regression.with_leverages(workspace)
     noise = homoscedastic_noise(regression)
     return _decomposition("ols_debiased", regression, noise, components(workspace.network))
 
@@ -155,7 +155,7 @@ def kss_in(
     workspace: Workspace, by_match: bool = True, standard_errors: bool = False
 ) -> Decomposition:
     require_leave_out_set(workspace.panel)
-    left_out = LeftOut(workspace.once(Regression), by_match)
+    left_out = Matches(Regression.with_leverages(workspace), by_match)
     noise = leave_out_noise(left_out)
     forms = components(workspace.network)
     split = _decomposition(
@@ -168,7 +168,7 @@ def _as_leave_out_two_way(workspace: Workspace) -> Decomposition:
     require_leave_out_set(workspace.panel)
     network = workspace.network
     regression = Regression(workspace, controls_known=True)
-    left_out = LeftOut(regression)
+    left_out = Matches(regression)
     outcomes = workspace.outcomes
     root = np.sqrt(network.match_weight)
     shift: Floats = root * outcomes.level - np.mean(root * (outcomes.mean + outcomes.level))
@@ -223,7 +223,7 @@ class KSSOfMeans:
             return np.array(values, np.float32) / influence.unexplained
 
         self.of_movers = regression.influences.jackknife(of_movers).mean(axis=0)
-        noise = leave_out_noise(LeftOut(regression)).by_match * ~network.is_mover[network.worker]
+        noise = leave_out_noise(Matches(regression)).by_match * ~network.is_mover[network.worker]
         self.from_stayers = np.array([each.fixed @ noise for each in diagonals])
 
     def __call__(self, means: Floats) -> Floats:

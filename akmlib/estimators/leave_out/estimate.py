@@ -12,10 +12,10 @@ from akmlib.errors import InputError
 from akmlib.estimators.leave_out.bias import corrected
 from akmlib.estimators.leave_out.bottlenecks import WEAK_RATIO
 from akmlib.estimators.leave_out.forms import Covariance, Form
-from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.noise import leave_out_noise
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.leave_out.smoothing import SmoothNoise, smoothed_noise
+from akmlib.estimators.leave_out.units import Matches
 from akmlib.estimators.leave_out.variance import sampling_variances
 from akmlib.estimators.requirements import require_leave_out_set
 from akmlib.estimators.workspace import Workspace
@@ -46,8 +46,8 @@ class MatchOut:
 
     def __init__(self, workspace: Workspace) -> None:
         require_leave_out_set(workspace.panel)
-        self.regression = workspace.once(Regression)
-        self.left_out = LeftOut(self.regression)
+        self.regression = Regression.with_leverages(workspace)
+        self.left_out = Matches(self.regression)
         self.noise = leave_out_noise(self.left_out)
 
     @cached_property

@@ -66,6 +66,14 @@ class Covariance:
         values = scaled(np.sqrt(self.share), probes)
         return part.T @ (values - np.outer(self.share, values.sum(axis=0)))
 
+    def on_workers(self, workers: int) -> Floats:
+        """A's diagonal, for the effects of these many workers."""
+        if not all((part.indices < workers).any() for part in (self.left, self.right)):
+            return np.zeros(workers)
+        in_cells = self.share @ self.left.multiply(self.right)
+        in_means = (self.share @ self.left) * (self.share @ self.right)
+        return (in_cells - in_means)[:workers]
+
     def _weighted(self, values: Floats) -> Floats:
         return scaled(self.share, values - self._mean(values))
 

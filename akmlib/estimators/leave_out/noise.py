@@ -1,7 +1,7 @@
 """Estimates Ω̂ of the noise's covariance. The corrections differ in nothing else.
 
 Leave-out. A unit's outcome y_g is independent of the other rows' noise, so with the miss ẽ_g of
-`left_out`, the product y_g ẽ_gᵀ has the mean Ω_g, whatever that is:
+`units`, the product y_g ẽ_gᵀ has the mean Ω_g, whatever that is:
 
     Ω̂_g = y_g ẽ_gᵀ,      for one row:  σ̂²_i = y_i ê_i / (1 − P_ii)
 
@@ -19,9 +19,9 @@ from scipy import sparse
 
 from akmlib.arrays import Floats
 from akmlib.errors import InputError
-from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.regression import Direction, Regression
 from akmlib.estimators.leave_out.smoothing import smoothed_noise
+from akmlib.estimators.leave_out.units import Matches
 from akmlib.linalg.influence import Influence
 from akmlib.linalg.matches import UnitProducts
 from akmlib.notices import Notice
@@ -52,6 +52,10 @@ class Noise:
     of_movers: Callable[[Influence], Floats]
     notices: tuple[Notice, ...] = ()
 
+    @property
+    def level(self) -> float:
+        return float(self.by_match.mean())
+
 
 def homoscedastic_noise(regression: Regression) -> Noise:
     network = regression.network
@@ -69,7 +73,7 @@ def homoscedastic_noise(regression: Regression) -> Noise:
     return Noise(lambda values: variance * values, by_match, lambda _: of_movers, notices)
 
 
-def leave_out_noise(left_out: LeftOut, outcome: Floats | None = None) -> Noise:
+def leave_out_noise(left_out: Matches, outcome: Floats | None = None) -> Noise:
     """`outcome` is the y in y_g ẽ_gᵀ, if that is to be centred in another way."""
     regression = left_out.regression
     two_way = regression.two_way
@@ -88,7 +92,7 @@ def leave_out_noise(left_out: LeftOut, outcome: Floats | None = None) -> Noise:
 
 @dataclass(frozen=True, eq=False)
 class _Products:
-    left_out: LeftOut
+    left_out: Matches
     outcome: Floats
 
     def blocks(self) -> UnitProducts:
@@ -104,7 +108,7 @@ class _Products:
         return self.blocks()
 
 
-def _rescaling(left_out: LeftOut, by_match: Floats) -> Callable[[Influence], Floats]:
+def _rescaling(left_out: Matches, by_match: Floats) -> Callable[[Influence], Floats]:
     """A mover's σ̂² is inversely proportional to the M_ii of their units."""
     network = left_out.network
     of_movers = by_match[network.mover_matches]
@@ -118,7 +122,7 @@ def _rescaling(left_out: LeftOut, by_match: Floats) -> Callable[[Influence], Flo
     return lambda influence: product / (1 - share * (1 - influence.unexplained))
 
 
-def _approximated(noise: Noise, left_out: LeftOut, lost_by_row: Floats) -> Noise:
+def _approximated(noise: Noise, left_out: Matches, lost_by_row: Floats) -> Noise:
     """With no blocks, each match's σ̂² gets back the share that it lost, at similar units' level.
 
     The rows' own products would be biased, so within a match the smoothed noise stands for them.
@@ -129,10 +133,10 @@ def _approximated(noise: Noise, left_out: LeftOut, lost_by_row: Floats) -> Noise
     return Noise(matrix.times, by_match, _rescaling(left_out, by_match), (APPROXIMATE,))
 
 
-def _completed(noise: Noise, left_out: LeftOut, lost: sparse.csr_array) -> Noise:
+def _completed(noise: Noise, left_out: Matches, lost: sparse.csr_array) -> Noise:
     """Where the controls leave a unit no residual, take its noise from similar units.
 
-    In the notation of `left_out`, y_g ẽ_gᵀ then falls short of Ω_g by Ω_g R `lost` R⁻¹.
+    In the notation of `units`, y_g ẽ_gᵀ then falls short of Ω_g by Ω_g R `lost` R⁻¹.
     """
     similar = smoothed_noise(left_out).without_stayers_shocks()
     root = left_out.effects_leave(0.5)
@@ -153,7 +157,7 @@ def _completed(noise: Noise, left_out: LeftOut, lost: sparse.csr_array) -> Noise
     return _from_product(times, left_out, (notice,))
 
 
-def _with_netting_undone(noise: Noise, left_out: LeftOut) -> Noise:
+def _with_netting_undone(noise: Noise, left_out: Matches) -> Noise:
     """The net y_g holds Z_g γ̂, and so a little of the other rows' noise. Add back what that takes.
 
     KSS's own y_g is not netted, which needs no such step but makes the result depend on γ.
@@ -180,7 +184,7 @@ def _with_netting_undone(noise: Noise, left_out: LeftOut) -> Noise:
 
 
 def _from_product(
-    times: Callable[[Floats], Floats], left_out: LeftOut, notices: tuple[Notice, ...]
+    times: Callable[[Floats], Floats], left_out: Matches, notices: tuple[Notice, ...]
 ) -> Noise:
     two_way = left_out.regression.two_way
     by_match = two_way.collapse @ times(two_way.loading)

@@ -21,8 +21,8 @@ from scipy import sparse
 from akmlib.arrays import Floats, column_blocks, inner, probe_columns, scaled
 from akmlib.estimators import effort
 from akmlib.estimators.leave_out.forms import Covariance, Form, OutcomeVariance, Term
-from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.smoothing import SmoothNoise
+from akmlib.estimators.leave_out.units import Matches
 from akmlib.linalg.matches import MatchSums
 
 
@@ -40,7 +40,7 @@ class Probed(NamedTuple):
     error: Blocks | None = None
 
 
-def blocks_of_term(left_out: LeftOut, term: Covariance, generator: np.random.Generator) -> Probed:
+def blocks_of_term(left_out: Matches, term: Covariance, generator: np.random.Generator) -> Probed:
     """The probes come in two halves: their sum is the estimate, and their difference its error."""
     regression = left_out.regression
     network = left_out.network
@@ -79,7 +79,7 @@ def blocks_of_term(left_out: LeftOut, term: Covariance, generator: np.random.Gen
     return Probed(mean, blocks(difference, added - other_added))
 
 
-def _added_by_controls(left_out: LeftOut, left: Floats, right: Floats) -> Floats:
+def _added_by_controls(left_out: Matches, left: Floats, right: Floats) -> Floats:
     """What Tᵀ adds to the blocks of the product of two collapsed adjoints."""
     regression = left_out.regression
     layout = left_out.blocks

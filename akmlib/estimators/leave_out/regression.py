@@ -26,6 +26,7 @@ from akmlib.estimators import effort
 from akmlib.estimators.workspace import Workspace
 from akmlib.linalg.conjugate_gradients import TIGHT
 from akmlib.linalg.control_equations import Equations, FewControls
+from akmlib.linalg.influence import Influences
 from akmlib.linalg.two_way import Fitted, TwoWay
 from akmlib.runtime.parallel import dealt_out, side_by_side
 
@@ -115,12 +116,19 @@ class Regression:
         del outcome
         if panel.weights is not None:
             self.outcome *= np.sqrt(panel.weights)
-        # Leverages need the most memory, so they come before the other arrays over the rows.
-        self.influences = self.solver.influences
-
         self.two_way = workspace.two_way
         self.variance = float(inner(self.outcome, self.outcome)) / self.network.total
         self.fitted = self.two_way.fit(self.outcome)
+
+    @classmethod
+    def with_leverages(cls, workspace: Workspace) -> "Regression":
+        """The workspace's own. Matches' leverages need the most memory, and so come first."""
+        _ = workspace.solver.influences
+        return workspace.once(Regression)
+
+    @property
+    def influences(self) -> Influences:
+        return self.solver.influences
 
     def fit(self, outcome: Floats, tolerance: float = TIGHT) -> Fitted:
         """The effects and the residual of another outcome, with the controls fitted afresh."""

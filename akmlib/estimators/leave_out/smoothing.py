@@ -18,7 +18,7 @@ from typing import Self
 import numpy as np
 
 from akmlib.arrays import Floats, Integers, Mask, random_signs, scaled
-from akmlib.estimators.leave_out.left_out import LeftOut
+from akmlib.estimators.leave_out.units import Matches
 from akmlib.linalg.matches import MatchCovariance
 
 # A group's own level of noise is pulled towards everybody's, as if by this many more rows.
@@ -32,7 +32,7 @@ class SmoothNoise:
     `own_parts` is `from_rows` before any smoothing. It is zero for a match of one row.
     """
 
-    left_out: LeftOut
+    left_out: Matches
     row: Floats
     shock: Floats
     own_parts: Floats
@@ -72,7 +72,7 @@ class SmoothNoise:
         return noise
 
 
-def smoothed_noise(left_out: LeftOut, groups: Integers | None = None) -> SmoothNoise:
+def smoothed_noise(left_out: Matches, groups: Integers | None = None) -> SmoothNoise:
     """`groups` numbers each row's group, if groups may differ in how noisy they are."""
     network = left_out.network
     start = np.ones(network.observations) if groups is None else _profile(left_out, groups)
@@ -97,7 +97,7 @@ def smoothed_noise(left_out: LeftOut, groups: Integers | None = None) -> SmoothN
     return SmoothNoise(left_out, row * network.on_rows(shrinkage), shock, own_parts)
 
 
-def _within_matches(left_out: LeftOut, start: Floats) -> tuple[Floats, Floats]:
+def _within_matches(left_out: Matches, start: Floats) -> tuple[Floats, Floats]:
     """Each row's own variance, smoothed and as estimated, by leaving it out of its match's mean.
 
     Classes are by mover or stayer, by the match's length, and by weight. A lone row gets zero.
@@ -119,7 +119,7 @@ def _within_matches(left_out: LeftOut, start: Floats) -> tuple[Floats, Floats]:
     return smooth, estimates + lost * smooth
 
 
-def _of_movers(left_out: LeftOut, start: Floats) -> tuple[Floats, Floats]:
+def _of_movers(left_out: Matches, start: Floats) -> tuple[Floats, Floats]:
     """σ² of each mover's unit, smoothed and as estimated. Classes are by P_ii, B_ii and weight."""
     regression = left_out.regression
     network = left_out.network
@@ -152,7 +152,7 @@ def _of_movers(left_out: LeftOut, start: Floats) -> tuple[Floats, Floats]:
     return smooth, estimates + lost * smooth
 
 
-def _shock_variance(left_out: LeftOut, excess: Floats) -> float:
+def _shock_variance(left_out: Matches, excess: Floats) -> float:
     """τ², the variance of a shock that a match's rows share, for use with stayers.
 
     No data tell a stayer's shock from their own effect. So τ² is taken from the movers' matches of
@@ -164,7 +164,7 @@ def _shock_variance(left_out: LeftOut, excess: Floats) -> float:
     return max(weight @ excess / (weight @ movers.match_weight), 0) if weight.any() else 0.0
 
 
-def _profile(left_out: LeftOut, groups: Integers) -> Floats:
+def _profile(left_out: Matches, groups: Integers) -> Floats:
     """For each row, how much wages vary within matches in its group, relative to all groups."""
     groups = np.asarray(groups, np.intp)
     squares = np.bincount(groups, left_out.deviations() ** 2)
@@ -198,7 +198,7 @@ def rank_bins(values: Floats, bins: int, among: Mask | slice = slice(None)) -> I
     return np.searchsorted(edges[edges < values[among].max()], values)
 
 
-def _match_means(left_out: LeftOut, of_rows: Floats) -> Floats:
+def _match_means(left_out: Matches, of_rows: Floats) -> Floats:
     two_way = left_out.regression.two_way
     return two_way.collapse @ (two_way.loading * of_rows)
 

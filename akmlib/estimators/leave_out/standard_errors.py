@@ -24,10 +24,10 @@ from akmlib.estimators.leave_out.bottlenecks import (
     weak_interval,
 )
 from akmlib.estimators.leave_out.forms import Form, outcome_variance, variance
-from akmlib.estimators.leave_out.left_out import LeftOut
 from akmlib.estimators.leave_out.noise import Noise
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.leave_out.smoothing import SmoothNoise, rank_bins, smoothed_noise
+from akmlib.estimators.leave_out.units import Matches
 from akmlib.estimators.leave_out.variance import Variance, sampling_variances
 from akmlib.notices import Notice
 from akmlib.runtime.parallel import side_by_side
@@ -144,7 +144,7 @@ class Contrast(NamedTuple):
 
 
 def with_standard_errors(
-    split: Decomposition, left_out: LeftOut, noise: Noise, components: dict[str, Form]
+    split: Decomposition, left_out: Matches, noise: Noise, components: dict[str, Form]
 ) -> KSSDecomposition:
     """`split` is the estimate of the `components` with this `noise`, and is kept as it is."""
     regression = left_out.regression
@@ -290,7 +290,7 @@ def _contrast(regression: Regression, eigenvalues: Eigenvalues) -> Contrast:
     return Contrast(eigenvalues.values[0], weights, square)
 
 
-def _diagnostics(left_out: LeftOut, eigenvalues: dict[str, Eigenvalues]) -> pd.DataFrame:
+def _diagnostics(left_out: Matches, eigenvalues: dict[str, Eigenvalues]) -> pd.DataFrame:
     rows = {}
     for name, (values, ratios, vector) in eigenvalues.items():
         of_units = left_out.network.sum_by_match(vector**2) if left_out.by_match else vector**2

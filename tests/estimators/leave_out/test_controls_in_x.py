@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import akmlib as akm
-from akmlib.estimators.leave_out import bottlenecks, left_out, regression
+from akmlib.estimators.leave_out import bottlenecks, regression, units
 from akmlib.estimators.workspace import Workspace
 from akmlib.linalg import control_regression
 from akmlib.simulation import Population, market_frame, with_careers

@@ -1,36 +1,38 @@
 """What is left out at a time, and how far the other rows then miss it.
 
-A *unit* g is a mover's match, or a single row. A stayer's match cannot be left out, since nothing
-else would tell their effect, so their rows always go one at a time. No refit is needed: with
-M = I − XS⁻Xᵀ and the residual ê, the other rows miss unit g by
+A *unit* g is a run of rows whose noise may be correlated in any way: a row, a match or a worker.
+No refit is needed. With M = I − XS⁻Xᵀ and the residual ê, the other rows miss unit g by
 
     ẽ_g = M_gg⁻¹ ê_g
 
-With the effects alone, M_gg is the identity but along the unit's mean, where `linalg.influence`
-gives it. Call that block R². Controls take Σ q_g q_gᵀ from it, over their `directions` q, so
+A kind of unit says which rows go together, and gives M_gg with the effects alone. Call that block
+R². Controls take Σ q_g q_gᵀ from it, over their `directions` q, so
 
     M_gg = R (I − F) R,      F = R⁻¹ Σ q_g q_gᵀ R⁻¹
 
 An eigenvalue of F is the share of some direction of the unit's residual that the controls take.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers
 from akmlib.estimators.leave_out.regression import Direction, Regression
-from akmlib.linalg.matches import UnitProducts, UnitResiduals
+from akmlib.linalg.matches import MatchSums, UnitProducts, UnitResiduals
+from akmlib.runtime.memory import require_memory
 
 # The most that the controls may take of what the effects leave of a unit. Beyond it M_gg is
 # singular or, if the effects' leverages are random, too uncertain to invert.
 EXACT_LIMIT = 1 - 1e-6
 RANDOM_LIMIT = 0.75
-# Entries in all the units' blocks. This many take about 1 GB.
+# Entries in all the units' blocks, and the memory that each takes.
 MOST_ENTRIES = 20_000_000
+BYTES_PER_ENTRY = 50
 # Residuals with less than this share of the outcome's variance are the solver's own error.
 NO_NOISE = 1e-18
 
@@ -95,47 +97,39 @@ class ControlLeverage(NamedTuple):
         return self.lost is None or bool(self.lost.data.any())
 
 
-class LeftOut:
-    """The units of a regression: movers' matches and stayers' rows, or else every row."""
+class Matrix(Protocol):
+    def __matmul__(self, values: Floats, /) -> Floats: ...
 
-    def __init__(self, regression: Regression, by_match: bool = True) -> None:
+
+class Units(ABC):
+    """The units of a regression. `draws` is None if their leverages are exact."""
+
+    means: Matrix  # u uᵀ for each unit, which only a kind that may lack `blocks` needs
+
+    def __init__(self, regression: Regression, draws: int | None) -> None:
         self.regression = regression
-        self.by_match = by_match
-        self.network = network = regression.network
-        self.is_whole = network.is_mover[network.worker] & by_match  # for each match
+        self.network = regression.network
+        self.draws = draws
 
-        # P along each match's mean, with the effects alone. A stayer's effect fits theirs exactly.
-        self.leverage = np.ones(network.matches)
-        self.leverage[network.mover_matches] -= regression.influences.unexplained
-
-        # The effects' B_gg is this, times the B_ii of the unit's match.
-        self.means = self.blocks_of(regression.two_way.loading, regression.two_way.loading)
-
-    def blocks_of(self, left: Floats, right: Floats) -> UnitProducts:
-        """The units' blocks of `left` `right`ᵀ."""
-        return UnitProducts(self.network.count, self.is_whole, left, right)
-
-    def effects_leave(self, power: float) -> UnitResiduals:
+    @abstractmethod
+    def effects_leave(self, power: float) -> Matrix:
         """M_gg to this power, with the effects alone."""
-        loading = self.regression.two_way.loading
-        return UnitResiduals(self.network.count, self.is_whole, loading, self.leverage, power)
 
-    @cached_property
-    def inflated_means(self) -> UnitProducts:
-        """`means` times M_gg⁻¹."""
-        loading = self.regression.two_way.loading
-        return self.blocks_of(loading, self.inflate(loading))
+    @abstractmethod
+    def largest_sum(self, of_rows: Floats) -> float:
+        """The largest total over one unit's rows."""
+
+    @property
+    @abstractmethod
+    def blocks(self) -> UnitBlocks | None:
+        """A layout for what the controls add to each unit, if that can be followed."""
 
     def misses(self) -> Floats:
         """ẽ."""
-        return self.inflate(self._residual)
-
-    def deviations(self) -> Floats:
-        """The residuals, less their mean in each match."""
-        return self.regression.two_way.within_matches(self._residual)
+        return self.inflate(self.residual)
 
     @property
-    def _residual(self) -> Floats:
+    def residual(self) -> Floats:
         """ê, or zero if the data have no noise and it is only rounding."""
         residual = self.regression.fitted.residual
         rounding = NO_NOISE * self.network.total * self.regression.variance
@@ -147,17 +141,6 @@ class LeftOut:
             return self.effects_leave(-1.0) @ residual
         root = self.effects_leave(-0.5)
         return root @ (self.controls.inflation @ (root @ residual))
-
-    @cached_property
-    def blocks(self) -> UnitBlocks | None:
-        """A layout for what the controls add to each unit, if that is known exactly and fits."""
-        directions = self.regression.directions
-        if directions is None or not directions.is_exact:
-            return None
-        count = self.network.count
-        sizes = np.repeat(np.where(self.is_whole, count, 1), np.where(self.is_whole, 1, count))
-        fits = np.sum(sizes.astype(float) ** 2) <= MOST_ENTRIES
-        return UnitBlocks(sizes) if fits else None
 
     @property
     def needs_control_blocks(self) -> bool:
@@ -174,7 +157,7 @@ class LeftOut:
         if self.blocks is None:
             return ControlLeverage(within, None, None, taken)
 
-        limit = EXACT_LIMIT if self.regression.influences.draws is None else RANDOM_LIMIT
+        limit = EXACT_LIMIT if self.draws is None and directions.is_exact else RANDOM_LIMIT
         inflation, lost = (
             self.blocks.matrix(self.blocks.of_eigenvalues(taken, function))
             for function in (
@@ -198,3 +181,91 @@ class LeftOut:
             else:
                 taken = taken + self.blocks.outer(relative, relative)
         return within, taken
+
+
+class Matches(Units):
+    """Movers' matches and stayers' rows, or else every row.
+
+    A stayer's match cannot be left out, since nothing else would tell their effect. With the
+    effects alone M_gg is the identity but along the unit's mean, where `linalg.influence` gives it.
+    """
+
+    def __init__(self, regression: Regression, by_match: bool = True) -> None:
+        super().__init__(regression, regression.influences.draws)
+        network = self.network
+        self.by_match = by_match
+        self.is_whole = network.is_mover[network.worker] & by_match  # for each match
+
+        # P along each match's mean, with the effects alone. A stayer's effect fits theirs exactly.
+        self.leverage = np.ones(network.matches)
+        self.leverage[network.mover_matches] -= regression.influences.unexplained
+
+        # The effects' B_gg is this, times the B_ii of the unit's match.
+        self.means = self.blocks_of(regression.two_way.loading, regression.two_way.loading)
+
+    def blocks_of(self, left: Floats, right: Floats) -> UnitProducts:
+        """The units' blocks of `left` `right`ᵀ."""
+        return UnitProducts(self.network.count, self.is_whole, left, right)
+
+    def effects_leave(self, power: float) -> UnitResiduals:
+        loading = self.regression.two_way.loading
+        return UnitResiduals(self.network.count, self.is_whole, loading, self.leverage, power)
+
+    def largest_sum(self, of_rows: Floats) -> float:
+        return (self.network.sum_by_match(of_rows) if self.by_match else of_rows).max()
+
+    @cached_property
+    def blocks(self) -> UnitBlocks | None:
+        directions = self.regression.directions
+        if directions is None or not directions.is_exact:
+            return None
+        count = self.network.count
+        sizes = np.repeat(np.where(self.is_whole, count, 1), np.where(self.is_whole, 1, count))
+        fits = np.sum(sizes.astype(float) ** 2) <= MOST_ENTRIES
+        return UnitBlocks(sizes) if fits else None
+
+    @cached_property
+    def inflated_means(self) -> UnitProducts:
+        """`means` times M_gg⁻¹."""
+        loading = self.regression.two_way.loading
+        return self.blocks_of(loading, self.inflate(loading))
+
+    def deviations(self) -> Floats:
+        """The residuals, less their mean in each match."""
+        return self.regression.two_way.within_matches(self.residual)
+
+
+class Workers(Units):
+    """All the rows of each worker. `linalg.careers` gives M_gg on their matches."""
+
+    def __init__(self, regression: Regression) -> None:
+        self._powers = {-1.0: regression.solver.careers}
+        super().__init__(regression, self._powers[-1.0].draws)
+
+    def effects_leave(self, power: float) -> Matrix:
+        if power not in self._powers:
+            self._powers[power] = self._powers[-1.0].to_the(-power)
+        return _OnMeans(self.regression.two_way.collapse, self._powers[power])
+
+    def largest_sum(self, of_rows: Floats) -> float:
+        return self.network.sum_by_worker(self.network.sum_by_match(of_rows)).max()
+
+    @cached_property
+    def blocks(self) -> UnitBlocks | None:
+        if self.regression.directions is None:
+            return None
+        sizes = self.network.worker_rows
+        needed = BYTES_PER_ENTRY * np.sum(sizes.astype(float) ** 2)
+        require_memory(needed, "Leaving out workers", "Use fewer controls, or longer periods.")
+        return UnitBlocks(sizes)
+
+
+class _OnMeans(NamedTuple):
+    """A `matrix` for the matches' means, which leaves the rows' deviations from them alone."""
+
+    collapse: MatchSums
+    matrix: Matrix
+
+    def __matmul__(self, values: Floats) -> Floats:
+        means = self.collapse @ values
+        return values + self.collapse.expand(self.matrix @ means - means)
