@@ -6,6 +6,9 @@ from typing import Self
 import numpy as np
 
 from akmlib.arrays import Floats, Mask
+from akmlib.notices import Notice
+
+IMPUTED = "pay_imputed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,3 +42,14 @@ class Capped:
         outcome = outcome.copy()
         outcome[self.rows] = self.recorded + excess
         return outcome
+
+
+def share_imputed(capped: Capped | None) -> Notice:
+    if capped is None:
+        return Notice(IMPUTED, "No row is top-coded, so no pay is imputed.")
+    template = (
+        "Pay is top-coded in {rows} of the {all_rows} rows ({share:.1%}), and is imputed there "
+        "from a normal two-way model."
+    )
+    rows, all_rows = len(capped.recorded), len(capped.rows)
+    return Notice(IMPUTED, template, rows=rows, all_rows=all_rows, share=rows / all_rows)

@@ -143,14 +143,16 @@ def refuse_split_firms(panel: Rows) -> None:
                 raise InputError(
                     f"{name!r} changes with time, and is part of the firm's ID. So one job counts "
                     "as several matches, and noise that lasts through it would pass for effects. "
-                    "Take it out of the ID. To see premiums change, use compare with a window."
+                    "Take it out of the ID. For an effect of each firm in each period, give it as "
+                    "--time and use `akmlib drift` (akm.drift)."
                 )
     if _is_renamed_in_time(panel):
         raise InputError(
             "All the firms end at one time, and their staff go on together under new IDs, as when "
             "the period is part of the ID. One job then counts as several matches, and noise that "
-            "lasts through it would pass for effects. Take the time out of the ID, and use compare "
-            "with a window to see premiums change. If they truly are new firms, leave out --time."
+            "lasts through it would pass for effects. Take the time out of the ID. For an effect "
+            "of each firm in each period, then use `akmlib drift` (akm.drift). If they truly are "
+            "new firms, leave out --time."
         )
 
 

@@ -54,8 +54,9 @@ def refuse_piles(panel: Rows) -> None:
     """Many rows at one end of the outcome show a cap, or a code such as -9."""
     roles, outcome = panel.roles, panel.raw_outcome
     ends = [outcome.min()]
+    if roles.top_coded != "keep":
+        _refuse_top_coding(panel)
     if roles.top_coded is None:
-        _refuse_top_coding(outcome, panel.period)
         ends.append(outcome.max())
     for end in [] if roles.codes.is_settled(roles.outcome) else ends:
         code = np.exp(end) if roles.log else end
@@ -71,17 +72,30 @@ def refuse_piles(panel: Rows) -> None:
             )
 
 
-def _refuse_top_coding(outcome: Floats, period: Integers) -> None:
-    if (share := _share_capped(outcome, period)) >= LEAST_CAPPED:
+def _refuse_top_coding(panel: Rows) -> None:
+    is_left = True if panel.capped is None else ~panel.capped.rows
+    if (share := _share_capped(panel.raw_outcome, panel.period, is_left)) < LEAST_CAPPED:
+        return
+    if panel.roles.top_coded is not None:
         raise InputError(
-            f"The outcome is top-coded: {share:.1%} of the rows are piled at the highest value. "
-            "That makes every variance too low, the firms' too. Impute pay above the cap first, or "
-            "give --top-coded keep (top_coded='keep') for the results on capped pay. If that value "
-            "stands for none, list it in --missing."
+            f"{share:.1%} of the rows are piled at the highest value, and are not marked as "
+            "top-coded. Give --top-coded a condition that holds in every capped row. Write it "
+            "with >=, in the column's own units, and a little below a cap that has decimals."
         )
+    raise InputError(
+        f"The outcome is top-coded: {share:.1%} of the rows are piled at the highest value. "
+        "That makes every variance too low, the firms' too. Give --top-coded impute "
+        "(top_coded='impute') to draw pay above the cap, or --top-coded keep (top_coded='keep') "
+        "for the results on capped pay. If that value stands for none, list it in --missing."
+    )
 
 
-def _share_capped(outcome: Floats, period: Integers) -> float:
+def rounding_of(pay: pd.Series) -> float:
+    """How far apart two records of one cap may be."""
+    return 1e-3 * (pay.quantile(0.6) - pay.quantile(0.25))
+
+
+def _share_capped(outcome: Floats, period: Integers, is_counted: Mask | bool) -> float:
     """Caps usually change each year, so each period is judged alone, and then all together."""
     rows: Any = slice(None)
     if len(outcome) > SAMPLE:
@@ -90,14 +104,14 @@ def _share_capped(outcome: Floats, period: Integers) -> float:
     is_proportion = outcome.min() >= 0 and outcome.max() == 1
     if is_proportion or sample.nunique() < FEWEST_PAYS:
         return 0.0
-    rounding = 1e-3 * (sample.quantile(0.6) - sample.quantile(0.25))
+    rounding = rounding_of(sample)
     shares = [0.0]
     groupings = [period, np.zeros_like(period)] if period.any() else [period]
     for groups, strays in product(groupings, STRAYS):
         if len(found := _caps(sample, groups[rows], rounding, strays)):
             caps = np.full(groups.max() + 1, np.inf)
             caps[found.index] = found
-            shares.append(float(np.mean(np.abs(outcome - caps[groups]) <= rounding)))
+            shares.append(float(np.mean(is_counted & (np.abs(outcome - caps[groups]) <= rounding))))
     return max(shares)
 
 

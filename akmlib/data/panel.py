@@ -11,10 +11,13 @@ import pandas as pd
 from akmlib.arguments import checked
 from akmlib.arrays import Floats, Mask
 from akmlib.data import check_ids, check_pay
+from akmlib.data.capped import IMPUTED, Capped, share_imputed
 from akmlib.data.careers import with_margins
+from akmlib.data.ceilings import at_ceiling
 from akmlib.data.controls import ControlFit, Controls
 from akmlib.data.design import column_from
 from akmlib.data.expressions import parse_expression, uses_of
+from akmlib.data.imputation import imputed
 from akmlib.data.missing import Codes
 from akmlib.data.operations import condition as as_condition
 from akmlib.data.periods import period_means
@@ -136,8 +139,10 @@ class Panel(Rows):
         second_jobs : {"drop", "keep"}, optional
             "drop" keeps each worker's best-paid row in each period, and "keep" every row. By
             default all are kept, unless they are copies or their pay is for part of a period.
-        top_coded : {"keep"}, optional
-            Use pay that is capped at a ceiling as it is. By default it is refused.
+        top_coded : str, optional
+            For pay that is capped at a ceiling, which by default is refused. "impute" finds each
+            period's cap, and draws pay above it from a normal two-way model. A condition such as
+            `"wage >= 180"` marks the rows to impute. "keep" uses pay as it is.
 
         Returns
         -------
@@ -149,6 +154,8 @@ class Panel(Rows):
         InputError
             If a column is not there, its values cannot be used, or the rows could mean two things.
             The message names the option that settles it.
+        ConvergenceError
+            If an imputation does not settle.
 
         Examples
         --------
@@ -178,20 +185,21 @@ class Panel(Rows):
             top_coded=top_coded,
         )
         source = FrameSource.of(frame)
-        table = source.read(roles.asking(roles.uses(where), roles.columns))
-        return cls.from_table(table, source, roles, where)
+        asked = roles.asking(roles.uses(where, roles.capped_where), roles.columns)
+        return cls.from_table(roles.read(source, asked), source, roles, where)
 
     @classmethod
     def from_table(cls, table: Table, source: Source, roles: Roles, where: str | None) -> Self:
         """The steps that files and frames share. `table` has all the columns that are needed."""
         roles.check(source.names)
-        further = Table({name: table[name] for name in roles.uses(where)}, table.notices)
+        uses = roles.uses(where, roles.capped_where)
+        further = Table({name: table[name] for name in uses}, table.notices)
         panel = cls.admit(table, source, roles)
         if roles.second_jobs == "drop":
             panel = panel.select(check_pay.is_best_paid(panel), "second job")
         if where is not None:
             panel = panel._meeting(where, further)
-        return panel._checked_and_netted(further)
+        return panel._with_capped_rows(further)._checked_and_netted(further)
 
     @checked
     def where(self, condition: str) -> "Panel":
@@ -205,9 +213,9 @@ class Panel(Rows):
         Returns
         -------
         Panel
-            The panel of those rows alone, so the periods' means and any controls are fitted
-            afresh. The other rows are counted in `dropped`, as are those for which a missing value
-            leaves the condition open.
+            The panel of those rows alone, so the periods' means, any controls and any imputed pay
+            are fitted afresh. The other rows are counted in `dropped`, as are those for which a
+            missing value leaves the condition open.
 
         Examples
         --------
@@ -215,7 +223,7 @@ class Panel(Rows):
         Panel(9,566 rows, 2,578 workers, 31 firms)
         """
         table = self.source.read(self.roles.asking(self.roles.uses(condition)))
-        return self._meeting(condition, table)._checked_and_netted(table)
+        return self._meeting(condition, table)._as_recorded()._checked_and_netted(table)
 
     def _meeting(self, condition: str, table: Table) -> Self:
         truth = self.truth_of(condition, table)
@@ -223,6 +231,22 @@ class Panel(Rows):
         panel = self.select(is_known, "missing value in the condition")
         panel = panel.select(truth[is_known].to_numpy(bool), "outside the condition")
         return replace(panel, conditions=(*self.conditions, condition))
+
+    def _with_capped_rows(self, table: Table) -> Self:
+        """With the rows to impute marked, and nothing drawn yet."""
+        if self.roles.top_coded == "impute":
+            return replace(self, capped=Capped.of(at_ceiling(self), self.raw_outcome))
+        if self.roles.capped_where is None:
+            return self
+        truth = self.truth_of(self.roles.capped_where, table)
+        is_known = truth.notna().to_numpy()
+        panel = self.select(is_known, "missing value in the condition for top-coding")
+        return replace(panel, capped=Capped.of(truth[is_known].to_numpy(bool), panel.raw_outcome))
+
+    def _as_recorded(self) -> Self:
+        if self.capped is None:
+            return self
+        return replace(self, raw_outcome=self.capped.filled(self.raw_outcome, 0))
 
     def _checked_and_netted(self, table: Table) -> Self:
         """It is refused if these very rows would give a wrong answer."""
@@ -234,8 +258,17 @@ class Panel(Rows):
         check_pay.refuse_copies(self)
         panel = self.netted(self.control_variables(table))
         check_pay.refuse_part_periods(panel)
-        log(notice for notice in table.notices if notice not in self.notices)
-        return replace(panel, notices=tuple(dict.fromkeys([*self.notices, *table.notices])))
+        earlier = [notice for notice in self.notices if notice.code != IMPUTED]
+        notices = dict.fromkeys([*earlier, *table.notices, *panel.on_imputing])
+        log(notice for notice in notices if notice not in self.notices)
+        return replace(panel, notices=tuple(notices))
+
+    @property
+    def on_imputing(self) -> list[Notice]:
+        """What share of these rows is imputed, if imputing was asked for."""
+        if self.roles.top_coded in (None, "keep"):
+            return []
+        return [share_imputed(self.capped)]
 
     def variables(self, uses: Uses, table: Table | None = None) -> Variables:
         """Further columns, for all of the source's rows. They are read unless `table` has them."""
@@ -267,10 +300,16 @@ class Panel(Rows):
         return variables
 
     def netted(self, variables: Variables | None) -> Self:
-        """The rows that have every control, with a design and periods' means from them alone."""
+        """The rows that have every control, and all that is fitted on them alone.
+
+        That is the design, any imputed pay, the periods' means and any first step.
+        """
         roles = self.roles
         panel = self if variables is None else self._with_design(variables)
         del variables
+        if panel.capped is not None:
+            outcome, capped = imputed(panel, panel.controls.design if panel.controls else None)
+            panel = replace(panel, raw_outcome=outcome, capped=capped)
         if roles.removes_period_means:
             panel = replace(panel, period_means=period_means(panel, panel.controls))
         if panel.controls is None or roles.control_fit == "joint":

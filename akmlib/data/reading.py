@@ -100,8 +100,8 @@ def read_panel(
     )
     options = FileOptions(header, encoding, separator, decimal, _optional(sheet))
     source = FileSource.of(path, options, roles.columns)
-    asked = roles.asking(roles.uses(where, also), roles.columns)
-    table = source.read(asked)
+    asked = roles.asking(roles.uses(where, roles.capped_where, also=also), roles.columns)
+    table = roles.read(source, asked)
     for name in parse(also).uses if also else []:
         source.kept[name, name in asked.quantities] = table[name]
     return Panel.from_table(table, source, roles, where)

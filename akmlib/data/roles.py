@@ -10,11 +10,15 @@ from akmlib.data.dates import PERIODS
 from akmlib.data.expressions import parse_expression, uses_of
 from akmlib.data.formula import parse
 from akmlib.data.missing import Codes, Missing, parse_codes
-from akmlib.data.source import Asked
+from akmlib.data.source import Asked, Source, Table
 from akmlib.data.variables import Use, Uses
 from akmlib.errors import InputError
 
 Names: TypeAlias = Hashable | list[Hashable]  # a column, or the columns of a composite ID
+TOP_CODED = (
+    "top_coded is {!r}. Choose 'impute' or 'keep', or give a condition that marks the capped rows, "
+    "such as 'wage >= 180'."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,11 +58,22 @@ class Roles:
             raise InputError(f"second_jobs is {self.second_jobs!r}. Choose 'drop' or 'keep'.")
         if self.second_jobs == "drop" and self.time is None:
             raise InputError("A second job is one in the same period, so name a column in --time.")
-        if self.top_coded not in (None, "keep"):
-            raise InputError(
-                f"top_coded is {self.top_coded!r}, and the only choice is 'keep'. akmlib does not "
-                "impute pay above a cap."
-            )
+        if self.top_coded is not None and not self.top_coded.strip():
+            raise InputError(TOP_CODED.format(self.top_coded))
+
+    @property
+    def capped_where(self) -> str | None:
+        """The condition that marks top-coded rows, if one was given."""
+        return None if self.top_coded in ("impute", "keep") else self.top_coded
+
+    def read(self, source: Source, asked: Asked) -> Table:
+        """A misspelt choice for `top_coded` shows only as a column that is not there."""
+        try:
+            return source.read(asked)
+        except InputError as error:
+            if self.capped_where is None or repr(self.capped_where) not in str(error):
+                raise
+            raise InputError(f"{TOP_CODED.format(self.capped_where)} {error}") from None
 
     def check(self, header: Sequence[Hashable]) -> None:
         """No column of the source has two roles, by whichever spelling it was found."""
@@ -77,11 +92,12 @@ class Roles:
         if outcome & own(list(self.uses())):
             raise InputError(f"The outcome {self.outcome!r} is among the controls. Take it out.")
 
-    def uses(self, where: str | None = None, also: str | None = None) -> Uses:
-        """The columns that the controls read, and those of a condition and another formula."""
+    def uses(self, *conditions: str | None, also: str | None = None) -> Uses:
+        """The columns that the controls read, and those of any conditions and another formula."""
         formulas = [parse(each) for each in (self.controls, also) if each is not None]
         factors = [factor for formula in formulas for factor in formula.factors]
-        return uses_of(factors if where is None else [*factors, parse_expression(where)])
+        factors += [parse_expression(each) for each in conditions if each is not None]
+        return uses_of(factors)
 
     @property
     def ids(self) -> list[Any]:

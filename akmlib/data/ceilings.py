@@ -1,0 +1,95 @@
+"""Which rows are at their period's ceiling, when no condition says so."""
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import median_filter
+
+from akmlib.arrays import Floats, Mask
+from akmlib.data.check_pay import FEWEST_PAYS, PILE, SAMPLE, STRAYS, rounding_of
+from akmlib.data.rows import Rows
+from akmlib.errors import InputError
+
+CHANCE = 6  # standard deviations of a count
+NEIGHBOURS = 5  # values on each side, which show how many rows a value usually has
+# Piles lower down matter from this share of the rows. Capping it takes 0.6% off a variance.
+LEAST_PILED = 0.003
+
+
+def at_ceiling(panel: Rows) -> Mask:
+    """A clear pile in any period shows that pay is capped. Then even a tie at the top is a cap."""
+    outcome = panel.raw_outcome
+    is_capped = np.zeros(len(outcome), bool)
+    sample = pd.Series(outcome[:: 1 + len(outcome) // SAMPLE])
+    if sample.nunique() < FEWEST_PAYS:
+        return is_capped
+    rounding = rounding_of(sample) or 1e-6 * sample.std()
+    order = np.argsort(panel.period, kind="stable")
+    periods = np.split(order, np.flatnonzero(np.diff(panel.period[order])) + 1)
+
+    tops = [Top(outcome[rows], rounding) for rows in periods]
+    overall = Top(outcome, rounding)  # for periods too thin to show a pile
+    known = {top.value for top in [*tops, overall] if top.is_clear}
+    for rows, top in zip(periods, tops, strict=True):
+        if known and (top.is_tie or top.value in known):
+            is_capped[rows] = top.holds(outcome[rows])
+        elif overall.is_clear:
+            is_capped[rows] = overall.holds(outcome[rows])
+    _refuse_lower_piles(panel, periods, is_capped, rounding)
+    return is_capped
+
+
+class Top:
+    """The commonest `value` among the highest of some pay, but for a few stray rows above it."""
+
+    def __init__(self, pay: Floats, rounding: float) -> None:
+        pay = np.sort(pay)
+        highest = pay[pay >= pay[int((1 - max(STRAYS)) * len(pay))]]
+        values, counts = np.unique(highest, return_counts=True)
+        self.value = values[::-1][counts[::-1].argmax()]
+        low = np.searchsorted(pay, self.value - rounding)
+        high = np.searchsorted(pay, self.value + rounding, side="right")
+        # The rows of the next value down, or of as narrow a range.
+        beside = low - np.searchsorted(pay, pay[low - 1] - 2 * rounding) if low else len(pay)
+        exact, near, above = counts.max(), high - low, len(pay) - high
+
+        # A cap that was converted or deflated may differ in its last digits.
+        is_blurred = near - exact >= PILE * beside
+        self.margin = rounding if is_blurred else 0.0
+        rows = near if is_blurred else exact
+        is_pile = near >= PILE * beside or _beyond_chance(near, beside)
+        self.is_clear = is_pile and rows >= max(above, PILE)
+        self.is_tie = self.is_clear or (rows > max(above, 1) and near > beside)
+
+    def holds(self, pay: Floats) -> Mask:
+        return np.abs(pay - self.value) <= self.margin
+
+
+def _beyond_chance(rows: Floats, usual: Floats) -> Mask:
+    return (rows > 2 * usual) & (rows - usual > CHANCE * np.sqrt(usual + 1))
+
+
+def _refuse_lower_piles(panel: Rows, periods: list, is_capped: Mask, rounding: float) -> None:
+    """Round numbers make piles at low pay too, so a ceiling must be larger than those."""
+    outcome = panel.raw_outcome
+    # With no time column, one job's steady pay would pass for a pile.
+    is_repeat = np.append(False, (np.diff(outcome) == 0) & (np.diff(panel.period) == 0))
+    is_repeat[panel.network.row_start] = False
+    is_counted = ~(is_capped | is_repeat)
+    piled = 0.0
+    for rows in periods:
+        pay = outcome[rows[is_counted[rows]]]
+        _, counts = np.unique(np.floor(pay / (2 * rounding)), return_counts=True)
+        if len(counts) < FEWEST_PAYS:
+            continue
+        usual = median_filter(counts, 2 * NEIGHBOURS + 1, mode="mirror")
+        piles = np.where(_beyond_chance(counts, usual), counts - usual, 0)
+        is_high = np.cumsum(counts) > len(pay) / 2
+        # A minimum wage and a threshold for tax may make two piles, and rounding makes more.
+        of_rounding = np.sort(np.append(piles[~is_high], [0, 0, 0]))[-3]
+        piled += piles[is_high & (piles > 2 * of_rounding)].sum()
+    if piled >= LEAST_PILED * is_counted.sum():
+        raise InputError(
+            "Pay is piled at a high value that other rows exceed, as when the ceiling differs "
+            "between regions, or between years with no --time. Mark the capped rows with a "
+            "condition, such as --top-coded '(east == 1 and wage >= 150) or wage >= 180'."
+        )

@@ -1,0 +1,47 @@
+"""A panel in which each firm counts as another in each period, so that its effect can change."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from akmlib.arrays import Integers
+from akmlib.data.panel import Panel
+from akmlib.network import Network
+from akmlib.network.graph import numbers_among
+
+# Larger numbers are codes, such as 200112, whose differences are no lengths of time.
+LARGEST_COUNT = 9999
+
+
+def by_firm_period(panel: Panel) -> Panel:
+    """Its `firm_ids` have two levels: the firm's number in `panel`, and the period's."""
+    network = panel.network
+    periods = int(panel.period.max()) + 1
+    cell = network.on_rows(network.firm.astype(np.int64) * periods) + panel.period
+    is_seen = np.bincount(cell) > 0
+    ids = pd.MultiIndex(
+        [range(panel.firms), range(periods)], np.divmod(np.flatnonzero(is_seen), periods)
+    )
+    # A worker's rows are sorted by firm and period already.
+    links = network.on_rows(network.worker), numbers_among(is_seen)[cell]
+    cells = Network.from_sorted_links(*links, panel.workers, len(ids)).weighted(panel.weights)
+    return replace(panel, network=cells, firm_ids=ids, joint_fit=None)
+
+
+def firm_and_period(cells: Panel) -> tuple[Integers, Integers]:
+    """Of each firm-period, in a sample of such a panel."""
+    assert isinstance(cells.firm_ids, pd.MultiIndex)
+    firm, period = (np.asarray(codes, np.int64) for codes in cells.firm_ids.codes)
+    return firm, period
+
+
+def times_of(periods: pd.Index) -> Integers:
+    """A whole number for each period. A year, quarter or month with no rows still takes time."""
+    if isinstance(periods, pd.PeriodIndex):
+        return np.array([period.ordinal for period in periods])
+    if periods.dtype.kind in "iuf":
+        values = periods.to_numpy(float)
+        if (values == values.round()).all() and np.abs(values).max() <= LARGEST_COUNT:
+            return values.astype(np.int64)
+    return np.arange(len(periods))
