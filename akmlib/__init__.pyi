@@ -14,6 +14,7 @@ from .inference import diagnostics as diagnostics
 from .inference.comparison import compare as compare
 from .inference.description import describe_samples as describe_samples
 from .inference.distribution.estimate import distribution as distribution
+from .inference.drift.estimate import drift as drift
 from .inference.gap import gap as gap
 from .inference.projection import project as project
 from .inference.subgroups import between_within as between_within

@@ -1,12 +1,14 @@
 """A panel in which each firm counts as another in each period, so that its effect can change."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Integers
 from akmlib.data.panel import Panel
+from akmlib.data.periods import period_means
 from akmlib.network import Network
 from akmlib.network.graph import numbers_among
 
@@ -20,12 +22,14 @@ def by_firm_period(panel: Panel) -> Panel:
     periods = int(panel.period.max()) + 1
     cell = network.on_rows(network.firm.astype(np.int64) * periods) + panel.period
     is_seen = np.bincount(cell) > 0
-    ids = pd.MultiIndex(
-        [range(panel.firms), range(periods)], np.divmod(np.flatnonzero(is_seen), periods)
-    )
+    codes: Any = np.divmod(np.flatnonzero(is_seen), periods)
+    ids = pd.MultiIndex([pd.RangeIndex(panel.firms), pd.RangeIndex(periods)], codes)
     # A worker's rows are sorted by firm and period already.
     links = network.on_rows(network.worker), numbers_among(is_seen)[cell]
     cells = Network.from_sorted_links(*links, panel.workers, len(ids)).weighted(panel.weights)
+    if panel.period_means is None and panel.first_step is None and panel.roles.period_effects:
+        # The controls were to remove them, but here the effects absorb any control for the time.
+        panel = replace(panel, period_means=period_means(panel, None))
     return replace(panel, network=cells, firm_ids=ids, joint_fit=None)
 
 

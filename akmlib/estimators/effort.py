@@ -11,6 +11,7 @@ import numpy as np
 # Tolerances, for a solve whose result…
 FINE = 1e-5  # enters a standard error, or the likelihood of the data
 FOR_BIAS = 1e-4  # is one of the draws behind a correction
+FOR_SCORES = 1e-3  # gives each worker's part in a standard error
 FOR_DRAWS = 1e-3  # is a simulated outcome's, or stands for many controls
 FOR_PROBES = 3e-3  # is one of the draws behind a standard error
 
@@ -27,16 +28,17 @@ class Budget(NamedTuple):
         return int(np.clip(self.values // size, self.fewest, self.most))
 
 
-# The leave-out correction: each group of probes of a subgroup's bias, the same when workers are left
-# out, and the controls' part
+# The leave-out correction: each group of probes of a subgroup's bias, the same when workers are
+# left out, and the controls' part
 BIAS = Budget(15_000_000, 4, 100_000)
 CAREERS = Budget(15_000_000, 1, 100_000)
 CONTROLS = Budget(100_000_000, 16, 64)
-# Its standard errors: a term's blocks of B, the trace and each round of it, a ratio, and the part
-# from who was drawn
+# Its standard errors: a term's blocks of B, the trace and each round of it, workers' scores, a
+# ratio, and the part from who was drawn
 BLOCKS = Budget(400_000, 16, 256)
 TRACE = Budget(16_000_000, 4, 128)
 ROUND = Budget(1_800_000, 8, 16)
+SCORES = Budget(1_000_000, 3, 127)
 RATIO = Budget(1_000_000, 2, 64)
 POPULATION = Budget(3_000_000, 2, 48)
 # Correlated ridge: the likelihood's traces, and how the variances move the components

@@ -29,9 +29,9 @@ class Method:
 
 
 def _kss(
-    workspace: Workspace, by_match: bool, standard_errors: bool = False, **_: object
+    workspace: Workspace, leave_out: str, standard_errors: bool = False, **_: object
 ) -> Decomposition:
-    return kss_in(workspace, by_match, standard_errors)
+    return kss_in(workspace, leave_out, standard_errors)
 
 
 METHODS = {
@@ -55,12 +55,17 @@ METHODS = {
         uses_probes=False,  # unless it is tuned by REML
     ),
     "kss": Method(
-        run=partial(_kss, by_match=True),
+        run=partial(_kss, leave_out="match"),
         sample="leave-out",
         has_standard_errors=True,
     ),
     "kss_observation": Method(
-        run=partial(_kss, by_match=False),
+        run=partial(_kss, leave_out="observation"),
+        sample="leave-out",
+        has_standard_errors=True,
+    ),
+    "kss_worker": Method(
+        run=partial(_kss, leave_out="worker"),
         sample="leave-out",
         has_standard_errors=True,
     ),

@@ -337,8 +337,8 @@ def decompose(
     panel : Panel
         The whole panel. The samples are drawn from it.
     methods : list of str, optional
-        From "ols", "ols_debiased", "ridge", "kss", "kss_observation" and "correlated_ridge". Each
-        runs on `sample`, or else on the widest sample on which it is defined.
+        From "ols", "ols_debiased", "ridge", "kss", "kss_observation", "kss_worker" and
+        "correlated_ridge". Each runs on `sample`, or else on the widest on which it is defined.
     sample : {"all", "largest", "leave-out"}, optional
         All rows, the largest component or the leave-out set. Without `methods`, it gets the default
         methods that suit it.

@@ -32,6 +32,11 @@ class Spectrum:
     total: float
     squares: float
 
+    @property
+    def ratio(self) -> float:
+        """The largest ν²'s share of their sum."""
+        return float(self.values[0] ** 2 / self.squares)
+
     @classmethod
     def of(cls, system: FirmSystem, dense: bool) -> Self:
         """Unless `dense`, the sums over the smaller ν come from random probes."""

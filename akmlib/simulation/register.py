@@ -22,6 +22,10 @@ class Register:
     their jobs towards firms that pay less. In the second half of the years every premium is
     `growth` times as large. With 1, 0 and 1 there is neither a gap nor a change. The noise has
     heavy tails, and is larger in small firms. Each year a share `moving` of workers draw a new job.
+
+    By default premiums stand still. They can take a random step of `drift_sd` each year, and have a
+    shock of `blip_sd` that lasts one year. `persistence` is the noise's correlation from year to
+    year, which follows a worker from job to job.
     """
 
     workers: int = 8000
@@ -33,18 +37,27 @@ class Register:
     growth: float = 1.0
     noise_sd: float = 0.15
     shock_sd: float = 0.08
+    drift_sd: float = 0.0
+    blip_sd: float = 0.0
+    persistence: float = 0.0
     seed: int = 0
 
     def __post_init__(self) -> None:
         if min(self.workers, self.firms, self.years) < 2 or not 0 <= self.moving <= 1:
             raise InputError("Give 2 or more workers, firms and years, and `moving` from 0 to 1.")
+        if not -1 <= self.persistence <= 1:
+            raise InputError("The noise's `persistence` is a correlation. Give -1 to 1.")
 
     def draw(self, noise_seed: int = 0) -> pd.DataFrame:
         """The careers and true effects are the same in every draw, and only the noise differs."""
         frame = self._careers()
         generator = np.random.default_rng([self.seed, 1, noise_seed])
         scale = np.sqrt(self.noise_variance(frame))
-        noise = scale * generator.standard_t(5, len(frame)) * np.sqrt(3 / 5)
+        by_year = generator.standard_t(5, (self.workers, self.years))
+        for year in range(1, self.years):
+            by_year[:, year] *= np.sqrt(1 - self.persistence**2)
+            by_year[:, year] += self.persistence * by_year[:, year - 1]
+        noise = scale * by_year.ravel() * np.sqrt(3 / 5)
         match = frame.groupby(["worker", "firm"]).ngroup().to_numpy()
         noise += generator.normal(0, self.shock_sd, match.max() + 1)[match]
         return frame.assign(log_wage=frame["worker_effect"] + frame["firm_effect"] + noise)
@@ -74,6 +87,8 @@ class Register:
         firm = firm.ravel()
         factor = np.where(is_woman[worker], self.pass_through, 1.0)
         factor *= np.where(elapsed >= self.years // 2, self.growth, 1.0)
+        steps, blips = generator.normal(size=(2, self.firms, self.years))
+        changes = self.drift_sd * steps.cumsum(axis=1) + self.blip_sd * blips
         return pd.DataFrame(
             {
                 "worker": worker + 1,
@@ -84,7 +99,7 @@ class Register:
                 "sector": sector[firm],
                 "size": np.bincount(firm)[firm] / self.years,
                 "worker_effect": ability[worker],
-                "firm_effect": factor * premium[firm],
+                "firm_effect": factor * (premium[firm] + changes[firm, elapsed]),
             }
         )
 

@@ -20,6 +20,9 @@ The modules make one argument, in this order:
 | `noise` | Ω̂: the unbiased estimate of the noise, which all corrections use |
 | `bias` | θ̂ |
 | `variance`, `products` | The sampling variance of θ̂ |
+| `lasting` | How far noise that lasts may raise the worker variance |
+| `careers`, `career_noise`, `career_variance` | Ω̂, Ω̃ and the variance, with whole workers left out |
+| `sampling` | Either kind of variance, under one name |
 | `bottlenecks` | When θ̂ is not normal, and its interval then |
 | `standard_errors`, `components` | KSS and debiased OLS, as users ask for them |
 | `estimate` | θ̂ and its standard error for any form: start here to add an estimator |

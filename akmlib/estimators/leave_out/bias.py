@@ -47,12 +47,23 @@ OnMatches = Callable[[Floats], Floats]  # multiplies by Ω̂, collapsed to match
 
 @dataclass(frozen=True, eq=False)
 class Corrected:
-    """A value for each form. If any part was random: its Monte Carlo error, and the `draws`."""
+    """A value for each form. If any part was random: the `draws`, and their `errors`.
+
+    Those have a row for each form, whose products are the Monte Carlo covariances.
+    """
 
     plug_in: Floats
     values: Floats
-    mc_se: Floats | None
+    errors: Floats | None
     draws: int | None
+
+    @property
+    def mc_se(self) -> Floats | None:
+        return None if self.errors is None else np.linalg.norm(self.errors, axis=1)
+
+    def of(self, forms: slice) -> "Corrected":
+        errors = None if self.errors is None else self.errors[forms]
+        return Corrected(self.plug_in[forms], self.values[forms], errors, self.draws)
 
 
 def corrected(
@@ -87,9 +98,14 @@ def corrected(
     random = [combine @ source.T for source in sources if len(source) > 1]
     if not random:
         return Corrected(combine @ plug_in, combine @ (plug_in - bias), None, None)
-    errors = np.sqrt(sum(values.var(axis=1, ddof=1) / values.shape[1] for values in random))
+    errors = np.hstack([_errors_of_mean(values) for values in random])
     draws = draws or max(values.shape[1] for values in random)
     return Corrected(combine @ plug_in, combine @ (plug_in - bias), errors, draws)
+
+
+def _errors_of_mean(values: Floats) -> Floats:
+    count = values.shape[1]
+    return (values - values.mean(axis=1, keepdims=True)) / np.sqrt(count * (count - 1))
 
 
 def _coefficients(forms: Sequence[Form], terms: list[Term]) -> sparse.csr_array:

@@ -28,7 +28,7 @@ from akmlib.arrays import Floats, column_blocks, probe_columns
 from akmlib.estimators import effort
 from akmlib.estimators.leave_out.forms import Covariance, Form
 from akmlib.estimators.leave_out.regression import Regression
-from akmlib.estimators.leave_out.units import Matches
+from akmlib.estimators.leave_out.units import Units
 from akmlib.linalg.lanczos import largest_eigenvalues
 
 REPORTED = 3
@@ -54,10 +54,10 @@ class Eigenvalues(NamedTuple):
     vector: Floats
 
 
-def component_eigenvalues(left_out: Matches, components: Sequence[Form]) -> list[Eigenvalues]:
+def component_eigenvalues(units: Units, components: Sequence[Form]) -> list[Eigenvalues]:
     """For var μ, var φ and cov(μ, φ) over all rows, in that order."""
-    regression = left_out.regression
-    if not left_out.needs_control_blocks:
+    regression = units.regression
+    if not units.needs_control_blocks:
         return _from_modes(regression)
     terms = (term for form in components for term in form.terms if isinstance(term, Covariance))
     return [_by_lanczos(regression, term) for term in terms]

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from akmlib.arguments import checked
 from akmlib.arrays import Floats, scaled
@@ -11,16 +12,21 @@ from akmlib.errors import InputError
 from akmlib.estimators import effort
 from akmlib.estimators.decomposition import Decomposition, negative_variances
 from akmlib.estimators.decomposition import components as plug_in
+from akmlib.estimators.imputations import imputation_variance
 from akmlib.estimators.leave_out.bias import corrected
+from akmlib.estimators.leave_out.careers import CareerNoise
 from akmlib.estimators.leave_out.forms import Covariance, Form, components, outcome_variance
 from akmlib.estimators.leave_out.noise import Noise, homoscedastic_noise, leave_out_noise
 from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.leave_out.standard_errors import with_standard_errors
-from akmlib.estimators.leave_out.units import Matches
+from akmlib.estimators.leave_out.units import Matches, Units, Workers
 from akmlib.estimators.requirements import require_connected, require_leave_out_set
 from akmlib.estimators.workspace import Workspace
 from akmlib.linalg.influence import Influence
 from akmlib.notices import Notice
+
+# The name of the method, by what it leaves out.
+KSS_METHODS = {"match": "kss", "observation": "kss_observation", "worker": "kss_worker"}
 
 
 @checked
@@ -91,10 +97,10 @@ def kss(
     ----------
     panel : Panel
         A leave-out set: `panel.leave_out_set()`.
-    leave_out : {"match", "observation"}, default "match"
-        What is left out at a time. "match" lets the noise be correlated within a mover's match. A
-        stayer's match cannot be left out, so their rows go one at a time either way: if their noise
-        persists, the worker variance is an upper bound.
+    leave_out : {"match", "observation", "worker"}, default "match"
+        What is left out at a time. "match" lets the noise be correlated within a mover's match, and
+        "worker" within a whole career, from job to job. No worker's own effect can be estimated
+        without them, so if noise persists the worker variance is an upper bound.
     centring : {"observations", "leave_out_two_way"}, default "observations"
         The default centres y on its mean over rows. The other serves to match the package
         LeaveOutTwoWay, up to a factor N / (N − 1) for N rows. Its result depends on the level of y,
@@ -130,10 +136,10 @@ def kss(
     share_firm       0.005  0.002  0.002  0.008  normal
     """
     workspace = Workspace.of(panel, exact, draws, seed)
-    if leave_out not in ("match", "observation"):
-        raise InputError(f"leave_out is {leave_out!r}. Choose 'match' or 'observation'.")
+    if leave_out not in KSS_METHODS:
+        raise InputError(f"leave_out is {leave_out!r}. Choose 'match', 'observation' or 'worker'.")
     if centring == "observations":
-        return kss_in(workspace, leave_out == "match", standard_errors)
+        return kss_in(workspace, leave_out, standard_errors)
     if (centring, leave_out) != ("leave_out_two_way", "match"):
         raise InputError("Choose centring='observations' or, by match, 'leave_out_two_way'.")
     if standard_errors:
@@ -152,33 +158,45 @@ def ols_debiased_in(workspace: Workspace) -> Decomposition:
 
 
 def kss_in(
-    workspace: Workspace, by_match: bool = True, standard_errors: bool = False
+    workspace: Workspace, leave_out: str = "match", standard_errors: bool = False
 ) -> Decomposition:
-    require_leave_out_set(workspace.panel)
-    left_out = Matches(Regression.with_leverages(workspace), by_match)
-    noise = leave_out_noise(left_out)
+    units, noise = left_out(workspace, leave_out)
     forms = components(workspace.network)
-    split = _decomposition(
-        "kss" if by_match else "kss_observation", left_out.regression, noise, forms
+    split = _decomposition(KSS_METHODS[leave_out], units.regression, noise, forms)
+    if not standard_errors:
+        return split
+    imputed = imputation_variance(
+        workspace, lambda other: kss_in(other, leave_out).to_series().to_numpy()
     )
-    return with_standard_errors(split, left_out, noise, forms) if standard_errors else split
+    by_name = pd.Series(imputed, split.to_series().index)
+    return with_standard_errors(split, units, noise, forms, by_name)
+
+
+def left_out(workspace: Workspace, leave_out: str) -> tuple[Units, Noise | CareerNoise]:
+    """The units of this kind, and the noise that leaving them out shows."""
+    require_leave_out_set(workspace.panel)
+    if leave_out == "worker":
+        workers = Workers(workspace.once(Regression))
+        return workers, CareerNoise(workers)
+    matches = Matches(Regression.with_leverages(workspace), leave_out == "match")
+    return matches, leave_out_noise(matches)
 
 
 def _as_leave_out_two_way(workspace: Workspace) -> Decomposition:
     require_leave_out_set(workspace.panel)
     network = workspace.network
     regression = Regression(workspace, controls_known=True)
-    left_out = Matches(regression)
+    units = Matches(regression)
     outcomes = workspace.outcomes
     root = np.sqrt(network.match_weight)
     shift: Floats = root * outcomes.level - np.mean(root * (outcomes.mean + outcomes.level))
-    outcome = regression.outcome + regression.two_way.collapse.expand(shift * left_out.is_whole)
-    noise = leave_out_noise(left_out, outcome)
+    outcome = regression.outcome + regression.two_way.collapse.expand(shift * units.is_whole)
+    noise = leave_out_noise(units, outcome)
     return _decomposition("kss", regression, noise, components(network))
 
 
 def _decomposition(
-    method: str, regression: Regression, noise: Noise, forms: dict[str, Form]
+    method: str, regression: Regression, noise: Noise | CareerNoise, forms: dict[str, Form]
 ) -> Decomposition:
     var_outcome = regression.variance
     notices = noise.notices

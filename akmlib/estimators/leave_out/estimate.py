@@ -9,6 +9,7 @@ import pandas as pd
 
 from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError
+from akmlib.estimators.imputations import imputation_variance
 from akmlib.estimators.leave_out.bias import corrected
 from akmlib.estimators.leave_out.bottlenecks import WEAK_RATIO
 from akmlib.estimators.leave_out.forms import Covariance, Form
@@ -90,6 +91,10 @@ def estimate_forms(
         task = partial(sampling_variances, smooth)
         variances = list(chain(*run_all(task, batches, "Standard errors", threads=True)))
         errors = np.array([each.standard_error(regression.variance) for each in variances])
+        imputed = imputation_variance(
+            workspace, lambda other: estimate_forms(other, forms).loc[names, "estimate"].to_numpy()
+        )
+        errors = np.sqrt(errors**2 + imputed)
         table["se"] = np.hypot(
             pd.Series(errors, pd.Index(names)).reindex(table.index), table["mc_se"].fillna(0)
         )
@@ -102,8 +107,7 @@ def estimate_forms(
 
 
 def has_bottleneck(workspace: Workspace) -> bool:
-    spectrum = workspace.solver.spectrum
-    return bool(spectrum.values[0] ** 2 >= WEAK_RATIO * spectrum.squares)
+    return workspace.solver.spectrum.ratio >= WEAK_RATIO
 
 
 def level_shift(network: Network) -> Floats:

@@ -23,6 +23,7 @@ from akmlib.arrays import Floats, Integers, Mask, inner, scaled
 from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.linalg.influence import Influence
+from akmlib.linalg.matches import MatchSums
 from akmlib.network import Network
 
 
@@ -82,6 +83,21 @@ class Covariance:
 
     def _mean(self, values: Floats) -> Floats:
         return np.einsum("c,c...", self.share, values)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PooledCovariance(Covariance):
+    """Of firms' effects, with each run of cells centred on its own. Runs have these `sizes`."""
+
+    sizes: Integers
+
+    def _weighted(self, values: Floats) -> Floats:
+        totals = MatchSums(self.sizes, self.share)
+        means = scaled(1 / (totals @ np.ones(len(self.share))), totals @ values)
+        return scaled(self.share, values) - totals.expand(means)
+
+    def _covariance(self, a: Floats, b: Floats) -> Floats:
+        return inner(a, self._weighted(b))
 
 
 @dataclass(frozen=True, eq=False)

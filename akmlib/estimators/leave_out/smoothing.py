@@ -93,7 +93,7 @@ def smoothed_noise(left_out: Matches, groups: Integers | None = None) -> SmoothN
     from_rows = _match_means(left_out, row)[movers]
     shock[movers] = np.maximum(total - from_rows, 0)
     shrinkage = np.ones(network.matches)
-    shrinkage[movers] = _ratio(np.minimum(total, from_rows), from_rows)
+    shrinkage[movers] = ratio(np.minimum(total, from_rows), from_rows)
     return SmoothNoise(left_out, row * network.on_rows(shrinkage), shock, own_parts)
 
 
@@ -107,8 +107,8 @@ def _within_matches(left_out: Matches, start: Floats) -> tuple[Floats, Floats]:
     weights = regression.panel.weights
     is_repeated = network.on_rows(network.count > 1)
     left = np.where(is_repeated, 1 - regression.two_way.loading**2, 0)
-    estimates = regression.outcome * _ratio(left_out.deviations(), left)
-    lost = np.zeros(1) if left_out.controls is None else _ratio(left_out.controls.within, left)
+    estimates = regression.outcome * ratio(left_out.deviations(), left)
+    lost = np.zeros(1) if left_out.controls is None else ratio(left_out.controls.within, left)
 
     moves = network.is_mover[network.worker]
     classes = [network.on_rows(2 * network.count + moves)]
@@ -187,7 +187,7 @@ def _smooth(
     for member in classes:
         wanted = np.bincount(member, importance * estimates).clip(0)
         found = np.bincount(member, importance * (1 - lost) * smooth)
-        smooth = smooth * _ratio(wanted, found)[member]
+        smooth = smooth * ratio(wanted, found)[member]
     return smooth
 
 
@@ -203,7 +203,7 @@ def _match_means(left_out: Matches, of_rows: Floats) -> Floats:
     return two_way.collapse @ (two_way.loading * of_rows)
 
 
-def _ratio(numerator: Floats, denominator: Floats) -> Floats:
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
     """Zero where there is nothing to divide by."""
     is_defined: Mask = denominator > 0
     return np.divide(numerator, denominator, out=np.zeros(len(numerator)), where=is_defined)

@@ -6,7 +6,7 @@ further down, by the noise that may last through a stayer's job.
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from math import hypot, nan
+from math import hypot, nan, sqrt
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -23,17 +23,20 @@ from akmlib.estimators.leave_out.bottlenecks import (
     component_eigenvalues,
     weak_interval,
 )
+from akmlib.estimators.leave_out.careers import CareerNoise
 from akmlib.estimators.leave_out.forms import Form, outcome_variance, variance
+from akmlib.estimators.leave_out.lasting import Excess
 from akmlib.estimators.leave_out.noise import Noise
 from akmlib.estimators.leave_out.regression import Regression
-from akmlib.estimators.leave_out.smoothing import SmoothNoise, rank_bins, smoothed_noise
-from akmlib.estimators.leave_out.units import Matches
-from akmlib.estimators.leave_out.variance import Variance, sampling_variances
+from akmlib.estimators.leave_out.sampling import Sampling, sampling_of
+from akmlib.estimators.leave_out.units import Units
+from akmlib.estimators.leave_out.variance import Variance
 from akmlib.notices import Notice
 from akmlib.runtime.parallel import side_by_side
 
 # The component in each share, and how many times it counts.
 PARTS = {"share_worker": ("var_worker", 1), "share_firm": ("var_firm", 1), "share_2cov": ("cov", 2)}
+WITH_ERRORS = [*COMPONENTS, *SHARES, "correlation"]
 TITLES = {
     "var_worker": "worker variance",
     "var_firm": "firm variance",
@@ -50,7 +53,6 @@ NOTICES = {
     "no_standard_error": "The estimated sampling variance of {parts} is not positive, so there is "
     "no standard error. The sample has too few movers, or the outcome has no noise.",
 }
-FEWEST_REPEATS = 30
 # With a denominator of fewer standard errors than this, a ratio has no bounded interval.
 CLEAR_OF_ZERO = 2
 
@@ -80,7 +82,7 @@ class KSSDecomposition(Decomposition):
     eigenvalues : pandas.DataFrame
         For each component, whether one contrast between firms dominates its noise. `eigenvalue` is
         the largest, κ₁. `ratio_1` to `ratio_3` are κ² / Σκ² for the three largest. `max_weight` is
-        the largest share of the first contrast that one match or row carries. `curvature` is how
+        the largest share of the first contrast that one unit left out carries. `curvature` is how
         far a weak-identification interval is from the normal one.
 
     Examples
@@ -109,13 +111,6 @@ class KSSDecomposition(Decomposition):
         return ["95% intervals", table, f"Largest eigenvalue ratio {self.eigenvalue_ratio:.3f}"]
 
 
-class Excess(NamedTuple):
-    """What lasting noise adds to the worker variance, with the standard error of that."""
-
-    estimate: float = 0.0
-    se: float = 0.0
-
-
 @dataclass(frozen=True)
 class Interval:
     estimate: float
@@ -128,6 +123,18 @@ class Interval:
     @classmethod
     def normal(cls, estimate: float, error: float) -> Self:
         return cls(estimate, error, estimate - NORMAL * error, estimate + NORMAL * error)
+
+    def widened(self, variance: float) -> Self:
+        """By a further, independent error."""
+        if not variance > 0:
+            return self
+        # A weak-identification interval need not hold its own estimate.
+        centre = min(max(self.estimate, self.low), self.high)
+        below, above = (
+            hypot(end - centre, NORMAL * sqrt(variance)) for end in (self.low, self.high)
+        )
+        se = sqrt(self.se**2 + variance)
+        return replace(self, se=se, low=centre - below, high=centre + above)
 
     def beyond(self, end: float, excess: Excess) -> float:
         """How far an end moves out if the estimate may be off by `excess`, towards that end."""
@@ -144,14 +151,21 @@ class Contrast(NamedTuple):
 
 
 def with_standard_errors(
-    split: Decomposition, left_out: Matches, noise: Noise, components: dict[str, Form]
+    split: Decomposition,
+    units: Units,
+    noise: Noise | CareerNoise,
+    components: dict[str, Form],
+    imputed: pd.Series,
 ) -> KSSDecomposition:
-    """`split` is the estimate of the `components` with this `noise`, and is kept as it is."""
-    regression = left_out.regression
-    _ = left_out.needs_control_blocks  # which both jobs ask for
-    found, smooth = side_by_side(
-        partial(component_eigenvalues, left_out, list(components.values())),
-        partial(smoothed_noise, left_out),
+    """`split` is the estimate of the `components` with this `noise`, and is kept as it is.
+
+    `imputed` has what imputed pay adds to the variance of each of its numbers.
+    """
+    regression = units.regression
+    _ = units.needs_control_blocks  # which both jobs ask for
+    found, sampling = side_by_side(
+        partial(component_eigenvalues, units, list(components.values())),
+        partial(sampling_of, units, noise),
     )
     eigenvalues = dict(zip(COMPONENTS, found, strict=True))
     contrasts = {
@@ -159,7 +173,7 @@ def with_standard_errors(
         for name, spectrum in eigenvalues.items()
         if spectrum.ratios[0] >= WEAK_RATIO
     }
-    diagnostics = _diagnostics(left_out, eigenvalues)
+    diagnostics = _diagnostics(units, eigenvalues)
     del found, eigenvalues  # each holds a value for every row
 
     forms = components | share_forms(split, components, outcome_variance(regression.panel))
@@ -168,15 +182,12 @@ def with_standard_errors(
     for name, contrast in contrasts.items():
         forms[f"rest of {name}"] = components[name] - contrast.eigenvalue * contrast.square
         sums[len(forms) - 1] = contrast.weights
-    variances = dict(
-        zip(forms, sampling_variances(smooth, list(forms.values()), sums), strict=True)
-    )
+    variances = dict(zip(forms, sampling.variances(list(forms.values()), sums), strict=True))
 
-    errors = errors_of(split, variances)
-    intervals = {k: Interval.normal(getattr(split, k), errors[k]) for k in [*COMPONENTS, *SHARES]}
+    intervals = normal_intervals(split, variances)
     for name, contrast in contrasts.items():
         rest = variances[f"rest of {name}"]
-        intervals[name] = _weak(intervals[name], contrast, rest, noise, smooth)
+        intervals[name] = _weak(intervals[name], contrast, rest, sampling)
     # Beside the error from a bottleneck, that of var y is slight.
     for share, (name, count) in PARTS.items():
         if name in contrasts:
@@ -184,7 +195,26 @@ def with_standard_errors(
             low, high = np.array([weak.low, weak.high]) * count / split.var_outcome
             intervals[share] = replace(intervals[share], low=low, high=high, kind=weak.kind)
 
-    excess = from_lasting_noise(noise, smooth)
+    diagnostics["curvature"] = [intervals[name].curvature for name in COMPONENTS]
+    notices = _notices(diagnostics, intervals, units.needs_control_blocks)
+    split = replace(split, notices=(*split.notices, *notices))
+    return with_intervals(split, intervals, imputed, sampling.excess(), diagnostics)
+
+
+def normal_intervals(split: Decomposition, variances: dict[str, Variance]) -> dict[str, Interval]:
+    errors = errors_of(split, variances)
+    return {name: Interval.normal(getattr(split, name), errors[name]) for name in WITH_ERRORS}
+
+
+def with_intervals(
+    split: Decomposition,
+    intervals: dict[str, Interval],
+    imputed: pd.Series,
+    excess: Excess,
+    eigenvalues: pd.DataFrame,
+) -> KSSDecomposition:
+    """From `intervals` for the noise alone, which allow for neither imputed pay nor an `excess`."""
+    intervals = {name: interval.widened(imputed[name]) for name, interval in intervals.items()}
     as_share = Excess(*np.divide(excess, split.var_outcome))
     for name, own in {"var_worker": excess, "share_worker": as_share}.items():
         upper = intervals[name]
@@ -193,24 +223,22 @@ def with_standard_errors(
     intervals["share_residual"] = replace(
         lower, high=lower.high + lower.beyond(lower.high, as_share)
     )
-
-    diagnostics["curvature"] = [intervals[name].curvature for name in COMPONENTS]
-    notices = _notices(diagnostics, intervals, left_out.needs_control_blocks)
+    correlation = intervals.pop("correlation")
     return KSSDecomposition(
-        **vars(replace(split, notices=(*split.notices, *notices))),
+        **vars(split),
         se_var_worker=intervals["var_worker"].se,
         se_var_firm=intervals["var_firm"].se,
         se_cov=intervals["cov"].se,
-        se_correlation=errors["correlation"],
+        se_correlation=correlation.se,
         intervals=_table(intervals),
-        eigenvalues=diagnostics,
+        eigenvalues=eigenvalues,
     )
 
 
 def errors_of(split: Decomposition, variances: dict[str, Variance]) -> dict[str, float]:
     """From the sampling variances of the components and of their `share_forms`."""
     errors = {"correlation": nan}
-    for name in variances.keys() & {*COMPONENTS, *SHARES, "correlation"}:
+    for name in variances.keys() & set(WITH_ERRORS):
         error = variances[name].standard_error(split.var_outcome if name in COMPONENTS else 1.0)
         errors[name] = hypot(error, _probed(split, name))
     if not split.var_firm > CLEAR_OF_ZERO * errors["var_firm"]:
@@ -224,7 +252,7 @@ def _probed(split: Decomposition, name: str) -> float:
         component, count = PARTS[name]
         return count * _probed(split, component) / split.var_outcome
     if name == "correlation":
-        slopes = _slopes_of_correlation(split)
+        slopes = slopes_of_correlation(split)
         return hypot(*(slope * _probed(split, each) for each, slope in slopes.items()))
     return getattr(split, f"mc_se_{name}", None) or 0.0
 
@@ -240,13 +268,13 @@ def share_forms(split: Decomposition, components: dict[str, Form], total: Form) 
             count * components[name] - getattr(split, share) * total
         ) / split.var_outcome
     forms["share_residual"] = -(forms["share_worker"] + forms["share_firm"] + forms["share_2cov"])
-    if slopes := _slopes_of_correlation(split):
+    if slopes := slopes_of_correlation(split):
         first, *others = (slope * components[name] for name, slope in slopes.items())
         forms["correlation"] = sum(others, first)
     return forms
 
 
-def _slopes_of_correlation(split: Decomposition) -> dict[str, float]:
+def slopes_of_correlation(split: Decomposition) -> dict[str, float]:
     """Its derivative in each component, if it is defined."""
     if np.isnan(split.correlation):
         return {}
@@ -257,18 +285,15 @@ def _slopes_of_correlation(split: Decomposition) -> dict[str, float]:
     }
 
 
-def _weak(
-    normal: Interval, contrast: Contrast, rest: Variance, noise: Noise, smooth: SmoothNoise
-) -> Interval:
+def _weak(normal: Interval, contrast: Contrast, rest: Variance, sampling: Sampling) -> Interval:
     """The estimate is λ₁b² + s, with b = wᵀy. `rest` has the sampling variance of s."""
     interval = replace(normal, kind="weak identification")
     if np.isnan(normal.se):
         return interval
-    regression = smooth.left_out.regression
     w = contrast.weights
-    b = w @ regression.outcome
-    s = normal.estimate - contrast.eigenvalue * (b**2 - w @ noise.times(w))
-    of_b = w @ smooth.times(w)
+    b = w @ sampling.regression.outcome
+    s = normal.estimate - contrast.eigenvalue * (b**2 - w @ sampling.noise.times(w))
+    of_b = w @ sampling.smooth.times(w)
     # Given b, the rest still has the variance that noise alone implies.
     least = rest.least + (rest.with_sum**2 / of_b if of_b else 0.0)
     covariance = np.array([[of_b, rest.with_sum], [rest.with_sum, max(rest.estimated, least)]])
@@ -290,11 +315,10 @@ def _contrast(regression: Regression, eigenvalues: Eigenvalues) -> Contrast:
     return Contrast(eigenvalues.values[0], weights, square)
 
 
-def _diagnostics(left_out: Matches, eigenvalues: dict[str, Eigenvalues]) -> pd.DataFrame:
+def _diagnostics(units: Units, eigenvalues: dict[str, Eigenvalues]) -> pd.DataFrame:
     rows = {}
     for name, (values, ratios, vector) in eigenvalues.items():
-        of_units = left_out.network.sum_by_match(vector**2) if left_out.by_match else vector**2
-        rows[name] = [values[0], *ratios, of_units.max()]
+        rows[name] = [values[0], *ratios, units.largest_sum(vector**2)]
     columns = ["eigenvalue", "ratio_1", "ratio_2", "ratio_3", "max_weight"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
@@ -334,49 +358,3 @@ def _notices(
 def _listed(parts: list[str]) -> str:
     *others, last = parts
     return f"{', '.join(others)} and {last}" if others else last
-
-
-def from_lasting_noise(noise: Noise, smooth: SmoothNoise) -> Excess:
-    """How far stayers' lasting noise may raise the worker variance.
-
-    A stayer's rows are left out one at a time, so whatever noise they share passes for the worker's
-    effect. Movers show how much that is. For a mover's match of weight d, σ̂² is the variance of
-    its collapsed noise, found by leaving the match out, and s² is what its rows' own parts explain
-    of that:
-
-        lasting = Σ M (σ̂² − s²) / Σ M d
-
-    Each match counts by its M = 1 − P. The sum of M σ̂² is then that of the squared residuals, in
-    which the effects cancel, and so it is far steadier than a plain mean. If stayers' noise lasts
-    no more than movers', the worker variance is at least KSS's, less `lasting` times their share of
-    the rows.
-    """
-    left_out = smooth.left_out
-    network = left_out.network
-    is_moving = network.is_mover[network.worker]
-    repeats = network.count - 1
-    stayers_share = network.match_weight[~is_moving].sum() / network.total
-    if not left_out.by_match or not stayers_share:
-        return Excess()
-
-    # A match of one row has no s². It takes that of movers' longer ones, or else of stayers'.
-    unexplained = 1 - left_out.leverage
-    has_repeats = repeats[is_moving].sum() >= FEWEST_REPEATS
-    lending = unexplained * (repeats > 0) if has_repeats else repeats.astype(float)
-    own = smooth.own_parts
-    row_weight = network.match_weight / network.count
-    bins = round(np.count_nonzero(lending) ** (1 / 4))
-    kind = rank_bins(row_weight, bins, among=lending > 0)
-    lent = np.bincount(kind, lending * own) / np.bincount(kind, lending).clip(1e-300)
-    own = np.where(repeats > 0, own, lent[kind])
-
-    total = unexplained @ network.match_weight
-    lasting = unexplained @ (noise.by_match - own) / total
-    # For normal noise. Each s² counts for itself, and for its part in those that are lent.
-    counted = (
-        unexplained * (repeats > 0) + lending * unexplained[repeats == 0].sum() / lending.sum()
-    )
-    of_residuals = 2 * unexplained @ smooth.of_matches**2
-    of_own = 2 * np.sum((counted * smooth.from_rows) ** 2 / repeats.clip(1))
-    se = np.sqrt(of_residuals + of_own) / total
-    return Excess(float(stayers_share * lasting), float(stayers_share * se))

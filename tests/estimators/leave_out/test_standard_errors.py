@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import akmlib as akm
 from akmlib import arrays, compute_on
-from akmlib.estimators.leave_out import standard_errors, variance
+from akmlib.estimators.leave_out import sampling, variance
 from akmlib.estimators.leave_out.bottlenecks import critical_value, weak_interval
 from akmlib.inference.table import estimate
 from akmlib.simulation import Population, Register, market_frame, with_careers
@@ -65,7 +65,7 @@ def test_eigenvalues_and_the_weak_interval_match_dense_algebra(
 ):
     monkeypatch.setattr(standard_errors, "WEAK_RATIO", 0.0)
     # The worker variance's interval would reach further down. That has tests of its own.
-    monkeypatch.setattr(standard_errors, "from_lasting_noise", lambda *_: standard_errors.Excess())
+    monkeypatch.setattr(sampling, "from_lasting_noise", lambda *_: sampling.Excess())
     frame, panel = sample_of(2, weighted, controls)
     dense = Rows(panel, control_columns(frame, panel), leave_out == "match")
     result = akm.kss(panel, leave_out=leave_out, standard_errors=True)

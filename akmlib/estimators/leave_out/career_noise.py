@@ -1,0 +1,145 @@
+"""Ω̃ for the standard errors when a whole worker is left out:  Ω̃_g = e_g e_gᵀ + κ̃_g u uᵀ.
+
+Within a career the noise may have any pattern, so it is not smoothed. The worker's own residual
+stands for it, scaled up to  e_g ≈ M_gg^(−½) ê_g,  as in a standard error clustered by worker.
+
+No residual shows κ, the variance of the worker's mean noise. κ̃ is what independent rows would give,
+plus what *lasts*. Movers show that: their first and last rows, in different jobs, differ by more
+than two of their rows usually do. Whatever even those two share counts as the worker's effect.
+"""
+
+import numpy as np
+
+from akmlib.arrays import Floats, Integers, Mask, random_signs, scaled
+from akmlib.estimators.leave_out.careers import CareerNoise
+from akmlib.estimators.leave_out.lasting import FEWEST_REPEATS, Excess
+from akmlib.estimators.leave_out.smoothing import rank_bins, ratio
+from akmlib.linalg.careers import CareerCovariance
+from akmlib.linalg.matches import MatchSums
+
+
+class SmoothCareers:
+    """`residual` is e, and `of_mean` is κ̃. Where firms are split by period, `employer` joins them.
+
+    `own_squares` and `own_means` are each e_r² and κ̂, less their mean among similar workers.
+    """
+
+    def __init__(self, noise: CareerNoise, employer: Integers | None = None) -> None:
+        self.noise = noise
+        self.units = noise.units
+        network = self.units.network
+        weights = self.units.regression.panel.weights
+        rows = network.worker_rows
+        self.residual = _rescaled(rows, self.units.residual, noise.misses)
+
+        squares = self.residual**2
+        kind, row_kind = rows, np.repeat(rows, rows)
+        if weights is not None:
+            bins = round(network.workers ** (1 / 4))
+            kind = bins * kind + rank_bins(network.worker_degree / rows, bins)
+            row_kind = bins * row_kind + rank_bins(weights, bins)
+        self.own_squares = squares - _means(row_kind, squares)
+        usual = _means(kind, noise.of_mean)
+        self.own_means = noise.of_mean - usual
+
+        spread = _sums(rows, squares)
+        job = network.firm if employer is None else employer[network.firm]
+        self._lasting, self._lasting_se = _lasting(self, job)
+        self.of_mean = usual.clip(0) * ratio(spread, _means(kind, spread))
+        self.of_mean += network.worker_degree * self._lasting.clip(0)
+
+    def times(self, values: Floats) -> Floats:
+        parts = self.residual, self.residual, self.noise.loading, self.of_mean
+        return CareerCovariance(self.units.network.worker_rows, *parts) @ values
+
+    def draw(self, generator: np.random.Generator, signs: Floats) -> Floats:
+        """Noise with the covariance Ω̃, in which each worker's residual has these `signs`."""
+        rows = self.units.network.worker_rows
+        means = scaled(np.sqrt(self.of_mean), random_signs(generator, *signs.shape))
+        noise = MatchSums(rows, self.residual).expand(signs)
+        noise += MatchSums(rows, self.noise.loading).expand(means)
+        return noise
+
+    def excess(self, weight: Floats | None = None) -> Excess:
+        """Over rows at which the workers have this `weight`, or over all."""
+        weight = self.units.network.worker_degree if weight is None else weight
+        return Excess(float(np.average(self._lasting, weights=weight)), self._lasting_se)
+
+
+def _rescaled(rows: Integers, residual: Floats, misses: Floats) -> Floats:
+    """The point between ê and ẽ whose square is êᵀẽ, which spares a root of each M_gg.
+
+    It is exact if one direction has all the leverage, and to first order if each has a little.
+    """
+    further = misses - residual
+    along = _sums(rows, residual * further).clip(0)
+    step = ratio(along, along + np.sqrt(along**2 + along * _sums(rows, further**2)))
+    return residual + np.repeat(step, rows) * further
+
+
+def _lasting(smooth: SmoothCareers, job: Integers) -> tuple[Floats, float]:
+    """For each worker: the variance of a row's noise, less the part that their own rows show."""
+    network = smooth.units.network
+    panel = smooth.units.regression.panel
+    rows = network.worker_rows
+    weights = np.ones(network.observations) if panel.weights is None else panel.weights
+    noise = smooth.residual / np.sqrt(weights)
+    in_career = _squares(rows, noise) / (rows - 1)
+
+    is_new_job = np.append(True, (np.diff(network.worker) != 0) | (np.diff(job) != 0))
+    job_start = network.row_start[is_new_job]
+    job_rows = np.diff(job_start, append=network.observations)
+    owner = network.worker[is_new_job]
+    repeats = rows - np.bincount(owner)
+    in_job = ratio(np.bincount(owner, _squares(job_rows, noise)), repeats)
+    is_mover = repeats < rows - 1
+
+    # Long careers reach further apart, and rows of little weight may be far noisier.
+    first, last = _ends(rows, panel.period)
+    is_apart = np.searchsorted(job_start, first, "right") != np.searchsorted(
+        job_start, last, "right"
+    )
+    span = (panel.period[last] - panel.period[first]).clip(1).astype(float)
+    precision = rows / _sums(rows, 1 / weights)
+    at_ends = (noise[first] - noise[last]) ** 2 / 2
+    across, across_se = _mean(at_ends - in_career, precision * span**2, is_apart)
+
+    # A stayer's rows miss a job's own shock too. With no long job of a mover's, stayers' must do.
+    if repeats[is_mover].sum() >= FEWEST_REPEATS:
+        shock, shock_se = _mean(in_career - in_job, precision * repeats, is_mover)
+    else:
+        of_movers, of_stayers = (_mean(in_career, precision, k) for k in (is_mover, ~is_mover))
+        shock = of_movers[0] - of_stayers[0]
+        shock_se = float(np.hypot(of_movers[1], of_stayers[1]))
+    stayers = 1 - np.average(is_mover, weights=network.worker_degree)
+    return across + shock * ~is_mover, float(np.hypot(across_se, stayers * shock_se))
+
+
+def _ends(rows: Integers, period: Integers) -> tuple[Integers, Integers]:
+    """Each worker's first row in time, and their last."""
+    count = len(period)
+    order = period.astype(np.int64) * count + np.arange(count)
+    start = np.cumsum(rows) - rows
+    return np.minimum.reduceat(order, start) % count, np.maximum.reduceat(order, start) % count
+
+
+def _mean(values: Floats, weight: Floats, among: Mask) -> tuple[float, float]:
+    """Over some workers, with its standard error."""
+    if not (weight := weight * among).any():
+        return 0.0, 0.0
+    share = weight / weight.sum()
+    mean = float(np.sum(share * values))
+    return mean, float(np.sqrt(np.sum((share * (values - mean)) ** 2)))
+
+
+def _sums(sizes: Integers, values: Floats) -> Floats:
+    return MatchSums(sizes, values) @ np.ones(len(values))
+
+
+def _squares(sizes: Integers, values: Floats) -> Floats:
+    """Of each run of rows, about its own mean."""
+    return MatchSums(sizes, values) @ values - _sums(sizes, values) ** 2 / sizes
+
+
+def _means(kind: Integers, values: Floats) -> Floats:
+    return ratio(np.bincount(kind, values), np.bincount(kind))[kind]
