@@ -23,7 +23,8 @@ def by_firm_period(panel: Panel) -> Panel:
     cell = network.on_rows(network.firm.astype(np.int64) * periods) + panel.period
     is_seen = np.bincount(cell) > 0
     codes: Any = np.divmod(np.flatnonzero(is_seen), periods)
-    ids = pd.MultiIndex([pd.RangeIndex(panel.firms), pd.RangeIndex(periods)], codes)
+    levels: Any = [range(panel.firms), range(periods)]
+    ids = pd.MultiIndex(levels, codes)
     # A worker's rows are sorted by firm and period already.
     links = network.on_rows(network.worker), numbers_among(is_seen)[cell]
     cells = Network.from_sorted_links(*links, panel.workers, len(ids)).weighted(panel.weights)

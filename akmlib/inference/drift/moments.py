@@ -75,9 +75,9 @@ class Moments:
         """The decomposition of each period, and a row for each lag."""
         workspace = self.workspace
         found = self._corrected(workspace)
-        imputed = imputation_variance(workspace, lambda other: _numbers(self._corrected(other)))
+        added = imputation_variance(workspace, lambda other: _numbers(self._corrected(other)))
         imputed = pd.DataFrame(
-            imputed + np.zeros((len(found), len(WITH_ERRORS))), columns=WITH_ERRORS
+            added + np.zeros((len(found), len(WITH_ERRORS))), columns=WITH_ERRORS
         )
 
         employer, _ = firm_and_period(workspace.panel)
@@ -160,7 +160,7 @@ def _of_period(
     found: Corrected,
     imputed: pd.Series,
 ) -> KSSDecomposition:
-    rows = np.count_nonzero(sampling.regression.panel.period == period)
+    rows = int(np.count_nonzero(sampling.regression.panel.period == period))
     origin = Origin("leave-out", KSS_METHODS["worker"], rows, len(group.workers), len(group.firms))
     split = _split(found)
     split = replace(split, origin=origin, notices=tuple(negative_variances(split)))

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import akmlib as akm
 from akmlib import arrays, compute_on
-from akmlib.estimators.leave_out import sampling, variance
+from akmlib.estimators.leave_out import sampling, standard_errors, variance
 from akmlib.estimators.leave_out.bottlenecks import critical_value, weak_interval
 from akmlib.inference.table import estimate
 from akmlib.simulation import Population, Register, market_frame, with_careers
