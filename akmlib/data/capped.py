@@ -48,8 +48,12 @@ def share_imputed(capped: Capped | None) -> Notice:
     if capped is None:
         return Notice(IMPUTED, "No row is top-coded, so no pay is imputed.")
     template = (
-        "Pay is top-coded in {rows} of the {all_rows} rows ({share:.1%}), and is imputed there "
+        "Pay is top-coded in {rows} of the {all_rows} rows ({share}), and is imputed there "
         "from a normal two-way model."
     )
     rows, all_rows = len(capped.recorded), len(capped.rows)
-    return Notice(IMPUTED, template, rows=rows, all_rows=all_rows, share=rows / all_rows)
+    return Notice(IMPUTED, template, rows=rows, all_rows=all_rows, share=percent(rows, all_rows))
+
+
+def percent(rows: int, all_rows: int) -> str:
+    return f"{rows / all_rows:.1%}" if 1000 * rows >= all_rows else "under 0.1%"

@@ -31,7 +31,7 @@ from akmlib.penalties import Penalties
 
 SEED = 20130801
 DRAWS = 16  # the panel's own, and the further ones
-WARM_UP = 32  # sweeps
+WARM_UP = 24  # sweeps
 SPACINGS = 3, 6, 12, 24, 48  # sweeps between draws, in each run until one is steady
 # A run is steady if its halves differ by no more than so many standard deviations of its sweeps,
 # plus this share of the variance of pay.

@@ -49,7 +49,7 @@ def _precision(rows: int, variances: Variances) -> float:
     return rows / (rows * variances.match + variances.noise)
 
 
-@kernel
+@kernel(inline="always")
 def _above(least: float, random: Generator) -> float:
     """A standard normal draw above `least`. Far in the tail it is Robert's (1995)."""
     draw = least

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from akmlib.data import Panel
+from akmlib.data.capped import IMPUTED, percent
 from akmlib.data.columns import key
 from akmlib.data.expressions import Factor, parse_expression
 from akmlib.data.formula import parse
@@ -40,7 +41,7 @@ class OutputCheck:
     ) -> None:
         self.panel = panel
         self.rules = Rules(minimum_count)
-        self._expressions = [*panel.conditions, *expressions]
+        self._expressions = [*panel.conditions, panel.roles.capped_where, *expressions]
         self._formulas = [each for each in (panel.roles.controls, formula) if each]
         if not self.rules.are_off and (panel.period_means is not None or panel.first_step):
             # What is fitted on all rows is taken from the pay of every sample and group.
@@ -95,6 +96,9 @@ class OutputCheck:
             facts[unit] = count.capitalize() if is_first else count
         if "their_share" in facts and any(isinstance(count, str) for count in counts.values()):
             facts["their_share"] = "a notable part"
+        if text.code == IMPUTED and "rows" in counts:  # the exact share would give the count
+            is_few = isinstance(counts["rows"], str)
+            facts["share"] = "share withheld" if is_few else percent(**counts)
         return Notice(text.code, self.text(text.template), **facts)
 
     def refuse_ids(self, panel: Panel, labels: pd.Series) -> None:

@@ -7,7 +7,7 @@ the estimate over imputations. A panel's outcome is one imputation, so m = 1: th
 draw each stray from the mean of all draws by `between`. It is measured over the further draws.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,15 +23,14 @@ def imputation_variance(
     """What to add to the sampling variance of each entry of an `estimate`."""
     if workspace.panel.capped is None:
         return 0.0
-    return between([estimate(each) for each in completions(workspace)])
+    return np.sum(imputation_errors(workspace, estimate) ** 2, axis=0)
 
 
-def completions(workspace: Workspace) -> Iterator[Workspace]:
-    """One for each further draw. They share the solver, and have no further draws of their own."""
-    for panel in workspace.panel.completions():
-        yield Workspace(panel, workspace.solver)
+def imputation_errors(workspace: Workspace, estimate: Callable[[Workspace], Floats]) -> Floats:
+    """A row for each further draw. Their cross-products are what to add to a covariance.
 
-
-def between(estimates: list) -> Floats:
-    """What to add, from an estimate for each further draw."""
-    return RUBIN * np.var(np.array(estimates, float), axis=0, ddof=1)
+    The draws' workspaces share the solver, and have no further draws of their own.
+    """
+    panels = workspace.panel.completions()
+    found = np.array([estimate(Workspace(panel, workspace.solver)) for panel in panels], float)
+    return (found - found.mean(axis=0)) * np.sqrt(RUBIN / (len(found) - 1))

@@ -167,7 +167,7 @@ class Fit:
         remark = (
             f"These are the effects that {method} fitted, with no correction of their variances."
         )
-        table.attrs["remarks"] = [remark]
+        table.attrs["remarks"] = [remark, *self.panel.on_imputing]
         return table
 
     @property

@@ -97,6 +97,7 @@ def describe_samples(panel: Panel, columns: Iterable[str] | str = ()) -> pd.Data
         if failure:
             notices.append(Notice("sample_missing", failure[0].reason))
     remarks = [] if panel.weights is None else ["The rows are weighted."]
+    remarks += panel.on_imputing
     return as_result(pd.DataFrame(table, dtype=float), "samples", notices, remarks)
 
 

@@ -188,8 +188,15 @@ def compare_with_kss(
     var_firm    0.024             0.025    False
     """
     workspace = on_leave_out_set(panel, Accuracy(exact, draws, seed))
-    remarks = [which_sample(workspace.panel), *remarks_on(panel)]
+    remarks = [which_sample(workspace.panel), *_remarks_on(panel)]
     return as_result(model_check_in(workspace), "model_check", remarks=remarks)
+
+
+def _remarks_on(panel: Panel) -> list[str]:
+    remarks = remarks_on(panel)
+    if panel.capped is not None:
+        remarks.append("Imputed pay follows the model, so only the other rows can fail a check.")
+    return remarks
 
 
 class Diagnostics:
@@ -209,7 +216,7 @@ class Diagnostics:
         for side in ("before", "after"):
             table[[f"trend_{side}", f"se_{side}"]] = _mean(moves, cells, f"trend_{side}")
         table = table.join(moves.groupby(cells).worker.agg(moves="size", workers="nunique"))
-        return as_result(table, "event_study", remarks=remarks_on(self.panel))
+        return as_result(table, "event_study", remarks=_remarks_on(self.panel))
 
     def symmetry(self) -> pd.DataFrame:
         moves = self.moves
@@ -229,7 +236,7 @@ class Diagnostics:
         table["asymmetry"] = table.up + table.down
         table["unexplained"] = table.asymmetry - table.pop("fitted_up") - table.pop("fitted_down")
         table["se"] = np.hypot(table.se_up, table.se_down)
-        return as_result(table, "symmetry", remarks=remarks_on(self.panel))
+        return as_result(table, "symmetry", remarks=_remarks_on(self.panel))
 
     def residual_cells(self) -> pd.DataFrame:
         matches = self.movers_matches
@@ -265,7 +272,7 @@ class Diagnostics:
 
     def _on_largest(self, table: pd.DataFrame, kind: str) -> pd.DataFrame:
         sample = self.fit.panel
-        remarks = [which_sample(sample, "largest component"), *remarks_on(sample)]
+        remarks = [which_sample(sample, "largest component"), *_remarks_on(sample)]
         return as_result(table, kind, remarks=remarks)
 
     @cached_property

@@ -20,6 +20,7 @@ from akmlib.disclosure import OutputCheck
 from akmlib.disclosure.check import REFUSED
 from akmlib.disclosure.rules import singles_out, stands_out
 from akmlib.errors import InputError, attempt
+from akmlib.estimators.imputations import imputation_variance
 from akmlib.estimators.leave_out.forms import Group
 from akmlib.estimators.leave_out.ratios import Premiums, slope_between
 from akmlib.estimators.leave_out.regression import Regression
@@ -69,12 +70,14 @@ class Side:
     """One group's leave-out set. `shared` has its numbers for the firms that both groups have.
 
     `place` is each of its rows' place in the whole panel, and `weight` the row's weight there.
+    `period_means` are the whole panel's, or else zero.
     """
 
     sample: Panel
     shared: Integers
     place: Integers
     weight: Floats
+    period_means: Floats
 
     @classmethod
     def both(cls, split: Split, check: OutputCheck) -> tuple[Self, Self]:
@@ -92,7 +95,18 @@ class Side:
     def _of(cls, whole: Panel, sample: Panel, shared: Integers) -> Self:
         place = whole.places_of(sample)
         weight = np.broadcast_to(1.0, len(place)) if whole.weights is None else whole.weights[place]
-        return cls(sample, shared, place, weight)
+        means = whole.period_means
+        if means is None:
+            means = np.zeros(int(whole.period.max()) + 1)
+        return cls(sample, shared, place, weight, means)
+
+    def pay(self, sample: Panel) -> Floats:
+        """The outcome before any controls, from the `sample` or another imputation of it."""
+        return sample.raw_outcome - self.period_means[sample.period]
+
+    def mean_pay(self, workspace: Workspace) -> Floats:
+        """At the shared firms."""
+        return self.by_firm(self.pay(workspace.panel)).sum() / self.by_firm().sum()
 
     @property
     def at_shared_firms(self) -> Mask:
@@ -244,7 +258,6 @@ def _gap_of(
     table = pd.DataFrame(0.0, ["outcome", *TERMS], ["estimate", "variance"])
     notices = list(split.notices)
     premiums = []
-    outcome = split.panel.deflated
     for number, (name, side) in enumerate(zip(split.spans, sides, strict=True)):
         workspace = Workspace(side.sample, Solver(side.sample.network, accuracy))
         part = Group.whole(workspace.network).firm[side.shared]
@@ -254,8 +267,9 @@ def _gap_of(
             own = np.array(signs[number])
             table.loc[term] += [own @ found.values, own @ found.covariance @ own]
 
-        mean = side.by_firm(outcome[side.place]).sum() / side.by_firm().sum()
+        mean = side.mean_pay(workspace)
         of_mean = 0.0 if population else variance_of_mean(workspace, side.at_shared_firms)
+        of_mean += float(imputation_variance(workspace, side.mean_pay))
         table.loc["outcome"] += [mean if side is b else -mean, of_mean]
         own_notices = [*workspace.panel.control_fit.notices, *found.notices]
         notices += [notice.after(f"For {name}: ") for notice in own_notices]
@@ -397,7 +411,7 @@ def _matches(whole: Panel, side: Side, is_reference: Mask | None) -> pd.DataFram
         "firm": firm[network.firm],
         "weight": side.by_match(),
         "base": side.by_match(1.0 if is_reference is None else is_reference[side.place]),
-        "outcome": side.by_match(whole.deflated[side.place]),
+        "outcome": side.by_match(side.pay(side.sample)),
     }
     return pd.DataFrame(columns)[columns["firm"] >= 0]
 

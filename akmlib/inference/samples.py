@@ -56,11 +56,12 @@ def storable(name: Any) -> Any:
 
 def remarks_on(panel: Panel) -> list[str]:
     """What the reader of any table must be told of its outcome."""
-    remarks = []
+    remarks: list[str] = []
     if panel.net_of:
         remarks.append(f"The effects and variances are net of {panel.net_of}.")
     if panel.roles.top_coded == "keep":
         remarks.append("Any top-coded pay is left at its cap.")
+    remarks += panel.on_imputing
     if panel.weights is not None:
         remarks.append("The rows are weighted.")
     return remarks

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from akmlib import __version__, exhibits
 from akmlib.arguments import checked
 from akmlib.data import Panel
+from akmlib.data.capped import IMPUTED
 from akmlib.data.roles import listed
 from akmlib.errors import InputError
 from akmlib.exhibits import words
@@ -225,7 +227,19 @@ class Analysis:
         return getattr(TEMPLATES.get_template("parts.html").make_module(self._context), name)()
 
     def _table(self, name: str, result: Any, title: str = "") -> Markup:
+        if isinstance(result, pd.DataFrame | pd.Series):
+            result = self._with_share_imputed(result)
         return Markup(self._exhibits.result(PREFIX + name, result, title)._repr_html_())
+
+    def _with_share_imputed(self, table: Any) -> Any:
+        """Each table is a file too, which may travel alone."""
+        remarks = table.attrs.get("remarks", [])
+        if any(getattr(remark, "code", "") == IMPUTED for remark in remarks):
+            return table
+        found = self._found
+        table = table.copy()
+        table.attrs["remarks"] = [*map(found.check.text, found.panel.on_imputing), *remarks]
+        return table
 
     def _figure(self, name: str, figure: Any, description: str) -> Markup:
         png = b64encode(self._exhibits.save(PREFIX + name, figure)).decode()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from akmlib.data.capped import IMPUTED
 from akmlib.estimators.leave_out.bottlenecks import WEAK_RATIO
 from akmlib.exhibits.words import NAMES, result_in_words, sample_in_words
 from akmlib.report.checks import TESTS
@@ -168,7 +169,12 @@ class Answer:
         for method in (method for method in RANKS[:3] if method in absent):
             finding = f"There is no result for {absent[method]}."
             yield Doubt(Gravity.REMARK, finding, "The decomposition's table says why.")
-        for notice in found.panel.notices:
+        if found.panel.capped is not None:
+            finding = "Pay above the cap is assumed to have a normal tail."
+            detail = "No data can check that. If the tail is longer, workers and sorting count for "
+            detail += "more. Imputed rows follow the model, so only the others can fail a check."
+            yield Doubt(Gravity.REMARK, finding, detail)
+        for notice in (each for each in found.panel.notices if each.code != IMPUTED):
             yield Doubt(Gravity.REMARK, "On reading the data:", found.check.text(notice))
         if found.check.rules.are_off:
             yield Doubt(Gravity.REMARK, "There was no output check.", "The minimum count is 1.")

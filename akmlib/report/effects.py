@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from contextlib import suppress
 from pathlib import Path
+from textwrap import fill
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,12 @@ Columns of workers and firms
   SAMPLE_METHOD          The effect. It is empty outside the sample.
   SAMPLE_METHOD_sd       Its posterior standard deviation.
 """
+IMPUTED_PAY = """
+Imputed pay
+  {}
+  The effects rest on one random draw of that pay. They serve for means and variances, but do not
+  rank the workers whose rows are mostly capped. A standard deviation takes the draw as true.
+"""
 FILES = [f"{side}.{kind}" for side in ("workers", "firms") for kind in ("parquet", "csv")]
 FILES += ["workers.dta", "firms.dta", "coefficients.csv", "README.txt"]
 
@@ -81,7 +88,10 @@ def write_effects(results: Results, directory: str | Path, stata: bool = False) 
                 write_stata(table, stage / f"{side}s.dta", whole.source)
         terms = escaped(pd.DataFrame(coefficients), for_spreadsheet)
         terms.to_csv(stage / "coefficients.csv", index_label="term", lineterminator="\n")
-        (stage / "README.txt").write_text(NORMALISATION, encoding="utf-8")
+        readme = NORMALISATION
+        if whole.capped is not None:
+            readme += IMPUTED_PAY.format(fill(whole.on_imputing[0], 98, subsequent_indent="  "))
+        (stage / "README.txt").write_text(readme, encoding="utf-8")
 
 
 def _coefficients(fit: Fit) -> pd.Series:

@@ -175,7 +175,7 @@ def test_a_code_for_nobody_in_a_composite_id(plants):
         ({"firm": ["year", "firm"]}, "'year' changes with time"),
         ({"firm": ["year", "firm"], "time": None}, "'year' changes with time"),
         ({"firm": ["firm", "biennium"]}, "'biennium' changes with time"),
-        ({"firm": "firm_year"}, "end at one time.* compare with a window"),
+        ({"firm": "firm_year"}, "end at one time.* `akmlib drift`"),
     ],
 )
 def test_an_id_that_splits_the_network_or_the_jobs_is_refused(options, message):

@@ -5,6 +5,7 @@ noisy effects. Its error is taken as that of a sum wᵀβ̂, with w its gradient
 counts products of two errors twice, so a trace takes one count away.
 """
 
+from functools import partial
 from math import nan, sqrt
 from typing import Any, NamedTuple
 
@@ -13,11 +14,12 @@ from scipy import sparse
 
 from akmlib.arrays import Floats, column_blocks, inner, scaled
 from akmlib.estimators import effort
+from akmlib.estimators.imputations import imputation_variance
 from akmlib.estimators.leave_out.bias import corrected
 from akmlib.estimators.leave_out.estimate import BOTTLENECK, MatchOut, has_bottleneck
 from akmlib.estimators.leave_out.forms import Form, variance
 from akmlib.estimators.leave_out.standard_errors import CLEAR_OF_ZERO
-from akmlib.estimators.leave_out.sums import Sums, for_pure_noise, inflation
+from akmlib.estimators.leave_out.sums import Sums, for_pure_noise, inflation, sums_in
 from akmlib.estimators.leave_out.variance import sampling_variances
 from akmlib.estimators.workspace import Workspace
 from akmlib.notices import Notice
@@ -60,7 +62,7 @@ def explained_share(workspace: Workspace, slopes: Slopes, total: Form) -> Ratio:
     if np.isnan(denominator):
         return Ratio(nan, nan, [Notice("no_ratio", NO_RATIO, ratio=name)])
     values = slopes.found.values
-    noise = slopes.spread @ slopes.found.covariance
+    noise = slopes.spread @ slopes.found.of_noise
     share = (values @ slopes.spread @ values - noise.trace()) / denominator
 
     gradient = slopes.weights @ (2 * slopes.spread @ values)
@@ -68,6 +70,12 @@ def explained_share(workspace: Workspace, slopes: Slopes, total: Form) -> Ratio:
     # The numerator's products of errors are among the denominator's, and about as large there.
     squares = 2 * abs(np.trace(noise @ noise))
     of_gap = max(of_gap - (1 - 2 * share) * squares, (1 - share) ** 2 * squares)
+
+    def gap_in(completed: Workspace) -> Floats:
+        own = sums_in(completed, slopes.weights)
+        return own @ slopes.spread @ own - share * _estimate(completed.once(MatchOut), total)
+
+    of_gap += float(imputation_variance(workspace, gap_in))
     return _ratio(name, workspace, float(share), of_gap, denominator, of_total)
 
 
@@ -107,6 +115,14 @@ def slope_between(one: Premiums, other: Premiums, weight: Floats, drawn: bool) -
     blocks = column_blocks(rows, effort.RATIO.draws(rows))
     products = np.concatenate(run_all(of_both_errors, blocks, "Slope", threads=True)).mean()
     of_gap = max(from_left + from_right - products, products)
+
+    def gap_in(completed: Workspace) -> Floats:
+        covariance = sums_in(completed, other.part.T @ centred(of_one))
+        return covariance - slope * _estimate(completed.once(MatchOut), form)
+
+    covariance_in = partial(sums_in, weights=one.part.T @ centred(of_other))
+    of_gap += imputation_variance(one.workspace, covariance_in)
+    of_gap += imputation_variance(other.workspace, gap_in)
     if drawn:
         of_gap += _from_drawn_cells(one, other, share, slope)
     return _ratio("slope", other.workspace, slope, of_gap, denominator, of_form)
@@ -128,9 +144,13 @@ def _from_drawn_cells(one: Premiums, other: Premiums, share: Floats, slope: floa
     return max(float(clustered(*fitted) - for_pure_noise(workspaces, clustered)), 0)
 
 
+def _estimate(shared: MatchOut, form: Form) -> float:
+    return float(corrected(shared.regression, shared.noise, [form]).values[0])
+
+
 def _corrected(shared: MatchOut, form: Form) -> float:
     """θ̂, or NaN if it is not positive."""
-    value = float(corrected(shared.regression, shared.noise, [form]).values[0])
+    value = _estimate(shared, form)
     return value if value > NO_VARIANCE * shared.regression.variance else nan
 
 

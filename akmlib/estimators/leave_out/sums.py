@@ -14,7 +14,7 @@ the same sum is taken for pure noise, and subtracted.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from math import nan
 from typing import Any, NamedTuple
 
@@ -25,7 +25,9 @@ from scipy.special import chdtrc, fdtrc
 from akmlib.arrays import Floats, Integers, Mask, column_blocks, inner, scaled
 from akmlib.errors import InputError
 from akmlib.estimators import effort
+from akmlib.estimators.imputations import imputation_errors
 from akmlib.estimators.leave_out.estimate import LEVELS, ROUNDING, MatchOut, level_shift
+from akmlib.estimators.leave_out.regression import Regression
 from akmlib.estimators.workspace import Workspace
 from akmlib.linalg.cells import indicator
 from akmlib.notices import Notice
@@ -36,11 +38,19 @@ CHANCE = 3  # standard errors
 
 
 class Sums(NamedTuple):
-    """The `covariance` is unbiased, and so a variance in it can be negative."""
+    """The covariance `of_noise` is unbiased, and so a variance in it can be negative.
+
+    `of_imputing` has the `imputation_errors`, with no rows if no pay is imputed.
+    """
 
     values: Floats
-    covariance: Floats
+    of_noise: Floats
+    of_imputing: Floats
     notices: tuple[Notice, ...]
+
+    @property
+    def covariance(self) -> Floats:
+        return self.of_noise + self.of_imputing.T @ self.of_imputing
 
 
 class JointTest(NamedTuple):
@@ -75,8 +85,16 @@ def estimate_sums(workspace: Workspace, weights: Any) -> Sums:
 
     blocks = column_blocks(workspace.network.observations, count)
     covariance = np.hstack(run_all(covariances_with, blocks, "Standard errors", threads=True))
-    values = weights.T @ regression.fitted.effects
-    return Sums(values, (covariance + covariance.T) / 2, shared.noise.notices)
+    values = partial(sums_in, weights=weights)
+    of_imputing = np.empty((0, count))
+    if workspace.panel.capped is not None:
+        of_imputing = imputation_errors(workspace, values)
+    of_noise = (covariance + covariance.T) / 2
+    return Sums(values(workspace), of_noise, of_imputing, shared.noise.notices)
+
+
+def sums_in(workspace: Workspace, weights: Any) -> Floats:
+    return weights.T @ workspace.once(Regression).fitted.effects
 
 
 def joint_test(
@@ -122,6 +140,10 @@ def joint_test(
     parts = dealt_out(blocks)
     added = np.sum(run_all(from_each_worker, parts, "Joint test", threads=True), axis=0)
     noise = inner(added, added) + (its_noise(whitening[places]) if its_noise else 0)
+    if draws := len(found.of_imputing):  # whose part is a Wishart matrix
+        errors = found.of_imputing @ whitening
+        products = errors @ errors.T
+        noise += (products.trace() ** 2 + np.sum(products**2)) / (draws + 1)
     hotelling = count * (count + 1) / noise
     freedom = hotelling - count + 1
     p = fdtrc(count, freedom, chi2 * freedom / (hotelling * count)) if freedom > 0 else nan

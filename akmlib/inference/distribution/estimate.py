@@ -34,6 +34,7 @@ APART = (
     "The variance of this distribution of {side} effects is {percent} {direction} the fit's. The "
     "data say little of its spread, or the model does not suit them."
 )
+IMPUTED_TAIL = "Above the cap, the shape is the one that the imputation assumes."
 
 
 def distribution(fit: CorrelatedFit, side: str = "firm", weighted: bool = True) -> Distribution:
@@ -76,6 +77,7 @@ def distribution(fit: CorrelatedFit, side: str = "firm", weighted: bool = True) 
     _check(fit, side, weighted)
     effects = Posteriors.of(fit, side)
     notices = []
+    remarks = remarks_on(fit.panel)
     try:
         shape = best_shape(effects.measurements.pooled())
     except ConvergenceError:
@@ -96,6 +98,8 @@ def distribution(fit: CorrelatedFit, side: str = "firm", weighted: bool = True) 
             normals = under_normal
             notices.append(UNMEASURED)
 
+    if fit.panel.capped is not None:
+        remarks.append(IMPUTED_TAIL)
     notices += _remarks(side, normals.variance, fit_variance, fit.decomposition.var_outcome)
     log(notices)
     return Distribution(
@@ -105,7 +109,7 @@ def distribution(fit: CorrelatedFit, side: str = "firm", weighted: bool = True) 
         fit_variance=float(fit_variance),
         notices=tuple(notices),
         _normals=normals,
-        _remarks=remarks_on(fit.panel),
+        _remarks=remarks,
     )
 
 
