@@ -9,6 +9,10 @@ from akmlib import __version__
 from akmlib.errors import InputError
 
 FORMATS = ["table", "csv", "json", "latex"]
+METHODS = (
+    "ols, ols_debiased, ridge, kss, kss_observation, kss_worker and correlated_ridge (this "
+    "project's extension)"
+)
 
 
 class Once(Action):
@@ -81,8 +85,17 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
     compare = table_command("compare", "Decompose each group or period with its own effects.")
     add = compare.add_mutually_exclusive_group(required=True).add_argument
     add("--by", metavar="COL", help='a column of groups, or an expression such as "age // 10"')
-    add("--window", type=int, metavar="N", help="compare windows of this many periods")
-    compare.add_argument("--step", type=int, metavar="N", help="between windows; 1 makes them roll")
+    add(
+        "--window",
+        action="append",
+        metavar="N|FIRST-LAST,FIRST-LAST",
+        help="windows of N periods, or those given, such as 1996-2002,2002-2009 or 2003-01:2004-12",
+    )
+    add = compare.add_argument
+    add("--step", type=int, metavar="N", help="between windows of N periods; 1 makes them roll")
+    add("--methods", action="append", metavar="M,M", help=f"from {METHODS}; default: kss")
+    add("--tuning", choices=["holdout", "reml"], help="of ridge's penalties; default: holdout")
+    add("--parts", choices=["between_within"], help="five parts, between and within firms")
 
     gap = table_command("gap", "Split the gap between two groups into sorting and pay-setting.")
     add = gap.add_argument
@@ -190,8 +203,7 @@ def _add_method_options(parser: ArgumentParser) -> None:
         "--methods",
         action="append",
         metavar="M,M",
-        help="from ols, ols_debiased, ridge, kss, kss_observation, kss_worker and correlated_ridge "
-        "(this project's extension); default: the paper's Table 3, and correlated_ridge",
+        help=f"from {METHODS}; default: the paper's Table 3, and correlated_ridge",
     )
     add("--sample", choices=["all", "largest", "leave-out"], help="default: each method's widest")
     add("--lambda-worker", type=float, metavar="X", help="ridge's absolute penalty on workers")

@@ -51,9 +51,14 @@ def project(options: Namespace) -> None:
 def compare(options: Namespace) -> None:
     from akmlib.inference.comparison import compare
 
-    groups = _given(options, "by", "window", "step")
+    asked = _given(options, "by", "step", "tuning", "parts")
+    if options.methods:
+        asked["methods"] = ",".join(options.methods)
+    if options.window:
+        window = ",".join(options.window)
+        asked["window"] = int(window) if window.removeprefix("-").isdecimal() else window
     with _panel(options, _read_again(options)) as panel:
-        table = compare(panel, **groups, **_common(options)).table
+        table = compare(panel, **asked, **_common(options)).table
     _print(table, panel, options)
 
 

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from akmlib.estimators.leave_out import bottlenecks
 from akmlib.exhibits.style import STYLES, add_legend, drawable, new_figure, styled
-from akmlib.exhibits.words import Words
+from akmlib.exhibits.words import FIVE_PARTS, Words, method_in_words
 
 TITLES = {
-    "share_worker": "Worker share (an upper bound)",
+    "share_worker": "Worker share",
     "share_firm": "Firm share",
     "share_2cov": "Sorting share",
     "sd_firm": "Standard deviation of firm effects",
@@ -25,39 +26,70 @@ POINTS = 400
 
 @styled
 def plot_comparison(levels: pd.DataFrame, by: str) -> Figure:
-    """A panel for each of `TITLES`, with every group's estimate and 95% interval.
+    """A panel for each of `TITLES`, or of the five parts, with every estimate and 95% interval.
 
     Periods run from left to right. Other groups run down, where a long name has room.
     """
-    names = [Words().group(name, by) for name in levels.index]
+    groups, methods = levels.index.unique(), levels["method"].unique().tolist()
+    has_parts = "within_worker" in levels
+    titles = dict(FIVE_PARTS if has_parts else TITLES)
+    if any(method.startswith("kss") for method in methods):
+        bound = " (an upper bound)" if methods == ["kss"] else " (KSS: upper bound)"
+        titles["within_worker" if has_parts else "share_worker"] += bound
+    ends = {name: _interval(levels, name) for name in titles}
+
+    title = f"{_listed([method_in_words(method) for method in methods])} by {by}"
+    if any(np.isfinite(low).any() for low, _ in ends.values()):
+        title += ", with 95% intervals"
+    names = [Words().group(name, by) for name in groups]
     names = [
         textwrap.fill(name, LETTERS_IN_A_LABEL, max_lines=3, placeholder="…") for name in names
     ]
-    title = textwrap.fill(f"KSS by {by}, with 95% intervals", 100)
+    title = textwrap.fill(title[0].upper() + title[1:], 100)
     (title, *names), fonts = drawable([title, *names])
     places = np.arange(len(names))
     is_across = by == "period"
-    lines = len(names) * (1 + max(name.count("\n") for name in names))
+    lines = len(names) * max(1 + max(name.count("\n") for name in names), 0.6 * len(methods))
     height = 2.3 if is_across else max(0.9 + 0.2 * lines, 1.6)
-    figure, panels = new_figure(2, 2, height, sharex=is_across, sharey=not is_across)
-    style = STYLES["kss"]
-    for axes, (name, heading) in zip(panels, TITLES.items(), strict=True):
-        value, low, high = (levels[name + end] for end in ("", "_low", "_high"))
+    spread = 0.2 if is_across else 0.6  # of a group's methods, so that no interval hides another
+    figure, panels = new_figure(len(titles) // 2, 2, height, sharex=is_across, sharey=not is_across)
+    for axes, (name, heading) in zip(panels, titles.items(), strict=True):
+        for number, method in enumerate(methods):
+            style, rows = STYLES[method], (levels["method"] == method).to_numpy()
+            value, low, high = (each[rows] for each in (levels[name], *ends[name]))
+            shift = spread * (number - (len(methods) - 1) / 2) / len(methods)
+            at = groups.get_indexer(levels.index[rows]) + shift
+            if is_across:
+                axes.vlines(at, low, high, color=style.color)
+                axes.plot(at, value, **style.marked | {"linestyle": "-"})
+            else:
+                axes.hlines(at, low, high, color=style.color)
+                axes.plot(value, at, **style.points)
         if is_across:
-            axes.vlines(places, low, high, color=style.color)
-            axes.plot(places, value, **style.marked | {"linestyle": "-"})
             turned = 90 * (len("".join(names)) > LETTERS_ON_AN_AXIS)
             axes.set_xticks(places, names, rotation=turned, family=fonts)
             axes.set_xlim(-0.5, len(names) - 0.5)
         else:
-            axes.hlines(places, low, high, color=style.color)
-            axes.plot(value, places, **style.points)
             axes.set_yticks(places, names, family=fonts)
             axes.set_ylim(len(names) - 0.5, -0.5)
         axes.set_title(heading)
         axes.grid(axis="y" if is_across else "x", color="0.92")
     figure.supxlabel(title, size=10, family=fonts)
+    if len(methods) > 1:
+        add_legend(figure, columns=3)
     return figure
+
+
+def _interval(levels: pd.DataFrame, name: str) -> tuple[pd.Series, pd.Series]:
+    if f"{name}_low" in levels:
+        return levels[f"{name}_low"], levels[f"{name}_high"]
+    reach = bottlenecks.NORMAL * levels[f"se_{name}"]
+    return levels[name] - reach, levels[name] + reach
+
+
+def _listed(names: list[str]) -> str:
+    *others, last = names
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 @styled

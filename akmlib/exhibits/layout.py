@@ -25,7 +25,7 @@ from akmlib.estimators.leave_out.bottlenecks import NORMAL, WEAK_RATIO
 from akmlib.exhibits import words as text
 from akmlib.exhibits.numbers import Digits, Writer, written
 from akmlib.exhibits.table import Column, Line, Table, side_by_side
-from akmlib.exhibits.words import BLOCKS, CAPTIONS, FOOT, ROWS, Caption, Words, spelled
+from akmlib.exhibits.words import BLOCKS, CAPTIONS, FIVE_PARTS, FOOT, ROWS, Caption, Words, spelled
 
 SAME_FIRMS = "same_firms_"  # opens the names of those columns in a comparison's table
 ESTIMATED = ["Shares of the variance", "Variances"]  # blocks whose lines get the same decimals
@@ -108,7 +108,7 @@ def _of_one(result: Any, decimals: int | None, words: Words, is_alone: bool) -> 
     frame = frame_of(result)
     attrs = frame.attrs
     layout = Layout(attrs, Digits(decimals, attrs.get("significant")), words)
-    known = _estimates_in(frame)
+    known = _estimates_in(frame, layout.blocks_of(frame))
     if "estimate" in known:
         table = layout.down(frame, is_alone)
     elif known:
@@ -165,26 +165,28 @@ class Layout:
 
     def across(self, frame: pd.DataFrame) -> Table:
         named = _named(frame)
-        headings = self._headings(frame.index, named)
+        span = "Difference at the same firms" if self.attrs.get("same_firms") else "Difference"
+        headings = self._headings(frame.index, named, span)
+        at_same = self._headings(frame.index, named, "At the same firms")
         frame = frame.drop(columns=[*HEADINGS, "backend"], errors="ignore").reset_index(drop=True)
         if probed := [name for name in frame if str(name).startswith("mc_se_")]:
             frame = frame.drop(columns=probed).assign(mc_se=frame[probed].max(axis="columns"))
+        blocks = self.blocks_of(frame)
         notes = self._notes(frame, "kss" in " ".join(map(str, named.get("method", []))))
 
         same = frame.filter(regex=f"^{SAME_FIRMS}")
         frame = frame.drop(columns=same.columns)
         if len(same := same.dropna(how="all")):
-            at_same = self.ours("At the same firms")
-            headings += [(*headings[k][:-2], at_same, headings[k][-1]) for k in same.index]
+            headings += [at_same[k] for k in same.index]
             frame = pd.concat([frame, same.rename(columns=lambda x: x.removeprefix(SAME_FIRMS))])
             notes.append(text.SAME_FIRMS)
 
-        names = {name for block in BLOCKS.values() for name in block if name in frame}
+        names = {name for block in blocks.values() for name in block if name in frame}
         beneath = {key for name in frame for key in _uncertainty(name)}
         others: dict[Any, str] = {name: "" for name in frame if name not in names | beneath}
         rows = frame.astype(object).to_dict("records")
         columns = [Column(heading, {}) for heading in headings]
-        for block, labels in (BLOCKS | {"Other": others}).items():
+        for block, labels in (blocks | {"Other": others}).items():
             own = [name for name in labels if name in frame]
             for name in own:
                 alike = own if block in ESTIMATED else [name]
@@ -196,43 +198,54 @@ class Layout:
                     column.cells.update(self.estimate(line, row, name, write))
         return Table("", columns, notes=notes)
 
-    def _headings(self, index: pd.Index, named: pd.DataFrame) -> list[tuple[str, ...]]:
-        """Any keys of the index, and then the sample and the method, or else the group."""
+    def blocks_of(self, frame: pd.DataFrame) -> dict[str, dict[str, str]]:
+        if self.attrs.get("result") == "comparison_of_parts" or "within_worker" in frame:
+            return BLOCKS | {"Variances": FIVE_PARTS | BLOCKS["Variances"]}
+        return BLOCKS
+
+    def _headings(self, index: pd.Index, named: pd.DataFrame, span: str) -> list[tuple[str, ...]]:
+        """Any keys of the index, and then what each row is of. A `span` heads the differences."""
         keys = [k for k, name in enumerate(index.names) if name not in HEADINGS]
         is_numbered = index.names[-1] is None and index.get_level_values(-1).dtype.kind == "i"
         if is_numbered and not named.empty:
             keys.pop()
         return [
-            (*(self.words.name(labels[k]) for k in keys), *self._heading(named, number))
+            (*(self.words.name(labels[k]) for k in keys), *self._heading(named, number, span))
             for number, labels in enumerate(map(_levels, index))
         ]
 
-    def _heading(self, rows: pd.DataFrame, number: int) -> list[str]:
-        row = rows.iloc[number]
-        has_groups = "group" in rows
-        heading = [
-            self.words.name(row[name])
-            for name in ("sample", "method")
-            if name in rows and pd.notna(row[name]) and (not has_groups or rows[name].nunique() > 1)
-        ]
-        if not has_groups:
-            return heading
-        group = self.group(row["group"])
-        first = row.get("less", self.attrs.get("less"))
-        if pd.isna(first):
-            return [*heading, *(["Level"] if "less" in rows else []), group]
-        span = "Difference at the same firms" if self.attrs.get("same_firms") else "Difference"
-        return [*heading, self.ours(span), f"{group} less {self.group(first)}"]
+    def _heading(self, rows: pd.DataFrame, number: int, span: str) -> list[str]:
+        row = rows.iloc[number].dropna()
+        sample, method = ([self.words.name(row[k])] if k in row else [] for k in HEADINGS[:2])
+        if "group" not in rows:
+            return [*sample, *method]
+
+        name = self.group(rows["group"].iloc[number])
+        group = ["Level", name] if "less" in rows else [name]
+        if pd.notna(first := row.get("less", self.attrs.get("less"))):
+            group = [self.ours(span), f"{name} less {self.group(first)}"]
+        if sample and rows["sample"].nunique() == 1:
+            sample = []
+        if method and rows["method"].nunique() > 1:
+            return [*sample, *group, *method]  # a group's methods stand side by side
+        if method and (self.attrs.get("result") == "comparison" or rows["method"].hasnans):
+            method = []  # which is KSS, as the caption says
+        return [*sample, *method, *group]
 
     def _notes(self, frame: pd.DataFrame, is_kss: bool) -> list[str]:
         def has(name: str) -> bool:
             return name in frame and bool(frame[name].notna().any())
 
+        is_level = "less" not in self.attrs
         ratios = pd.to_numeric(frame.get("eigenvalue_ratio", pd.Series()), errors="coerce")
         applies = {
             text.KSS: is_kss,
             text.UPPER_BOUND: is_kss and has("share_worker"),
-            text.LASTING: is_kss and has("se_share_worker") and has("share_worker_low"),
+            text.WITHIN_BOUND: is_kss and has("within_worker"),
+            text.LASTING: is_kss
+            and is_level
+            and has("se_share_worker")
+            and has("share_worker_low"),
             text.WITH_MATCHES: has("share_worker_with_matches"),
             text.SORTING: has("share_2cov"),
             text.BOTTLENECK: (ratios >= WEAK_RATIO).any(),
@@ -333,11 +346,11 @@ class Layout:
         return cells
 
 
-def _estimates_in(frame: pd.DataFrame) -> list[str]:
+def _estimates_in(frame: pd.DataFrame, blocks: dict[str, dict[str, str]]) -> list[str]:
     """The columns that give a frame its shape, unless they were turned into text or yes and no."""
     if frame.columns.nlevels > 1 or not frame.columns.is_unique:
         return []
-    names = ["estimate", *(name for block in ESTIMATED for name in BLOCKS[block])]
+    names = ["estimate", *(name for block in ESTIMATED for name in blocks[block])]
     kinds = {pd.api.types.infer_dtype(values) for _, values in frame.filter(names + JOINT).items()}
     are_numbers = kinds <= {"floating", "integer", "mixed-integer-float", "empty"}
     return [name for name in names if name in frame and are_numbers]
@@ -348,13 +361,21 @@ def _named(frame: pd.DataFrame) -> pd.DataFrame:
     named = {k: list(frame.index.get_level_values(k)) for k in HEADINGS if k in frame.index.names}
     named |= {name: list(frame[name]) for name in HEADINGS if name in frame}
     rows = pd.DataFrame(named, range(len(frame)), dtype=object)
-    if "group" in rows and "less" not in [*rows, *frame.attrs] and set(SHARES) <= set(frame):
-        # A difference's shares add up to zero, which shows even once its `attrs` are lost.
-        shares = frame.filter([*SHARES, *CONTROLS_SHARES]).astype(float).fillna(0).to_numpy()
-        is_difference = np.abs(shares.sum(axis=1)) < 0.1 * np.abs(shares).sum(axis=1)
+    if "group" in rows and "less" not in [*rows, *frame.attrs]:
+        is_difference = _are_differences(frame)
         if is_difference.any():
             rows["less"] = ["the first" if each else None for each in is_difference]
     return rows
+
+
+def _are_differences(frame: pd.DataFrame) -> np.ndarray:
+    """Once their `attrs` are lost: their shares add up to zero, and their parts have no sample."""
+    if {"within_worker", "observations"} <= set(frame):
+        return frame["observations"].isna().to_numpy()
+    if not set(SHARES) <= set(frame):
+        return np.zeros(len(frame), bool)
+    shares = frame.filter([*SHARES, *CONTROLS_SHARES]).astype(float).fillna(0).to_numpy()
+    return np.abs(shares.sum(axis=1)) < 0.1 * np.abs(shares).sum(axis=1)
 
 
 def _uncertainty(name: Any) -> tuple[str, str, str]:

@@ -78,6 +78,8 @@ ROWS = {
         "fit_variance": "Variance in the fit",
     },
 }
+# In a comparison, those five parts are columns. Other frames have a "firm" or a "total" too.
+FIVE_PARTS = ROWS["between_within"] | {"total": "Total"}
 # And these columns, which are the same in every row, go to the foot.
 FOOT = {
     "Variance of the effects explained": {"explained": "Corrected share"},
@@ -162,6 +164,8 @@ NAMES = {
 
 KSS = "KSS is the leave-out correction of Kline, Saggio and Sølvsten (2020)."
 UPPER_BOUND = "KSS's worker share is an upper bound."
+WITHIN_BOUND = "KSS's worker effects within firms are an upper bound."
+SEGREGATION = "Segregation is the variance of firms' mean worker effect."
 LASTING = "The intervals of its worker and residual shares allow for noise that lasts in a job."
 WITH_MATCHES = (
     "Correlated ridge is akmlib's extension. With stayers' matches, its worker share is counted as "
@@ -202,14 +206,15 @@ CAPTIONS = {
             "Each group's workers and firms are taken as fixed.",
         ),
     ),
+    "comparison_of_methods": Caption("Decomposition by {by}"),
+    "comparison_of_parts": Caption(
+        "The variance between and within firms, by {by}", (SEGREGATION,)
+    ),
     "subgroups": Caption(
         "KSS decomposition by {by}, with effects common to all groups",
         (KSS, "The effects are fitted once, so this shows who works where."),
     ),
-    "between_within": Caption(
-        "The variance between and within firms",
-        (KSS, "Segregation is the variance of firms' mean worker effect."),
-    ),
+    "between_within": Caption("The variance between and within firms", (KSS, SEGREGATION)),
     "gap": Caption(
         "Firms and the gap by {by}",
         (

@@ -1,6 +1,6 @@
 """A panel cut into groups, or into windows of periods, each of which is then a panel of its own."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -13,12 +13,14 @@ from akmlib.data.source import FrameSource
 from akmlib.data.variables import Variables
 from akmlib.disclosure import OutputCheck
 from akmlib.errors import InputError
-from akmlib.inference.samples import already_narrowed, remarks_on
+from akmlib.inference import windows
+from akmlib.inference.samples import SAMPLES, already_narrowed, remarks_on
 from akmlib.notices import Notice
 
 MOST_GROUPS = 200
 NO_GROUP = "{rows} rows have no value of {by}, and are in no group."
-NO_WINDOW = (
+NO_WINDOW = "{rows} rows are in none of the windows."
+LEFT_OVER = (
     "{rows} rows are in no window, since whole windows do not cover every period. Change the "
     "window or the step, or choose the periods with --where."
 )
@@ -71,36 +73,25 @@ class Split:
         return cls._of(panel, by, code, spans, notices)
 
     @classmethod
-    def by_window(cls, panel: Panel, window: int, step: int | None) -> Self:
-        """Windows of so many of the periods that have rows. By default they do not overlap."""
-        step = window if step is None else step
+    def by_window(cls, panel: Panel, window: int | str | Iterable, step: int | None) -> Self:
+        """Windows of so many of the periods that have rows, or between the periods given."""
         if panel.period_labels is None:
             raise InputError(
                 "Windows need a time column. Name one with --time, or time= in Python."
             )
-        if window < 2:
-            raise InputError(
-                f"The window is {window!r}. Give a whole number of periods, 2 or more."
-            )
-        if step < 1:
-            raise InputError(f"The step is {step!r}. Give a whole number of periods, 1 or more.")
         is_seen = np.bincount(panel.period, minlength=len(panel.period_labels)) > 0
-        periods = [str(label).removesuffix(".0") for label in panel.period_labels[is_seen]]
-        if window > len(periods):
-            raise InputError(
-                f"A window of {window} periods is longer than the data, which have "
-                f"{len(periods)}. Give a shorter one, or count dates by quarter or month "
-                "(--period)."
-            )
-        to = " to " if any("-" in period for period in periods) else "-"
-        spans: dict[Hashable, range] = {
-            f"{periods[first]}{to}{periods[first + window - 1]}": range(first, first + window)
-            for first in range(0, len(periods) - window + 1, step)
-        }
+        periods = panel.period_labels[is_seen]
+        notices: list[Notice] = []
+        if not isinstance(window, Iterable):
+            spans, template = windows.of_length(periods, window, step), LEFT_OVER
+        elif step is None:
+            (spans, notices), template = windows.between_ends(periods, window), NO_WINDOW
+        else:
+            raise InputError("Windows that are given by their periods take no step. Drop it.")
         code = (np.cumsum(is_seen, dtype=np.int32) - 1)[panel.period]
         covered = sorted(set().union(*spans.values()))
-        outside = panel.observations - int(np.bincount(code)[covered].sum())
-        notices = [Notice("outside_windows", NO_WINDOW, rows=outside)] if outside else []
+        if outside := panel.observations - int(np.bincount(code)[covered].sum()):
+            notices.append(Notice("outside_windows", template, rows=outside))
         return cls._of(panel, "period", code, spans, notices)
 
     @classmethod
@@ -116,20 +107,21 @@ class Split:
         span = self.spans[name]
         return (span.start <= self.code) & (self.code < span.stop)
 
-    def overlap(self, earlier: Hashable, later: Hashable) -> bool:
-        return self.spans[later].start < self.spans[earlier].stop
+    def overlap(self, one: Hashable, other: Hashable) -> bool:
+        a, b = self.spans[one], self.spans[other]
+        return a.start < b.stop and b.start < a.stop
 
-    def linked(self, name: Hashable) -> Panel:
+    def linked(self, name: Hashable, kind: str = "leave-out") -> Panel:
         """The rows of `sample`, which are quickly found, with the outcome as it was read."""
-        return self.panel.select(self.rows(name), "outside the group").leave_out_set()
+        return SAMPLES[kind](self.panel.select(self.rows(name), "outside the group"))
 
-    def sample(self, name: Hashable) -> Panel:
-        """The group's leave-out set, netted of periods and controls on its own, as by `where`."""
+    def sample(self, name: Hashable, kind: str = "leave-out") -> Panel:
+        """One of the group's samples, netted of periods and controls on its own, as by `where`."""
         own = self.panel.select(self.rows(name), "outside the group")
         own = own.netted(self.variables)
         if own.controls is not None:
             own = replace(own, controls=replace(own.controls, logged=self.logged))  # once will do
-        return own.leave_out_set()
+        return SAMPLES[kind](own)
 
 
 def _in_several_groups(panel: Panel, code: Integers) -> int:

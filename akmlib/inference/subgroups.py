@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arguments import checked
+from akmlib.arrays import Floats
 from akmlib.data import Panel, covariates
 from akmlib.data.covariates import Labels
 from akmlib.disclosure import OutputCheck, Parts, Profile, alike
@@ -21,6 +22,7 @@ from akmlib.estimators.leave_out.forms import (
     outcome_variance,
 )
 from akmlib.estimators.leave_out.regression import Regression
+from akmlib.estimators.results import Fit
 from akmlib.estimators.workspace import Workspace
 from akmlib.inference.samples import (
     as_result,
@@ -31,12 +33,17 @@ from akmlib.inference.samples import (
     which_sample,
 )
 from akmlib.linalg import Accuracy
+from akmlib.network import Network
 from akmlib.notices import Notice
 
 FEWEST_WORKERS = 5
 FEWEST_FIRMS = 2
 # A group whose outcome varies by less than this share of var y has no shares.
 NO_VARIANCE = 1e-20
+NOT_POSITIVE = (
+    "The corrected part {part!r} is not positive: its noise is at least as large as its true "
+    "value. Read it as too small to measure here, or add years to see more movers."
+)
 WITHHELD = Notice("groups_withheld", f"Some groups are withheld, since each rests on {REFUSED}.")
 
 
@@ -102,36 +109,57 @@ def between_within_in(
 ) -> pd.Series | pd.DataFrame:
     """Of the parts, only segregation is no number of the sample's decomposition, and is checked."""
     panel = workspace.panel
-    network = workspace.network
-    worker, firm, cov = components(network).values()
-    segregation = between_firms(network) - firm - 2 * cov
-    parts = {
-        "segregation": segregation,
-        "firm": firm,
-        "sorting": 2 * cov,
-        "within_worker": worker - segregation,
-        "residual": outcome_variance(panel) - worker - firm - 2 * cov,
-    }
-    found = estimate_forms(workspace, parts, standard_errors)
+    found = corrected_parts(workspace, standard_errors)
     of_workers = ols_effects(workspace).worker
     is_hidden = check.rules.allow(lambda: Parts.of_segregation(panel, of_workers))
     check.require(is_hidden, "The variance between firms")
 
-    template = (
-        "The corrected part {part!r} is not positive: its noise is at least as large as its "
-        "true value. Read it as too small to measure here, or add years to see more movers."
-    )
-    negative = [
-        Notice("variance_not_positive", template, part=name)
-        for name, value in found["estimate"].drop("sorting").items()
-        if value <= 0
-    ]
     result: Any = found["estimate"].rename("variance")
     if standard_errors:
         result = found[["estimate", "se"]].assign(share=result / result.sum(), **sizes_of(panel))
-    notices = [*negative, *found.attrs["notices"]]
     remarks = [which_sample(panel), *remarks_on(panel)]
-    return check.released(as_result(result, "between_within", notices, remarks))
+    return check.released(as_result(result, "between_within", found.attrs["notices"], remarks))
+
+
+def corrected_parts(workspace: Workspace, standard_errors: bool) -> pd.DataFrame:
+    """KSS's five parts, as `estimate_forms` gives them."""
+    worker, firm, cov = components(workspace.network).values()
+    segregation = between_firms(workspace.network) - firm - 2 * cov
+    parts = _five_parts(outcome_variance(workspace.panel), worker, firm, cov, segregation)
+    found = estimate_forms(workspace, parts, standard_errors)
+    negative = [
+        Notice("variance_not_positive", NOT_POSITIVE, part=name)
+        for name, value in found["estimate"].drop("sorting").items()
+        if value <= 0
+    ]
+    found.attrs["notices"] = [*negative, *found.attrs["notices"]]
+    return found
+
+
+def plug_in_parts(fit: Fit) -> pd.Series:
+    """The five parts of these effects, with their noise left in."""
+    network, split = fit.panel.network, fit.decomposition
+    workforce = workforce_effects(network, fit.worker_effects.to_numpy())
+    segregation = float(np.cov(workforce, ddof=0, aweights=network.firm_degree))
+    return pd.Series(
+        _five_parts(split.var_outcome, split.var_worker, split.var_firm, split.cov, segregation)
+    )
+
+
+def workforce_effects(network: Network, of_workers: Floats) -> Floats:
+    """μ̄, the mean worker effect at each firm."""
+    return network.adjacency.T @ of_workers / network.firm_degree
+
+
+def _five_parts(total: Any, worker: Any, firm: Any, cov: Any, segregation: Any) -> dict[str, Any]:
+    """From forms, or from numbers."""
+    return {
+        "segregation": segregation,
+        "firm": firm,
+        "sorting": 2 * cov,
+        "within_worker": worker - segregation,
+        "residual": total - worker - firm - 2 * cov,
+    }
 
 
 @checked

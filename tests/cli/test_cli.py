@@ -221,6 +221,24 @@ def test_compare_and_gap_give_the_python_table_in_every_format(command, tmp_path
     assert "Sorting" in printed("table")
 
 
+def test_compare_takes_windows_methods_and_parts(tmp_path, capsys):
+    frame = Register(workers=400, firms=15, years=5).draw().rename(columns={"log_wage": "y"})
+    frame.to_csv(path := tmp_path / "wages.csv", index=False)
+    start = ["compare", str(path), *COLUMNS, "--time", "year", "--parts", "between_within"]
+    asked = {"window": [(2003, 2005), (2001, 2002)], "methods": "ols,kss"}
+    expected = akm.compare(panel_of(frame, time="year"), **asked, parts="between_within").table
+    for kind, read, options in [
+        ("csv", pd.read_csv, "--window 2003-2005,2001-2002 --methods ols,kss"),
+        ("json", pd.read_json, "--window 2003:2005 --window 2001-2002 --methods ols --methods kss"),
+    ]:
+        assert main([*start, *options.split(), "--format", kind]) == 0
+        table = read(io.StringIO(capsys.readouterr().out))
+        assert table["method"].tolist() == ["ols", "kss"] * 3
+        np.testing.assert_allclose(table["se_segregation"], expected["se_segregation"])
+    for options in ("--window 2 --window 3", "--window 2.5", "--window 2001-2003 --step 1"):
+        assert main([*start, *options.split()]) == 2
+
+
 def test_stata_effects_need_a_folder(decompose):
     assert decompose("--methods ols --effects-format dta")[0] == 2
     code, out, _ = decompose("--methods ols --effects out --effects-format dta --format latex")
