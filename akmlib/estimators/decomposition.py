@@ -19,6 +19,17 @@ if TYPE_CHECKING:  # the theory uses this module, and needs no data
 
 COMPONENTS = ["var_worker", "var_firm", "cov"]
 SHARES = ["share_worker", "share_firm", "share_2cov", "share_residual"]
+# The further terms of the raw variance.
+CONTROLS = ["var_controls", "cov_worker_controls", "cov_firm_controls"]
+# Each term's share, and how many times it counts there.
+SHARE_OF = {
+    "var_worker": ("share_worker", 1),
+    "var_firm": ("share_firm", 1),
+    "cov": ("share_2cov", 2),
+    "var_controls": ("share_controls", 1),
+    "cov_worker_controls": ("share_2cov_worker_controls", 2),
+    "cov_firm_controls": ("share_2cov_firm_controls", 2),
+}
 
 
 def components(network: Network, worker: Floats, firm: Floats) -> Floats:
@@ -90,6 +101,11 @@ class Decomposition:
         The same for var φ.
     mc_se_cov : float or None
         The same for the covariance.
+    controls : dict
+        Empty, unless y is the raw outcome, as in `decompose(of="raw")`. It then holds the terms
+        `var_controls`, `cov_worker_controls` and `cov_firm_controls`.
+    mc_se_controls : dict
+        Their Monte Carlo standard errors, if they have any.
     notices : tuple of Notice
         What to know before quoting a number.
     origin : tuple or None
@@ -110,6 +126,8 @@ class Decomposition:
     mc_se_var_worker: float | None = None
     mc_se_var_firm: float | None = None
     mc_se_cov: float | None = None
+    controls: dict[str, float] = field(default_factory=dict, kw_only=True, hash=False)
+    mc_se_controls: dict[str, float] = field(default_factory=dict, kw_only=True, hash=False)
     notices: tuple[Notice, ...] = field(default=(), kw_only=True)
     origin: Origin | None = field(default=None, kw_only=True, compare=False)
 
@@ -156,8 +174,28 @@ class Decomposition:
 
     @property
     def share_residual(self) -> float:
-        """What the other three shares leave of one."""
-        return 1 - self.share_worker - self.share_firm - self.share_2cov
+        """What the other shares leave of one."""
+        return self.shares["share_residual"]
+
+    @property
+    def terms(self) -> dict[str, float]:
+        """The variances and covariances into which var y is split, by name."""
+        return {name: getattr(self, name) for name in COMPONENTS} | self.controls
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """Each term's, and then the residual's."""
+        shares = {}
+        left = 1.0
+        for name, value in self.terms.items():
+            share, count = SHARE_OF[name]
+            shares[share] = count * value / self.var_outcome
+            left -= shares[share]
+        return shares | {"share_residual": left}
+
+    def mc_se(self, name: str) -> float | None:
+        """The Monte Carlo standard error of the number with this name, if it has one."""
+        return getattr(self, f"mc_se_{name}", self.mc_se_controls.get(name))
 
     @property
     def correlation(self) -> float:
@@ -193,15 +231,15 @@ class Decomposition:
         >>> split.to_series()[["var_outcome", "share_worker"]].round(3).to_dict()
         {'var_outcome': 0.726, 'share_worker': 0.549}
         """
-        names = ["var_outcome", *COMPONENTS, *SHARES, "correlation"]
-        return pd.Series({name: getattr(self, name) for name in names})
+        numbers = {"var_outcome": self.var_outcome, **self.terms, **self.shares}
+        return pd.Series(numbers | {"correlation": self.correlation})
 
     def __repr__(self) -> str:
         lines = [f"Decomposition ({self.backend})"]
         if self.origin is not None:
             lines[0] += f" by {self.origin}"
         for name, value in self.to_series().items():
-            error = getattr(self, f"mc_se_{name}", None)
+            error = self.mc_se(str(name))
             line = f"  {name:<15}" + ("  undefined" if np.isnan(value) else f"{value:11.6f}")
             if error is not None:
                 line += f"  (Monte Carlo s.e. {error:.1e})"
@@ -210,6 +248,11 @@ class Decomposition:
 
     def _details(self) -> list[str]:
         return []
+
+
+def without_rounding(values: Floats, var_outcome: float) -> list[float]:
+    """Some terms are zero by design, as periods' means are unrelated to μ in a balanced panel."""
+    return np.where(np.abs(values) < 1e-13 * var_outcome, 0.0, values).tolist()
 
 
 def negative_variances(split: Decomposition) -> list[Notice]:
@@ -238,7 +281,7 @@ def _row(result: Any) -> dict[str, Any]:
         raise InputError("This decomposition names no method or sample. Give an estimator's.")
     penalties = getattr(result, "penalties", None)
     intervals = getattr(result, "intervals", None)
-    errors = {} if intervals is None else intervals.get("se", {})
+    errors, low, high = (dict(getattr(intervals, column, {})) for column in ("se", "low", "high"))
     return {
         **split.origin._asdict(),
         **split.to_series(),
@@ -246,15 +289,15 @@ def _row(result: Any) -> dict[str, Any]:
         "lambda_firm": penalties and penalties.firm,
         "backend": split.backend,
         "draws": split.draws,
-        **{f"mc_se_{name}": getattr(split, f"mc_se_{name}") for name in COMPONENTS},
+        **{f"mc_se_{name}": split.mc_se(name) for name in split.terms},
         **{
-            f"{name}_{end}": None if intervals is None else intervals.loc[name, end]
-            for name in SHARES
-            for end in ("low", "high")
+            f"{name}_{end}": ends.get(name)
+            for name in split.shares
+            for end, ends in {"low": low, "high": high}.items()
         },
-        **{f"se_{name}": errors.get(name) for name in COMPONENTS},
+        **{f"se_{name}": errors.get(name) for name in split.terms},
         "eigenvalue_ratio": getattr(result, "eigenvalue_ratio", None),
         "share_worker_with_matches": getattr(result, "share_worker_with_matches", None),
-        **{f"se_{name}": errors.get(name) for name in SHARES},
+        **{f"se_{name}": errors.get(name) for name in split.shares},
         "se_correlation": getattr(result, "se_correlation", None),
     }

@@ -15,7 +15,8 @@ from akmlib.estimators.workspace import Workspace
 @dataclass(frozen=True, kw_only=True)
 class Method:
     """`sample` is the widest on which it is defined. `run` takes a workspace, and then the user's
-    `penalties`, `tuning` and `standard_errors`, of which it heeds those that apply.
+    `penalties`, `tuning`, `standard_errors` and `of`, of which it heeds those that apply. One that
+    `has_effects` always splits the net variance.
 
     `bytes_per_match` is the memory that its work takes, as measured on the benchmarks' panels.
     """
@@ -29,9 +30,13 @@ class Method:
 
 
 def _kss(
-    workspace: Workspace, leave_out: str, standard_errors: bool = False, **_: object
+    workspace: Workspace,
+    leave_out: str,
+    standard_errors: bool = False,
+    of: str = "net",
+    **_: object,
 ) -> Decomposition:
-    return kss_in(workspace, leave_out, standard_errors)
+    return kss_in(workspace, leave_out, standard_errors, of)
 
 
 METHODS = {
@@ -43,7 +48,7 @@ METHODS = {
         bytes_per_match=100,
     ),
     "ols_debiased": Method(
-        run=lambda workspace, **_: ols_debiased_in(workspace),
+        run=lambda workspace, of="net", **_: ols_debiased_in(workspace, of),
         sample="largest",
     ),
     "ridge": Method(

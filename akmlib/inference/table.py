@@ -1,7 +1,7 @@
 """Every method on its sample, gathered in one results table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import takewhile
 from typing import Any, ClassVar
@@ -25,6 +25,7 @@ from akmlib.estimators.results import Fit
 from akmlib.estimators.workspace import Workspace
 from akmlib.exhibits.words import result_in_words, sample_in_words
 from akmlib.inference.methods import METHODS
+from akmlib.inference.raw import further_sums, of_raw_variance, remarks_on_raw
 from akmlib.inference.samples import SAMPLES, as_result, remarks_on
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice
@@ -62,6 +63,7 @@ class Results:
     fits: dict[Row, Fit | Decomposition]
     skipped: dict[Row, str]
     check: OutputCheck
+    of: str = "net"
     _last: Workspace | None = field(default=None, init=False, repr=False)
 
     def workspace_of(self, sample: Panel, accuracy: Accuracy) -> Workspace:
@@ -77,7 +79,10 @@ class Results:
         """One more row, on one of the `samples`."""
         workspace = self.workspace_of(self.samples[sample], accuracy)
         self.samples[sample] = workspace.panel
-        self.fits[sample, method] = METHODS[method].run(workspace, **options)
+        result = METHODS[method].run(workspace, of=self.of, **options)
+        if self.of == "raw" and isinstance(result, Fit):
+            result = of_raw_variance(result)
+        self.fits[sample, method] = result
 
     def forget(self) -> None:
         """Give back the memory of the workspace."""
@@ -109,7 +114,7 @@ class Results:
             by_reml = [getattr(fit, "variances", None) for fit in self.shown.values()]
             table.loc[list(map(bool, by_reml)), ["lambda_worker", "lambda_firm"]] = np.nan
         skipped = {", ".join(row): why for row, why in self.skipped.items()}
-        remarks = remarks_on(self.samples["all"])
+        remarks = (remarks_on_raw if self.of == "raw" else remarks_on)(self.samples["all"])
         table = as_result(table, "decomposition", self.notices, remarks, skipped=skipped)
         return self.check.released(table)
 
@@ -146,6 +151,7 @@ class Request:
     penalties: Penalties | None = None
     tuning: str | None = None
     standard_errors: bool | None = False
+    of: str = "net"
     exact: bool | None = None
     draws: int | None = None
     seed: int = 0
@@ -158,6 +164,11 @@ class Request:
     def __post_init__(self) -> None:
         Rules(self.minimum_count)
         check_tuning(self.penalties, self.tuning)
+        if self.of not in ("net", "raw"):
+            raise InputError(
+                f"of is {self.of!r}. Choose 'net' for the variance net of the controls and the "
+                "periods' means, or 'raw' for all of it."
+            )
         if self.sample is not None and self.sample not in SAMPLES:
             choices = ", ".join(SAMPLES)
             raise InputError(f"The sample {self.sample!r} is unknown. Choose from {choices}.")
@@ -202,12 +213,13 @@ class Request:
             require_one_large_part(panel)
         remedy = "Name fewer --methods, keep fewer years or regions, or use a larger machine."
         require_memory(self._memory(panel), "Beyond the data, this table", remedy)
-        results = Results({"all": panel}, {}, {}, OutputCheck(panel, self.minimum_count, *written))
+        check = OutputCheck(panel, self.minimum_count, *written)
+        results = Results({"all": panel}, {}, {}, check, self.of)
         errors: Failures = {}
         rows = self._order
         if self._overlaps(panel):
             # With a workspace of its own. KSS's standard errors need the most memory, and so wait.
-            aside = Results({"all": panel}, results.fits, {}, results.check)
+            aside = Results({"all": panel}, results.fits, {}, check, self.of)
             others = list(takewhile(lambda row: not METHODS[row[1]].has_standard_errors, rows[1:]))
             overlapped(
                 partial(self._fill, aside, rows[:1], errors),
@@ -231,7 +243,10 @@ class Request:
         rules = results.check.rules
 
         def objection(name: str) -> str:
-            parts = Parts.of_variances(results.samples[name], None, results.effects_on(name))
+            sample, effects = results.samples[name], results.effects_on(name)
+            parts = Parts.of_variances(sample, None, effects)
+            if self.of == "raw":
+                parts = replace(parts, sums=[*parts.sums, *further_sums(sample, effects)])
             return rules.objection(parts)
 
         def is_close(name: str, narrower: str) -> bool:
@@ -322,6 +337,7 @@ def decompose(
     penalties: Penalties | None = None,
     tuning: str | None = None,
     standard_errors: bool = False,
+    of: str = "net",
     exact: bool | None = None,
     draws: int | None = None,
     seed: int = 0,
@@ -346,6 +362,10 @@ def decompose(
         As for `ridge`.
     standard_errors : bool, default False
         Whether to add standard errors and 95% intervals to the KSS rows.
+    of : {"net", "raw"}, default "net"
+        The variance to split. "net" is what the controls and the periods' means leave. "raw" is all
+        of it, and adds their part: `var_controls`, `cov_worker_controls` and `cov_firm_controls`,
+        with `share_controls`, `share_2cov_worker_controls` and `share_2cov_firm_controls`.
     exact, draws, seed : optional
         As for `kss`.
     minimum_count : int, default 1
@@ -381,6 +401,7 @@ def decompose(
         penalties=penalties,
         tuning=tuning,
         standard_errors=standard_errors,
+        of=of,
         exact=exact,
         draws=draws,
         seed=seed,

@@ -26,7 +26,14 @@ from akmlib.arrays import Floats, column_blocks, inner, random_signs, scaled
 from akmlib.errors import ConvergenceError
 from akmlib.estimators import effort
 from akmlib.estimators.leave_out.careers import CareerNoise
-from akmlib.estimators.leave_out.forms import Covariance, Diagonal, Form, OutcomeVariance, Term
+from akmlib.estimators.leave_out.forms import (
+    Covariance,
+    Diagonal,
+    Form,
+    OutcomeVariance,
+    Term,
+    WithControls,
+)
 from akmlib.estimators.leave_out.noise import Noise
 from akmlib.estimators.leave_out.regression import Direction, Regression
 from akmlib.linalg.accuracy import GROUPS
@@ -42,6 +49,7 @@ MODES_AT_ONCE = 4  # all of them would take more memory
 UNSEEN_IN_OUTCOME = 0.001
 UNSEEN_IN_NOISE = 0.005
 
+Pair = tuple[Floats, Floats]
 OnMatches = Callable[[Floats], Floats]  # multiplies by Ω̂, collapsed to matches
 
 
@@ -71,7 +79,7 @@ def corrected(
 ) -> Corrected:
     terms = list(dict.fromkeys(term for form in forms for term in form.terms))
     effects = regression.fitted.effects
-    plug_in = _between(terms, (regression.outcome,) * 2, (effects,) * 2)
+    plug_in = _between(terms, (regression.outcome,) * 2, (effects,) * 2, (regression.controls,) * 2)
 
     # Each source of bias gives estimates in rows: one if it is exact, or several independent ones.
     if isinstance(noise, CareerNoise):
@@ -117,12 +125,15 @@ def _coefficients(forms: Sequence[Form], terms: list[Term]) -> sparse.csr_array:
     return matrix.tocsr()
 
 
-def _between(
-    terms: list[Term], outcomes: tuple[Floats, Floats], effects: tuple[Floats, Floats]
-) -> Floats:
-    """Each term's bilinear version, at two outcomes or at their effects. Terms come last."""
-    values = [t.between(*(outcomes if isinstance(t, OutcomeVariance) else effects)) for t in terms]
-    return np.transpose(values)
+def _between(terms: list[Term], outcomes: Pair, effects: Pair, controls: Pair) -> Floats:
+    """Each term's bilinear version, at two net outcomes, their effects and Zγ. Terms come last."""
+
+    def of(term: Term) -> Floats:
+        if isinstance(term, WithControls):
+            return term.between(effects, controls)
+        return term.between(*(outcomes if isinstance(term, OutcomeVariance) else effects))
+
+    return np.transpose([of(term) for term in terms])
 
 
 def _diagonal(term: Term) -> Diagonal | None:
@@ -270,7 +281,8 @@ def _with_modes(of_firms: _FirmsBlock, by_match: list[Floats]) -> Floats:
 def _of_controls(regression: Regression, noise: Noise | CareerNoise, terms: list[Term]) -> Floats:
     """The controls' block. Its direction q = Zγ − Xπ has the net outcome −Xπ, so β(q) = −π.
 
-    β₀ fits the effects to an outcome as it is, and β to its net outcome: hence the `partner`.
+    β₀ fits the effects to an outcome as it is, and β to its net outcome: hence the `partner`. No
+    other block moves γ̂, so this one has all the bias of a term `WithControls`.
     """
     directions = regression.directions
     if directions is None:
@@ -281,10 +293,12 @@ def _of_controls(regression: Regression, noise: Noise | CareerNoise, terms: list
         values = []
         for direction in blocks:
             noisy = noise.times(direction.residual)
-            partner = noisy + regression.net(noisy, tolerance)
+            net = regression.net(noisy, tolerance)
+            partner = noisy + net
             effects = regression.two_way.solve(regression.two_way.totals(partner), tolerance)
             outcomes = direction.controls, partner
-            values.append(-_between(terms, outcomes, (direction.effects, effects)))
+            controls = -direction.controls, noisy - net
+            values.append(-_between(terms, outcomes, (direction.effects, effects), controls))
         return values
 
     by_direction = np.vstack([values for part in directions.in_parts(added_by) for values in part])

@@ -16,6 +16,7 @@ the others' part does not. The noise of a worker's mean adds the same terms, wit
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import nan
 
 import numpy as np
@@ -23,7 +24,7 @@ import numpy as np
 from akmlib.arrays import Floats, inner, random_signs, scaled
 from akmlib.estimators import effort
 from akmlib.estimators.leave_out.career_noise import SmoothCareers
-from akmlib.estimators.leave_out.forms import Form, OutcomeVariance, Term
+from akmlib.estimators.leave_out.forms import Form, OutcomeVariance, RawVariance, Term, WithControls
 from akmlib.estimators.leave_out.products import combined
 from akmlib.estimators.leave_out.smoothing import ratio
 from akmlib.estimators.leave_out.variance import Variance
@@ -99,24 +100,43 @@ class CareerSampling:
         root = np.sqrt(self.smooth.of_mean)
         if isinstance(term, OutcomeVariance):
             # It squares the residuals too, but their part is in `squares`.
-            within = self.by_residual @ term.times(self.regression.two_way.predict(self.effects))
-            of_mean = scaled(root, self.by_mean @ term.times(self.outcomes))
+            fitted, outcomes = self.regression.two_way.predict(self.effects), self.outcomes
+            if isinstance(term, RawVariance):
+                fitted, outcomes = fitted + self._controls, outcomes + self._controls
+            within = self.by_residual @ term.times(fitted)
+            of_mean = scaled(root, self.by_mean @ term.times(outcomes))
             is_in = np.zeros(network.observations)
             is_in[term.rows] = 1 / term.total
             squares = MatchSums(network.worker_rows, is_in) @ self.smooth.own_squares
             return Scores(within, of_mean, np.zeros(self.signs.shape), squares)
 
-        product = self.regression.two_way.adjoint(term.times(self.effects), effort.FOR_SCORES)
         # However few the controls, their error enters the estimate's own scores.
         columns = slice(None) if self.regression.controls_matter else 0
-        product[:, columns] = self.regression.net_adjoint(product[:, columns], effort.FOR_SCORES)
-        on_means = term.on_workers(network.workers) / network.worker_degree
+        if isinstance(term, WithControls):
+            product = np.zeros(self.outcomes.shape)
+            weights = term.times(self.effects[:, columns], self._controls[:, columns])
+            product[:, columns] = self.regression.joint_adjoint(*weights, effort.FOR_SCORES)
+            on_means = np.zeros(network.workers)
+        else:
+            product = self.regression.two_way.adjoint(term.times(self.effects), effort.FOR_SCORES)
+            product[:, columns] = self.regression.net_adjoint(
+                product[:, columns], effort.FOR_SCORES
+            )
+            on_means = term.on_workers(network.workers) / network.worker_degree
         return Scores(
             self.by_residual @ product,
             scaled(root, self.by_mean @ product),
             (self.by_fitted @ product)[:, 1:],
             -on_means * self.smooth.own_means,
         )
+
+    @cached_property
+    def _controls(self) -> Floats:
+        """The controls' part of y, and of each draw. No worker's mean noise moves it."""
+        net = noise = self.by_residual.expand(self.signs)
+        if self.regression.controls_matter:
+            net = self.regression.net(noise, effort.FOR_PROBES)
+        return np.column_stack([self.regression.controls, noise - net])
 
     def _variance(self, scores: Scores, weights: Floats | None) -> Variance:
         draws = self.signs.shape[1]

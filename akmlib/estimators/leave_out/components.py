@@ -6,18 +6,29 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arguments import checked
-from akmlib.arrays import Floats, scaled
+from akmlib.arrays import Floats, inner, scaled
 from akmlib.data import Panel
 from akmlib.errors import InputError
 from akmlib.estimators import effort
-from akmlib.estimators.decomposition import Decomposition, negative_variances
+from akmlib.estimators.decomposition import (
+    CONTROLS,
+    Decomposition,
+    negative_variances,
+    without_rounding,
+)
 from akmlib.estimators.decomposition import components as plug_in
 from akmlib.estimators.imputations import imputation_variance
-from akmlib.estimators.leave_out.bias import corrected
+from akmlib.estimators.leave_out.bias import Corrected, corrected
 from akmlib.estimators.leave_out.careers import CareerNoise
-from akmlib.estimators.leave_out.forms import Covariance, Form, components, outcome_variance
+from akmlib.estimators.leave_out.forms import (
+    Covariance,
+    Form,
+    components,
+    outcome_variance,
+    with_controls,
+)
 from akmlib.estimators.leave_out.noise import Noise, homoscedastic_noise, leave_out_noise
-from akmlib.estimators.leave_out.regression import Regression
+from akmlib.estimators.leave_out.regression import RawRegression, Regression
 from akmlib.estimators.leave_out.standard_errors import with_standard_errors
 from akmlib.estimators.leave_out.units import Matches, Units, Workers
 from akmlib.estimators.requirements import require_connected, require_leave_out_set
@@ -27,6 +38,8 @@ from akmlib.notices import Notice
 
 # The name of the method, by what it leaves out.
 KSS_METHODS = {"match": "kss", "observation": "kss_observation", "worker": "kss_worker"}
+# By the variance that is split.
+REGRESSIONS = {"net": Regression, "raw": RawRegression}
 
 
 @checked
@@ -150,36 +163,45 @@ def kss(
     return _as_leave_out_two_way(workspace)
 
 
-def ols_debiased_in(workspace: Workspace) -> Decomposition:
+def ols_debiased_in(workspace: Workspace, of: str = "net") -> Decomposition:
     require_connected(workspace.panel)
-    regression = Regression.with_leverages(workspace)
+    regression = REGRESSIONS[of].with_leverages(workspace)
     noise = homoscedastic_noise(regression)
-    return _decomposition("ols_debiased", regression, noise, components(workspace.network))
+    return _decomposition("ols_debiased", regression, noise, _terms(regression))
 
 
 def kss_in(
-    workspace: Workspace, leave_out: str = "match", standard_errors: bool = False
+    workspace: Workspace, leave_out: str = "match", standard_errors: bool = False, of: str = "net"
 ) -> Decomposition:
-    units, noise = left_out(workspace, leave_out)
-    forms = components(workspace.network)
+    units, noise = left_out(workspace, leave_out, of)
+    forms = _terms(units.regression)
     split = _decomposition(KSS_METHODS[leave_out], units.regression, noise, forms)
     if not standard_errors:
         return split
     imputed = imputation_variance(
-        workspace, lambda other: kss_in(other, leave_out).to_series().to_numpy()
+        workspace, lambda other: kss_in(other, leave_out, of=of).to_series().to_numpy()
     )
     by_name = pd.Series(imputed, split.to_series().index)
     return with_standard_errors(split, units, noise, forms, by_name)
 
 
-def left_out(workspace: Workspace, leave_out: str) -> tuple[Units, Noise | CareerNoise]:
+def left_out(
+    workspace: Workspace, leave_out: str, of: str = "net"
+) -> tuple[Units, Noise | CareerNoise]:
     """The units of this kind, and the noise that leaving them out shows."""
     require_leave_out_set(workspace.panel)
     if leave_out == "worker":
-        workers = Workers(workspace.once(Regression))
+        workers = Workers(workspace.once(REGRESSIONS[of]))
         return workers, CareerNoise(workers)
-    matches = Matches(Regression.with_leverages(workspace), leave_out == "match")
+    matches = Matches(REGRESSIONS[of].with_leverages(workspace), leave_out == "match")
     return matches, leave_out_noise(matches)
+
+
+def _terms(regression: Regression) -> dict[str, Form]:
+    forms = components(regression.network)
+    if isinstance(regression, RawRegression):
+        forms |= with_controls(regression.two_way)
+    return forms
 
 
 def _as_leave_out_two_way(workspace: Workspace) -> Decomposition:
@@ -200,7 +222,8 @@ def _decomposition(
 ) -> Decomposition:
     var_outcome = regression.variance
     notices = noise.notices
-    if regression.directions is None:
+    is_raw = isinstance(regression, RawRegression)
+    if is_raw or regression.directions is None:
         found = corrected(regression, noise, list(forms.values()))
     else:
         of_outcome = outcome_variance(regression.panel)
@@ -210,8 +233,19 @@ def _decomposition(
             var_outcome -= removed
     mc_se = None if found.mc_se is None else found.mc_se[:3]
     split = Decomposition.from_components(float(var_outcome), found.values[:3], found.draws, mc_se)
+    if is_raw:
+        split = _of_raw(split, regression, found.of(slice(3, None)))
     split = replace(split, notices=(*negative_variances(split), *notices))
     return split.by(method, regression.panel)
+
+
+def _of_raw(split: Decomposition, regression: Regression, found: Corrected) -> Decomposition:
+    """The raw variance owes nothing to γ̂, and so needs no correction."""
+    raw = regression.outcome + regression.controls
+    variance = float(inner(raw, raw)) / regression.network.total
+    controls = dict(zip(CONTROLS, without_rounding(found.values, variance), strict=True))
+    errors = {} if found.mc_se is None else dict(zip(CONTROLS, found.mc_se.tolist(), strict=True))
+    return replace(split, var_outcome=variance, controls=controls, mc_se_controls=errors)
 
 
 def _outcome_corrected(share: float) -> Notice:

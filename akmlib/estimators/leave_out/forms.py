@@ -22,8 +22,10 @@ from scipy import sparse
 from akmlib.arrays import Floats, Integers, Mask, inner, scaled
 from akmlib.data import Panel
 from akmlib.errors import InputError
+from akmlib.estimators.decomposition import CONTROLS
 from akmlib.linalg.influence import Influence
 from akmlib.linalg.matches import MatchSums
+from akmlib.linalg.two_way import TwoWay
 from akmlib.network import Network
 
 
@@ -132,7 +134,45 @@ class OutcomeVariance:
         return centred
 
 
-Term = Covariance | OutcomeVariance
+class RawVariance(OutcomeVariance):
+    """The same for the raw outcome: the net one plus the controls' part, whatever γ̂ is."""
+
+
+@dataclass(frozen=True, eq=False)
+class WithControls:
+    """The covariance over all rows of the controls' part Zγ with one `side`, or else with itself.
+
+    `side` is true at the workers' effects, or at the firms'. Zγ comes centred, and times √w.
+    """
+
+    two_way: TwoWay
+    side: Mask | None
+
+    def between(self, effects: tuple[Floats, Floats], controls: tuple[Floats, Floats]) -> Floats:
+        """As for a `Covariance`, at two sets of effects and the Zγ that goes with each."""
+        one, other = map(self._on_rows, effects, controls)
+        both_ways = inner(one, controls[1]) + inner(other, controls[0])
+        return both_ways / (2 * self.two_way.network.total)
+
+    def times(self, effects: Floats, controls: Floats) -> tuple[Floats, Floats]:
+        """Aβ, as weights on the effects and on Zγ."""
+        on_effects, on_controls = self.against(controls / 2)
+        on_controls += self._on_rows(effects, controls) / (2 * self.two_way.network.total)
+        return on_effects, on_controls
+
+    def against(self, values: Floats) -> tuple[Floats, Floats]:
+        """Such weights for the covariance of the `side` with these centred values."""
+        values = values / self.two_way.network.total
+        totals = self.two_way.totals(values)
+        if self.side is None:
+            return np.zeros(totals.shape), values
+        return scaled(self.side, totals), np.zeros(values.shape)
+
+    def _on_rows(self, effects: Floats, controls: Floats) -> Floats:
+        return controls if self.side is None else self.two_way.predict(scaled(self.side, effects))
+
+
+Term = Covariance | OutcomeVariance | WithControls
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,13 +221,25 @@ def variance(part: sparse.sparray, weight: Floats, diagonal: Diagonal | None = N
     return covariance(part, part, weight, diagonal)
 
 
-def outcome_variance(panel: Panel, rows: Integers | Mask | slice = slice(None)) -> Form:
-    """var y, net of the controls, over some of the panel's rows or all."""
+def outcome_variance(
+    panel: Panel, rows: Integers | Mask | slice = slice(None), is_raw: bool = False
+) -> Form:
+    """var y, net of the controls unless it `is_raw`, over some of the panel's rows or all."""
     if panel.weights is None:
         roots = np.broadcast_to(1.0, len(panel.position[rows]))
     else:
         roots = np.sqrt(panel.weights[rows])
-    return Form({OutcomeVariance(rows, roots): 1.0})
+    kind = RawVariance if is_raw else OutcomeVariance
+    return Form({kind(rows, roots): 1.0})
+
+
+def with_controls(two_way: TwoWay) -> dict[str, Form]:
+    """var Zγ, cov(μ, Zγ) and cov(φ, Zγ) over all rows."""
+    network = two_way.network
+    is_worker = np.arange(network.workers + network.firms) < network.workers
+    sides = None, is_worker, ~is_worker
+    forms = [Form({WithControls(two_way, side): 1.0}) for side in sides]
+    return dict(zip(CONTROLS, forms, strict=True))
 
 
 @dataclass(frozen=True, eq=False)

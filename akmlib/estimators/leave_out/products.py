@@ -20,7 +20,14 @@ from scipy import sparse
 
 from akmlib.arrays import Floats, column_blocks, inner, probe_columns, scaled
 from akmlib.estimators import effort
-from akmlib.estimators.leave_out.forms import Covariance, Form, OutcomeVariance, Term
+from akmlib.estimators.leave_out.forms import (
+    Covariance,
+    Form,
+    OutcomeVariance,
+    RawVariance,
+    Term,
+    WithControls,
+)
 from akmlib.estimators.leave_out.smoothing import SmoothNoise
 from akmlib.estimators.leave_out.units import Matches
 from akmlib.linalg.matches import MatchSums
@@ -91,6 +98,42 @@ def _added_by_controls(left_out: Matches, left: Floats, right: Floats) -> Floats
     return layout.outer(after[0], after[-1]) - layout.outer(before[0], before[-1])
 
 
+def blocks_with_controls(
+    left_out: Matches, term: WithControls, generator: np.random.Generator
+) -> Probed:
+    """Zγ̂ = Σ z qᵀy over the controls' directions, so B = Σ a qᵀ, where aᵀy is the side's with z."""
+    regression = left_out.regression
+    network = left_out.network
+    none = np.broadcast_to(0.0, network.matches)
+    if not left_out.needs_control_blocks:
+        return Probed(Blocks(none, None))
+    layout, directions = left_out.blocks, regression.directions
+    assert layout is not None and directions is not None
+
+    def summed(half: Floats) -> Floats:
+        added = np.zeros(1)
+        for block in column_blocks(network.observations, half.shape[1]):
+            direction = directions.along(half[:, block], effort.FINE)
+            weights = regression.joint_adjoint(*term.against(direction.controls), effort.FOR_PROBES)
+            added = added + layout.outer(weights, direction.residual)
+        return added
+
+    most = 2 * (effort.BLOCKS.draws(network.observations) // 2)
+    probes = directions.coefficients @ probe_columns(generator, directions.count, most)
+    one, other = map(summed, np.array_split(probes, 2, 1))
+    mean = Blocks(none, layout.matrix(one + other))
+    if directions.count <= most:
+        return Probed(mean)
+    return Probed(mean, Blocks(none, layout.matrix(one - other)))
+
+
+class Outcome(NamedTuple):
+    """y, as its `net` part and the `controls`' part, with a column for each of several."""
+
+    net: Floats
+    controls: Floats
+
+
 class Products(Protocol):
     """A product is linear in the term, so a form's is a sum of its terms'."""
 
@@ -115,15 +158,16 @@ def combined(form: Form, of_terms: dict[Term, Any]) -> Any:
 
 
 class OnRows:
-    """The general case. `net` is net of any controls, and `with_controls` applies Tᵀ to Cy."""
+    """The general case. `with_controls` applies Tᵀ to Cy."""
 
     def __init__(
-        self, smooth: SmoothNoise, net: Floats, tolerance: float, with_controls: bool
+        self, smooth: SmoothNoise, outcome: Outcome, tolerance: float, with_controls: bool
     ) -> None:
         self.smooth = smooth
         self.left_out = left_out = smooth.left_out
         self.two_way = left_out.regression.two_way
-        self.net = net
+        self.net = net = outcome.net
+        self.controls = outcome.controls
         self.tolerance = tolerance
         self.with_controls = with_controls
         self.effects, residual = self.two_way.fit(net, tolerance)
@@ -133,16 +177,22 @@ class OnRows:
         self.misses = left_out.inflate(residual) if left_out.needs_control_blocks else None
 
     def of(self, term: Term | None, blocks: Blocks | None) -> Floats:
+        if isinstance(term, RawVariance):
+            return term.times(self.net + self.controls)
         if isinstance(term, OutcomeVariance):
-            product = term.times(self.net)
-        else:
-            assert blocks is not None
-            product = self._corrected(0.0 if term is None else term.times(self.effects), blocks)
-        return (
-            self.left_out.regression.net_adjoint(product, self.tolerance)
-            if self.with_controls
-            else product
-        )
+            return self._net_adjoint(term.times(self.net))
+        assert blocks is not None
+        if isinstance(term, WithControls):
+            on_effects, on_controls = term.times(self.effects, self.controls)
+            on_net = self._corrected(on_effects, blocks) - on_controls
+            return on_controls + self._net_adjoint(on_net)
+        weights = 0.0 if term is None else term.times(self.effects)
+        return self._net_adjoint(self._corrected(weights, blocks))
+
+    def _net_adjoint(self, product: Floats) -> Floats:
+        if not self.with_controls:
+            return product
+        return self.left_out.regression.net_adjoint(product, self.tolerance)
 
     def _corrected(self, weights: Floats | float, blocks: Blocks) -> Floats:
         diagonal = self.left_out.network.on_rows(blocks.diagonal)
@@ -192,12 +242,13 @@ class OnMatches:
     """
 
     def __init__(
-        self, smooth: SmoothNoise, outcome: Floats, tolerance: float, total: OutcomeVariance | None
+        self, smooth: SmoothNoise, outcome: Outcome, tolerance: float, total: OutcomeVariance | None
     ) -> None:
         rows = OnRows(smooth, outcome, tolerance, with_controls=False)
         self.two_way = two_way = rows.two_way
         self.tolerance = tolerance
         self.effects = rows.effects
+        self.controls = outcome.controls
         self.of_outcome = two_way.collapse @ rows.of_outcome
         self.h = rows.of_residual
         self.h += rows.of_outcome
@@ -216,7 +267,8 @@ class OnMatches:
         self.u_h = two_way.collapse @ with_noise
         self.h_h = by_match(with_noise, self.h)
         if total is not None:
-            self.v = total.times(outcome)
+            is_raw = isinstance(total, RawVariance)
+            self.v = total.times(outcome.net + outcome.controls if is_raw else outcome.net)
             self.h_v = by_match(with_noise, self.v)
             del with_noise
             with_noise = smooth.times(self.v)
@@ -229,7 +281,9 @@ class OnMatches:
         assert blocks is not None
         design = self.two_way.design
         weights = design.T @ scaled(blocks.diagonal / 2, self.of_outcome)
-        if term is not None:
+        if isinstance(term, WithControls):
+            weights += term.against(self.controls)[0] / 2  # Zγ is known here
+        elif term is not None:
             weights += term.times(self.effects)
         return Collapsed(design @ self.two_way.solve(weights, self.tolerance), blocks.diagonal)
 

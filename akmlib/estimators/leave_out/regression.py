@@ -17,7 +17,7 @@ with the same sum of qqᵀ on average.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from akmlib.arrays import Floats, column_blocks, inner, random_signs
 from akmlib.estimators import effort
 from akmlib.estimators.workspace import Workspace
 from akmlib.linalg.conjugate_gradients import TIGHT
-from akmlib.linalg.control_equations import Equations, FewControls
+from akmlib.linalg.control_equations import ControlError, Equations, FewControls
 from akmlib.linalg.influence import Influences
 from akmlib.linalg.two_way import Fitted, TwoWay
 from akmlib.runtime.parallel import dealt_out, side_by_side
@@ -94,9 +94,20 @@ class Directions:
         parts = dealt_out(blocks)
         return side_by_side(*(partial(task, map(self._block, part)) for part in parts))
 
+    def along(self, coefficients: Floats, tolerance: float = TIGHT) -> Direction:
+        controls = self.equations.columns.times(coefficients)
+        return Direction(controls, *self.two_way.fit(controls, tolerance))
+
     def _block(self, columns: range) -> Direction:
-        controls = self.equations.columns.times(self.coefficients[:, columns])
-        return Direction(controls, *self.two_way.fit(controls))
+        return self.along(self.coefficients[:, columns])
+
+
+def centred(values: Floats, weights: Floats | None) -> Floats:
+    """√w (y − ȳ)."""
+    values = values - np.average(values, weights=weights)
+    if weights is not None:
+        values *= np.sqrt(weights)
+    return values
 
 
 class Regression:
@@ -111,20 +122,21 @@ class Regression:
         self.solver = workspace.solver
         self.network = workspace.network
         self.equations = None if controls_known else workspace.equations
-        outcome = panel.varying_outcome()
-        self.outcome = outcome - np.average(outcome, weights=panel.weights)
-        del outcome
-        if panel.weights is not None:
-            self.outcome *= np.sqrt(panel.weights)
+        self.outcome = centred(panel.varying_outcome(), panel.weights)
         self.two_way = workspace.two_way
         self.variance = float(inner(self.outcome, self.outcome)) / self.network.total
         self.fitted = self.two_way.fit(self.outcome)
 
     @classmethod
-    def with_leverages(cls, workspace: Workspace) -> "Regression":
+    def with_leverages(cls, workspace: Workspace) -> Self:
         """The workspace's own. Matches' leverages need the most memory, and so come first."""
         _ = workspace.solver.influences
-        return workspace.once(Regression)
+        return workspace.once(cls)
+
+    @property
+    def controls(self) -> Floats:
+        """The part of y beside `outcome`. It is zero here, since only the net outcome is split."""
+        return np.broadcast_to(0.0, self.outcome.shape)
 
     @property
     def influences(self) -> Influences:
@@ -137,6 +149,11 @@ class Regression:
     def adjoint(self, weights: Floats, tolerance: float = TIGHT) -> Floats:
         """The weights a on the outcome for which aᵀy is the sum of the effects by `weights`."""
         return self.net_adjoint(self.two_way.adjoint(weights, tolerance), tolerance)
+
+    def joint_adjoint(self, on_effects: Floats, on_controls: Floats, tolerance: float) -> Floats:
+        """As `adjoint`, with weights on the controls' part too, which is y − Ty."""
+        on_net = self.two_way.adjoint(on_effects, tolerance) - on_controls
+        return on_controls + self.net_adjoint(on_net, tolerance)
 
     def net(self, outcome: Floats, tolerance: float = TIGHT) -> Floats:
         """Ty."""
@@ -190,14 +207,31 @@ class Regression:
         noise = max(residual @ residual / freedom, of_matches @ of_matches / movers_freedom)
 
         # The error adds σ² K / N to a variance V, whose standard error is at least 2σ √(V / N).
-        worker, firm = np.split(self.fitted.effects, [network.workers])
-        sides = [
-            (error.worker + controls, np.cov(worker, aweights=network.worker_degree, ddof=0)),
-            (error.firm, np.cov(firm, aweights=network.firm_degree, ddof=0)),
-        ]
-        for added, variance in sides:
+        for added, variance in self._exposed(error, controls):
             if noise * added > NEGLIGIBLE * 2 * np.sqrt(noise * variance * network.total):
                 return True
         # Controls also take up to k of the movers' degrees of freedom, and so shrink the whole
         # correction by that share. The correction is at most √(p / 2) standard errors.
         return controls / movers_freedom * np.sqrt(network.firms / 2) > NEGLIGIBLE
+
+    def _exposed(self, error: ControlError, controls: int) -> list[tuple[float, Any]]:
+        """K and V for each variance that γ̂'s error reaches."""
+        network = self.network
+        worker, firm = np.split(self.fitted.effects, [network.workers])
+        return [
+            (error.worker + controls, np.cov(worker, aweights=network.worker_degree, ddof=0)),
+            (error.firm, np.cov(firm, aweights=network.firm_degree, ddof=0)),
+        ]
+
+
+class RawRegression(Regression):
+    """The same regression, where the raw outcome is split, and so var Zγ must be right too."""
+
+    @cached_property
+    def controls(self) -> Floats:
+        """All that the panel takes out of y, in the units of `outcome`."""
+        return centred(self.panel.raw_outcome - self.panel.outcome, self.panel.weights)
+
+    def _exposed(self, error: ControlError, controls: int) -> list[tuple[float, Any]]:
+        variance = inner(self.controls, self.controls) / self.network.total
+        return [*super()._exposed(error, controls), (error.worker + controls, variance)]

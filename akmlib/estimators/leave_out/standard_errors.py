@@ -5,8 +5,9 @@ further down, by the noise that may last through a stayer's job.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from math import hypot, nan, sqrt
+from operator import add
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy import sparse
 
 from akmlib.arrays import Floats
 from akmlib.estimators import effort
-from akmlib.estimators.decomposition import COMPONENTS, SHARES, Decomposition
+from akmlib.estimators.decomposition import COMPONENTS, SHARE_OF, SHARES, Decomposition
 from akmlib.estimators.leave_out.bottlenecks import (
     NORMAL,
     WEAK_RATIO,
@@ -24,6 +25,7 @@ from akmlib.estimators.leave_out.bottlenecks import (
     weak_interval,
 )
 from akmlib.estimators.leave_out.careers import CareerNoise
+from akmlib.estimators.leave_out.first_steps import variances_with_first_steps
 from akmlib.estimators.leave_out.forms import Form, outcome_variance, variance
 from akmlib.estimators.leave_out.lasting import Excess
 from akmlib.estimators.leave_out.noise import Noise
@@ -34,8 +36,6 @@ from akmlib.estimators.leave_out.variance import Variance
 from akmlib.notices import Notice
 from akmlib.runtime.parallel import side_by_side
 
-# The component in each share, and how many times it counts.
-PARTS = {"share_worker": ("var_worker", 1), "share_firm": ("var_firm", 1), "share_2cov": ("cov", 2)}
 WITH_ERRORS = [*COMPONENTS, *SHARES, "correlation"]
 TITLES = {
     "var_worker": "worker variance",
@@ -164,7 +164,7 @@ def with_standard_errors(
     regression = units.regression
     _ = units.needs_control_blocks  # which both jobs ask for
     found, sampling = side_by_side(
-        partial(component_eigenvalues, units, list(components.values())),
+        partial(component_eigenvalues, units, [components[name] for name in COMPONENTS]),
         partial(sampling_of, units, noise),
     )
     eigenvalues = dict(zip(COMPONENTS, found, strict=True))
@@ -176,24 +176,26 @@ def with_standard_errors(
     diagnostics = _diagnostics(units, eigenvalues)
     del found, eigenvalues  # each holds a value for every row
 
-    forms = components | share_forms(split, components, outcome_variance(regression.panel))
+    total = outcome_variance(regression.panel, is_raw=bool(split.controls))
+    forms = components | share_forms(split, components, total)
     # A weakly identified component also needs the variance of its form without λ₁ (wᵀy)².
     sums = {}
     for name, contrast in contrasts.items():
         forms[f"rest of {name}"] = components[name] - contrast.eigenvalue * contrast.square
         sums[len(forms) - 1] = contrast.weights
-    variances = dict(zip(forms, sampling.variances(list(forms.values()), sums), strict=True))
+    of_forms = variances_with_first_steps(sampling, list(forms.values()), sums)
+    variances = dict(zip(forms, of_forms, strict=True))
 
     intervals = normal_intervals(split, variances)
     for name, contrast in contrasts.items():
         rest = variances[f"rest of {name}"]
         intervals[name] = _weak(intervals[name], contrast, rest, sampling)
     # Beside the error from a bottleneck, that of var y is slight.
-    for share, (name, count) in PARTS.items():
-        if name in contrasts:
-            weak = intervals[name]
-            low, high = np.array([weak.low, weak.high]) * count / split.var_outcome
-            intervals[share] = replace(intervals[share], low=low, high=high, kind=weak.kind)
+    for name in contrasts:
+        share, count = SHARE_OF[name]
+        weak = intervals[name]
+        low, high = np.array([weak.low, weak.high]) * count / split.var_outcome
+        intervals[share] = replace(intervals[share], low=low, high=high, kind=weak.kind)
 
     diagnostics["curvature"] = [intervals[name].curvature for name in COMPONENTS]
     notices = _notices(diagnostics, intervals, units.needs_control_blocks)
@@ -203,7 +205,8 @@ def with_standard_errors(
 
 def normal_intervals(split: Decomposition, variances: dict[str, Variance]) -> dict[str, Interval]:
     errors = errors_of(split, variances)
-    return {name: Interval.normal(getattr(split, name), errors[name]) for name in WITH_ERRORS}
+    numbers = split.terms | split.shares | {"correlation": split.correlation}
+    return {name: Interval.normal(value, errors[name]) for name, value in numbers.items()}
 
 
 def with_intervals(
@@ -238,23 +241,26 @@ def with_intervals(
 def errors_of(split: Decomposition, variances: dict[str, Variance]) -> dict[str, float]:
     """From the sampling variances of the components and of their `share_forms`."""
     errors = {"correlation": nan}
-    for name in variances.keys() & set(WITH_ERRORS):
-        error = variances[name].standard_error(split.var_outcome if name in COMPONENTS else 1.0)
-        errors[name] = hypot(error, _probed(split, name))
+    probed = _probed(split)
+    for name in variances.keys() & probed.keys():
+        error = variances[name].standard_error(split.var_outcome if name in split.terms else 1.0)
+        if name not in WITH_ERRORS and np.isnan(error):
+            error = 0.0  # one of the controls' terms, which no noise moves
+        errors[name] = hypot(error, probed[name])
     if not split.var_firm > CLEAR_OF_ZERO * errors["var_firm"]:
         errors["correlation"] = nan
     return errors
 
 
-def _probed(split: Decomposition, name: str) -> float:
-    """The error that random probes add to a component or a share. In the residual's they cancel."""
-    if name in PARTS:
-        component, count = PARTS[name]
-        return count * _probed(split, component) / split.var_outcome
-    if name == "correlation":
-        slopes = slopes_of_correlation(split)
-        return hypot(*(slope * _probed(split, each) for each, slope in slopes.items()))
-    return getattr(split, f"mc_se_{name}", None) or 0.0
+def _probed(split: Decomposition) -> dict[str, float]:
+    """The error that random probes add to each number. In the residual share they cancel."""
+    errors = {"share_residual": 0.0}
+    for name in split.terms:
+        share, count = SHARE_OF[name]
+        errors[name] = split.mc_se(name) or 0.0
+        errors[share] = count * errors[name] / split.var_outcome
+    slopes = slopes_of_correlation(split)
+    return errors | {"correlation": hypot(*(slopes[name] * errors[name] for name in slopes))}
 
 
 def share_forms(split: Decomposition, components: dict[str, Form], total: Form) -> dict[str, Form]:
@@ -263,14 +269,12 @@ def share_forms(split: Decomposition, components: dict[str, Form], total: Form) 
     The correlation's is likewise a weighted sum of the components' errors.
     """
     forms = {}
-    for share, (name, count) in PARTS.items():
-        forms[share] = (
-            count * components[name] - getattr(split, share) * total
-        ) / split.var_outcome
-    forms["share_residual"] = -(forms["share_worker"] + forms["share_firm"] + forms["share_2cov"])
+    for name in split.terms:
+        share, count = SHARE_OF[name]
+        forms[share] = (count * components[name] - split.shares[share] * total) / split.var_outcome
+    forms["share_residual"] = -reduce(add, forms.values())
     if slopes := slopes_of_correlation(split):
-        first, *others = (slope * components[name] for name, slope in slopes.items())
-        forms["correlation"] = sum(others, first)
+        forms["correlation"] = reduce(add, (slopes[name] * components[name] for name in slopes))
     return forms
 
 

@@ -18,13 +18,15 @@ import numpy as np
 
 from akmlib.arrays import Floats, column_blocks, inner, scaled
 from akmlib.estimators import effort
-from akmlib.estimators.leave_out.forms import Covariance, Form, OutcomeVariance, Term
+from akmlib.estimators.leave_out.forms import Covariance, Form, OutcomeVariance, Term, WithControls
 from akmlib.estimators.leave_out.products import (
     Blocks,
     OnMatches,
     OnRows,
+    Outcome,
     Products,
     blocks_of_term,
+    blocks_with_controls,
     combined,
 )
 from akmlib.estimators.leave_out.smoothing import SmoothNoise
@@ -81,16 +83,19 @@ class _Forms:
         self.blocks: dict[Term, Blocks | None] = {}
         self.errors: dict[Term, Blocks] = {}
         for term in dict.fromkeys(term for form in forms for term in form.terms):
-            self.blocks[term] = None
+            self.blocks[term] = error = None
             if isinstance(term, Covariance):
                 self.blocks[term], error = blocks_of_term(smooth.left_out, term, generator)
-                if error is not None:
-                    self.errors[term] = error
+            elif isinstance(term, WithControls):
+                self.blocks[term], error = blocks_with_controls(smooth.left_out, term, generator)
+            if error is not None:
+                self.errors[term] = error
 
     def first_terms(self, sums: dict[int, Floats]) -> tuple[Floats, dict[int, float]]:
         """4 (Cy)ᵀΩ̃(Cy), and 2 wᵀΩ̃Cy. However few the controls, their error enters here."""
         has_controls = self.regression.equations is not None
-        products = self._products(self.regression.outcome[:, None], effort.FINE, has_controls)
+        outcome = Outcome(self.regression.outcome[:, None], self.regression.controls[:, None])
+        products = self._products(outcome, effort.FINE, has_controls)
         of_terms = self._of_terms(products)
         first = np.concatenate([products.square(combined(form, of_terms)) for form in self.forms])
         covariances = {}
@@ -108,17 +113,19 @@ class _Forms:
 
     def squares(self, noise: Floats) -> Floats:
         """(Ce)ᵀΩ̃(Ce), with a row for each column e of `noise`, and a column for each form."""
+        outcome = Outcome(noise, np.broadcast_to(0.0, noise.shape))
         if self.regression.controls_matter:
-            noise = self.regression.net(noise, effort.FOR_PROBES)
-        products = self._products(noise, effort.FOR_PROBES, self.regression.controls_matter)
+            net = self.regression.net(noise, effort.FOR_PROBES)
+            outcome = Outcome(net, noise - net)
+        products = self._products(outcome, effort.FOR_PROBES, self.regression.controls_matter)
         of_terms = self._of_terms(products)
         return np.transpose([products.square(combined(form, of_terms)) for form in self.forms])
 
-    def _products(self, net: Floats, tolerance: float, with_controls: bool) -> Products:
+    def _products(self, outcome: Outcome, tolerance: float, with_controls: bool) -> Products:
         totals = [term for term in self.blocks if isinstance(term, OutcomeVariance)]
         if with_controls or len(totals) > 1:
-            return OnRows(self.smooth, net, tolerance, with_controls)
-        return OnMatches(self.smooth, net, tolerance, totals[0] if totals else None)
+            return OnRows(self.smooth, outcome, tolerance, with_controls)
+        return OnMatches(self.smooth, outcome, tolerance, totals[0] if totals else None)
 
     def _of_terms(self, products: Products) -> dict[Term, Any]:
         jobs = [partial(products.of, term, blocks) for term, blocks in self.blocks.items()]
