@@ -38,7 +38,7 @@ def test_a_stata_file_becomes_every_table(tmp_path, monkeypatch, capsys):
     kept = names["panel"].to_frame().sort_values(["worker", "time"])
     assert kept["firm"].tolist() == rows["firm"].tolist()
     tables = [path.read_text(encoding="utf-8") for path in Path("tables").iterdir()]
-    assert len(tables) == 8 and all(r"\bottomrule" in table for table in tables)
+    assert len(tables) == 12 and all(r"\bottomrule" in table for table in tables)
 
     setting, *commands = "".join(blocks("sh")).splitlines()
     for command in commands:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from akmlib.estimators.leave_out import bottlenecks
 from akmlib.exhibits.style import STYLES, add_legend, drawable, new_figure, styled
-from akmlib.exhibits.words import FIVE_PARTS, Words, method_in_words
+from akmlib.exhibits.words import FIVE_PARTS, Words
 
 TITLES = {
     "share_worker": "Worker share",
@@ -38,14 +38,16 @@ def plot_comparison(levels: pd.DataFrame, by: str) -> Figure:
         titles["within_worker" if has_parts else "share_worker"] += bound
     ends = {name: _interval(levels, name) for name in titles}
 
-    title = f"{_listed([method_in_words(method) for method in methods])} by {by}"
+    title = f"Decomposition by {by}"
+    if len(methods) == 1:  # which gets no legend
+        title = f"KSS by {by}" if methods == ["kss"] else f"{STYLES[methods[0]].label}, by {by}"
     if any(np.isfinite(low).any() for low, _ in ends.values()):
         title += ", with 95% intervals"
     names = [Words().group(name, by) for name in groups]
     names = [
         textwrap.fill(name, LETTERS_IN_A_LABEL, max_lines=3, placeholder="…") for name in names
     ]
-    title = textwrap.fill(title[0].upper() + title[1:], 100)
+    title = textwrap.fill(title, 100)
     (title, *names), fonts = drawable([title, *names])
     places = np.arange(len(names))
     is_across = by == "period"
@@ -85,11 +87,6 @@ def _interval(levels: pd.DataFrame, name: str) -> tuple[pd.Series, pd.Series]:
         return levels[f"{name}_low"], levels[f"{name}_high"]
     reach = bottlenecks.NORMAL * levels[f"se_{name}"]
     return levels[name] - reach, levels[name] + reach
-
-
-def _listed(names: list[str]) -> str:
-    *others, last = names
-    return f"{', '.join(others)} and {last}" if others else last
 
 
 @styled

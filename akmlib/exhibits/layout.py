@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from akmlib.errors import InputError
-from akmlib.estimators.decomposition import SHARES
+from akmlib.estimators.decomposition import SHARE_OF, SHARES
 from akmlib.estimators.leave_out.bottlenecks import NORMAL, WEAK_RATIO
 from akmlib.exhibits import words as text
 from akmlib.exhibits.numbers import Digits, Writer, written
@@ -29,7 +29,6 @@ from akmlib.exhibits.words import BLOCKS, CAPTIONS, FIVE_PARTS, FOOT, ROWS, Capt
 
 SAME_FIRMS = "same_firms_"  # opens the names of those columns in a comparison's table
 ESTIMATED = ["Shares of the variance", "Variances"]  # blocks whose lines get the same decimals
-CONTROLS_SHARES = ["share_controls", "share_2cov_worker_controls", "share_2cov_firm_controls"]
 HEADINGS = ["sample", "method", "group", "less"]
 ESTIMATES = ("estimate", "coefficient", "variance")  # names of a series
 JOINT = ["joint_chi2", "joint_df", "joint_p"]
@@ -374,7 +373,8 @@ def _are_differences(frame: pd.DataFrame) -> np.ndarray:
         return frame["observations"].isna().to_numpy()
     if not set(SHARES) <= set(frame):
         return np.zeros(len(frame), bool)
-    shares = frame.filter([*SHARES, *CONTROLS_SHARES]).astype(float).fillna(0).to_numpy()
+    names = [*(share for share, _ in SHARE_OF.values()), "share_residual"]
+    shares = frame.filter(names).astype(float).fillna(0).to_numpy()
     return np.abs(shares.sum(axis=1)) < 0.1 * np.abs(shares).sum(axis=1)
 
 

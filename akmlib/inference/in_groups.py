@@ -120,9 +120,9 @@ def estimates(
 
 def _firms(split: Split, sample: str, name: Hashable) -> pd.Index | str:
     with attempt() as failure:
-        linked = split.linked(name, sample)
-        require_movers(linked)
-        return linked.firm_ids
+        if sample != "leave-out":  # whose lack has a message of its own
+            require_movers(split.linked(name, "all"))
+        return split.linked(name, sample).firm_ids
     return failure[0].reason
 
 

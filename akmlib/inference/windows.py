@@ -103,6 +103,8 @@ def _period(periods: pd.Index, value: Any, is_last: bool) -> Any:
 
 
 def _pairs(given: str | Iterable) -> list[Any]:
+    if isinstance(given, np.ndarray):
+        given = np.atleast_1d(given)
     pairs = list(map(_parsed, given.split(","))) if isinstance(given, str) else list(given)
     if len(pairs) == 2 and not any(map(_is_several, pairs)):
         return [pairs]

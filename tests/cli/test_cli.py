@@ -244,3 +244,14 @@ def test_stata_effects_need_a_folder(decompose):
     code, out, _ = decompose("--methods ols --effects out --effects-format dta --format latex")
     assert code == 0 and out.startswith(r"\begin{table}")
     assert len(pd.read_stata("out/firms.dta")) == FRAME["firm"].nunique()
+
+
+def test_shares_of_the_raw_variance_are_not_called_net(tmp_path, capsys):
+    frame = Register(workers=400, firms=15, years=5).draw().rename(columns={"log_wage": "y"})
+    frame.to_csv(path := tmp_path / "wages.csv", index=False)
+    command = ["decompose", str(path), *COLUMNS, "--controls", "I(age**2)", "--methods", "ols"]
+    for options, is_raw in [([], False), (["--of", "raw"], True)]:
+        assert main([*command, *options]) == 0
+        out, err = capsys.readouterr()
+        assert ("2 cov(worker, controls)" in out) == is_raw
+        assert ("variance net of" in err) != is_raw

@@ -82,12 +82,23 @@ def test_ols_at_the_same_firms_is_the_variance_of_its_effects_there(both):
     assert_allclose(both.table["same_firms_cov"][-2:], both.same_firms["cov"])
 
 
+def test_errors_at_the_same_firms_allow_for_imputed_pay():
+    """Few rows are at firms that are not shared, so the errors are nearly those over all firms."""
+    frame = FRAME.assign(log_wage=FRAME["log_wage"].clip(upper=FRAME["log_wage"].quantile(0.7)))
+    result = akm.compare(akm.Panel.from_frame(frame, **ROLES, top_coded="impute"), "sex")
+    same, overall = result.same_firms.iloc[0], result.differences.iloc[0]
+    assert same["var_worker"] != overall["var_worker"]
+    assert same["se_var_worker"] == pytest.approx(overall["se_var_worker"], rel=0.1)
+
+
 def test_a_group_with_no_leave_out_set_has_a_result_by_ols():
     chain = pd.DataFrame({"worker": np.arange(8) // 2 - 9, "firm": (np.arange(8) + 3) // 2})
     chain = chain.assign(year=2001 + np.arange(8) % 2, log_wage=np.arange(8) % 3, sex="other")
     panel = akm.Panel.from_frame(pd.concat([FRAME, chain]), **ROLES)
     assert akm.compare(panel, "sex", methods="ols").levels["observations"]["other"] == 8
     assert list(akm.compare(panel, "sex", methods="ols,kss").skipped) == ["other"]
+    with pytest.raises(akm.InputError, match="For 2001: There are no movers"):
+        akm.compare(PANEL, "year", methods="ols")
 
 
 @pytest.mark.parametrize("draws", [None, 32])
