@@ -5,14 +5,13 @@ import pandas as pd
 from scipy.ndimage import median_filter
 
 from akmlib.arrays import Floats, Mask
-from akmlib.data.check_pay import FEWEST_PAYS, PILE, SAMPLE, STRAYS, rounding_of
+from akmlib.data.check_pay import FEWEST_PAYS, LEAST_MISSED, PILE, SAMPLE, STRAYS, rounding_of
 from akmlib.data.rows import Rows
 from akmlib.errors import InputError
 
 CHANCE = 6  # standard deviations of a count
 NEIGHBOURS = 5  # values on each side, which show how many rows a value usually has
-# Piles lower down matter from this share of the rows. Capping it takes 0.6% off a variance.
-LEAST_PILED = 0.003
+LEGAL_PILES = 4  # in a period, from other ceilings, a minimum wage or a threshold for tax
 
 
 def at_ceiling(panel: Rows) -> Mask:
@@ -69,7 +68,7 @@ def _beyond_chance(rows: Floats, usual: Floats) -> Mask:
 
 
 def _refuse_lower_piles(panel: Rows, periods: list, is_capped: Mask, rounding: float) -> None:
-    """Round numbers make piles at low pay too, so a ceiling must be larger than those."""
+    """Round numbers make many piles, so a ceiling must be far larger than most."""
     outcome = panel.raw_outcome
     # With no time column, one job's steady pay would pass for a pile.
     is_repeat = np.append(False, (np.diff(outcome) == 0) & (np.diff(panel.period) == 0))
@@ -82,12 +81,14 @@ def _refuse_lower_piles(panel: Rows, periods: list, is_capped: Mask, rounding: f
         if len(counts) < FEWEST_PAYS:
             continue
         usual = median_filter(counts, 2 * NEIGHBOURS + 1, mode="mirror")
-        piles = np.where(_beyond_chance(counts, usual), counts - usual, 0)
+        piles = counts - usual
         is_high = np.cumsum(counts) > len(pay) / 2
-        # A minimum wage and a threshold for tax may make two piles, and rounding makes more.
-        of_rounding = np.sort(np.append(piles[~is_high], [0, 0, 0]))[-3]
-        piled += piles[is_high & (piles > 2 * of_rounding)].sum()
-    if piled >= LEAST_PILED * is_counted.sum():
+        # With no time column each year's cap makes a pile, so only low pay shows the rounding.
+        others = piles[~is_high] if panel.period_labels is None else piles
+        of_rounding = np.sort(np.pad(others, LEGAL_PILES))[-1 - LEGAL_PILES]
+        is_ceiling = is_high & _beyond_chance(counts, usual) & (piles > 2 * of_rounding)
+        piled += piles[is_ceiling].sum()
+    if piled >= LEAST_MISSED * is_counted.sum():
         raise InputError(
             "Pay is piled at a high value that other rows exceed, as when the ceiling differs "
             "between regions, or between years with no --time. Mark the capped rows with a "

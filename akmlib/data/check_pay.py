@@ -21,7 +21,12 @@ from akmlib.penalties import Penalties
 PILE = 5
 # Capping this share of a normal outcome takes 3% off its variance. Winsorising 1% is common.
 LEAST_CAPPED = 0.015
+LEAST_MISSED = 0.003  # by an imputation, which is asked for so that none is
 STRAYS = 0.005, 0.02  # shares of the rows that may lie above a cap
+# Below a cap there is a gap of about one standard deviation over the number of capped rows, or else
+# one step of the rounding.
+GAP_BY_CHANCE = 20
+WIDEST_GAP = 0.3  # standard deviations
 FAR = 6  # standard deviations between a code and the nearest true value
 SAMPLE = 100_000  # rows, in which to look for it
 FEWEST_PAYS = 20  # or the outcome is a mark, or a yes or no
@@ -56,6 +61,7 @@ def refuse_piles(panel: Rows) -> None:
     ends = [outcome.min()]
     if roles.top_coded != "keep":
         _refuse_top_coding(panel)
+        _refuse_code_for_cap(panel)
     if roles.top_coded is None:
         ends.append(outcome.max())
     for end in [] if roles.codes.is_settled(roles.outcome) else ends:
@@ -74,13 +80,14 @@ def refuse_piles(panel: Rows) -> None:
 
 def _refuse_top_coding(panel: Rows) -> None:
     is_left = True if panel.capped is None else ~panel.capped.rows
-    if (share := _share_capped(panel.raw_outcome, panel.period, is_left)) < LEAST_CAPPED:
+    least = LEAST_CAPPED if panel.capped is None else max(LEAST_MISSED, PILE / panel.observations)
+    if (share := _share_capped(panel.raw_outcome, panel.period, is_left)) < least:
         return
     if panel.roles.top_coded is not None:
         raise InputError(
             f"{share:.1%} of the rows are piled at the highest value, and are not marked as "
             "top-coded. Give --top-coded a condition that holds in every capped row. Write it "
-            "with >=, in the column's own units, and a little below a cap that has decimals."
+            "with >=, and in the column's own units, before any log."
         )
     raise InputError(
         f"The outcome is top-coded: {share:.1%} of the rows are piled at the highest value. "
@@ -88,6 +95,20 @@ def _refuse_top_coding(panel: Rows) -> None:
         "(top_coded='impute') to draw pay above the cap, or --top-coded keep (top_coded='keep') "
         "for the results on capped pay. If that value stands for none, list it in --missing."
     )
+
+
+def _refuse_code_for_cap(panel: Rows) -> None:
+    """A capped row's record is its lower bound, so true pay must reach up to it."""
+    if (capped := panel.capped) is None or capped.rows.all():
+        return
+    others = pd.Series(panel.raw_outcome[~capped.rows])
+    caps = pd.Series(capped.recorded).groupby(panel.period[capped.rows]).agg(["min", "size"])
+    gaps = (caps["min"] - others.groupby(panel.period[~capped.rows]).max()) / others.std()
+    if ((gaps > WIDEST_GAP) & (gaps * caps["size"] > GAP_BY_CHANCE)).any():
+        raise InputError(
+            "The top-coded rows stand far above all other pay, as a code or a mean would. To "
+            "impute them, record the cap itself as their pay."
+        )
 
 
 def rounding_of(pay: pd.Series) -> float:

@@ -1,22 +1,25 @@
 """Pay above a ceiling, drawn from a normal two-way model by Gibbs sampling:
 
-    y = (x − x̄_i)γ + x̄_i δ + μ_i + φ_j + m_ij + u,        μ_i = ν̄_i + e_i
+    y = (x − x̄_i)γ + x̄_i δ + μ_i + φ_j + s_jt + m_ij + u,        μ_i = ν̄_i + e_i
 
 x holds the periods and any controls, and x̄_i is its mean over worker i's rows. So γ comes from
 changes within careers, as it does beside fixed effects. Firm j has a premium φ_j and a workforce
 ν_j, which are correlated, and ν̄_i is the mean of ν over the worker's rows. Without ν the model
 would deny sorting, and the imputed rows would show too little of it. The worker's own e, the
-match's m and the noise u are independent. Every row counts alike, whatever its weight.
+firm's shock s in period t, the match's m and the noise u are independent. Every row counts alike,
+whatever its weight. Pay that is skewed, and not yet in logs, is drawn in logs.
 
-A sweep draws the variances, the firms, the capped rows, and then γ and δ. `sweeps` has its loops.
+A sweep draws the variances, the firms, the capped rows, s, and then γ and δ. `sweeps` has its loops.
 """
 
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
+from scipy.special import ndtri
 
-from akmlib.arrays import Floats, Integers
+from akmlib.arrays import Floats, Integers, inner
 from akmlib.data import sweeps
 from akmlib.data.capped import Capped
 from akmlib.data.rows import Rows
@@ -40,29 +43,56 @@ STEADY = 0.001
 MOST_CAPPED = 0.5
 MOST_PERIODS = 200  # thinner ones share a level
 FEWEST_ROWS = 20  # behind a period's level, or a variance
-LEAST_VARIANCE = 1e-6  # like all that follow, as a share of that of recorded pay
+WIDEST_LOG = 2  # no log of pay has a larger standard deviation
+LEAST_VARIANCE = 1e-6  # as a share of that of recorded pay
 
 
 def imputed(panel: Rows, controls: CellMatrix | None) -> tuple[Floats, Capped]:
     """The completed outcome, and the capped rows with their further draws."""
     capped = panel.capped
     assert capped is not None
+    recorded = capped.filled(panel.raw_outcome, 0)
+    _require_enough(panel, capped)
+    rows = np.flatnonzero(capped.rows)
+    order = _breaking_ties(panel, capped, controls)
+    table, cells = _design(panel, controls)
+    cells[:, rows] = cells[:, rows[order]]
+
+    takes_logs = not panel.roles.log and _is_in_money(recorded)
+    pay = np.log(recorded) if takes_logs else recorded
+    chain = Chain(panel.network, (pay - pay.mean()) / pay.std(), rows, table, cells)
+    draws = _settled_draws(chain)
+    draws[:, order] = pay.std() * draws
+    if takes_logs:
+        draws = capped.recorded * np.expm1(draws)
+    return capped.filled(recorded, draws[-1]), replace(capped, further=draws[:-1])
+
+
+def _require_enough(panel: Rows, capped: Capped) -> None:
     if capped.rows.mean() > MOST_CAPPED:
         raise InputError(
             "Over half of the rows are capped, so the results would be the imputation's and not "
             "the data's. Check any condition in --top-coded, or use a sample with lower pay."
         )
-    recorded = capped.filled(panel.raw_outcome, 0)
-    rows = np.flatnonzero(capped.rows)
-    order = _breaking_ties(panel, rows, controls)
-    table, cells = _design(panel, controls)
-    cells[:, rows] = cells[:, rows[order]]
+    if panel.observations - panel.workers < FEWEST_ROWS:
+        raise InputError(
+            "Too few workers are seen twice to tell their effects from noise, so top-coded pay "
+            "cannot be imputed. Add years, or give --top-coded keep."
+        )
 
-    scale = recorded.std()
-    chain = Chain(panel.network, (recorded - recorded.mean()) / scale, rows, table, cells)
-    draws = _settled_draws(chain)
-    draws[:, order] = scale * draws
-    return capped.filled(recorded, draws[-1]), replace(capped, further=draws[:-1])
+
+def _is_in_money(pay: Floats) -> bool:
+    """Whether it is too wide to be a log, and its lower half looks more normal in logs."""
+    if pay.min() <= 0 or pay.std() < WIDEST_LOG:
+        return False
+    levels = [0.05, 0.25, 0.5]
+    quantiles = np.quantile(pay, levels)
+
+    def share_of_tail(values: Floats) -> float:
+        return (values[1] - values[0]) / max(values[2] - values[0], 1e-300)
+
+    normal = share_of_tail(ndtri(levels))
+    return abs(share_of_tail(np.log(quantiles)) - normal) < abs(share_of_tail(quantiles) - normal)
 
 
 def _settled_draws(chain: "Chain") -> Floats:
@@ -84,11 +114,11 @@ def _settled_draws(chain: "Chain") -> Floats:
     )
 
 
-def _breaking_ties(panel: Rows, rows: Integers, controls: CellMatrix | None) -> Integers:
+def _breaking_ties(panel: Rows, capped: Capped, controls: CellMatrix | None) -> Integers:
     """An order of the capped rows that owes nothing to the source's. Only tied rows move."""
+    rows = np.flatnonzero(capped.rows)
     match = np.searchsorted(panel.network.row_start, rows, side="right")
-    assert panel.capped is not None
-    keys = [panel.capped.recorded, panel.period[rows], match]
+    keys = [capped.recorded, panel.period[rows], match]
     if panel.weights is not None:
         keys.insert(0, panel.weights[rows])
     if controls is not None:
@@ -98,7 +128,7 @@ def _breaking_ties(panel: Rows, rows: Integers, controls: CellMatrix | None) -> 
 
 
 def _design(panel: Rows, controls: CellMatrix | None) -> tuple[sparse.csr_array, Integers]:
-    """The table of X, whose entries are about 1 in size, and each row's cells in it."""
+    """The table of X, whose entries are about 1 in size, and each row's cells: first its period."""
     rows = np.bincount(panel.period)
     fewest = max(panel.observations // MOST_PERIODS, FEWEST_ROWS)
     level = np.unique((np.cumsum(rows) - rows) // fewest, return_inverse=True)[1]
@@ -136,6 +166,31 @@ class Slopes:
         return step
 
 
+class Shocks:
+    """s, for each `cell` of a firm and a period. Without it, imputed premiums could not drift."""
+
+    def __init__(self, network: Network, period: Integers) -> None:
+        firm = network.on_rows(network.firm).astype(np.int64)
+        self.cell = pd.factorize(firm * (int(period.max()) + 1) + period)[0].astype(np.uint32)
+        self.rows = np.bincount(self.cell)
+        self.values = np.zeros(len(self.rows))
+        self.variance = 0.0
+
+    def step(self, totals: Floats, noise: float, random: np.random.Generator) -> Floats:
+        """To a fresh draw, from each cell's total of u. The variance is drawn as the others are."""
+        means = self.values + totals / self.rows
+        precision = 1 / (self.variance + noise / self.rows)
+        errors = random.standard_normal(len(means))
+        # Large cells say most of the variance, so each counts by its precision.
+        surplus = inner(precision, precision * means**2 - errors**2)
+        self.variance = max(self.variance + float(surplus / inner(precision, precision)), 0.0)
+
+        trust = self.variance / (self.variance + noise / self.rows)
+        values = random.normal(trust * means, np.sqrt(self.variance * (1 - trust)))
+        step, self.values = values - self.values, values
+        return step
+
+
 class Chain:
     """The sampler's state, for an outcome of variance 1 that is capped in some `rows`.
 
@@ -167,6 +222,7 @@ class Chain:
         self.within = Slopes((total - between)[:width, :width])
         between = cross_products(table, cells, sizes, outcome, np.repeat(1 / sizes, sizes))[1]
         self.between = Slopes(between[:width, :width])
+        self.shocks = Shocks(network, cells[0]) if cells[0].any() else None
         self._start()
 
     def _start(self) -> None:
@@ -192,6 +248,7 @@ class Chain:
         sweeps.draw_pay(
             self.layout, *state, self.net, self.excess, self.fitted, self.own, self.random
         )
+        self._draw_shocks()
         self._draw_slopes()
 
         rows = self.network.observations
@@ -236,6 +293,14 @@ class Chain:
         self._sum_careers()
         state = self.means[self.staff.match], self.careers, self.variances
         sweeps.draw_firms(self.staff, *state, centre, root @ root.T, self.firms, random)
+
+    def _draw_shocks(self) -> None:
+        if (shocks := self.shocks) is None:
+            return
+        totals = np.zeros(len(shocks.rows))
+        sweeps.sum_by_cell(self.layout, shocks.cell, self.net, self.fitted, totals)
+        step = shocks.step(totals, self.variances.noise, self.random)
+        sweeps.subtract_by_cell(shocks.cell, step, self.net)
 
     def _draw_slopes(self) -> None:
         totals = np.zeros((self.table.shape[0], 2))

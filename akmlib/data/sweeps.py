@@ -1,4 +1,4 @@
-"""The compiled steps of `imputation`'s sampler, in its notation. `net` is y less the part of X.
+"""The compiled steps of `imputation`'s sampler, in its notation. `net` is y less s and X's part.
 
 With its own effect integrated out, a match of n rows tells of μ + φ with the precision
 p = 1 / (σ_m² + σ_u² / n). With the worker's integrated out too, three sums over a career are all
@@ -265,3 +265,19 @@ def subtract(layout: Layout, cells: Integers, steps: Floats, net: Floats, means:
             means[match] = total / (first_row[match + 1] - first_row[match])
             squares += own_squares - total * means[match]
     return squares
+
+
+@kernel
+def sum_by_cell(
+    layout: Layout, cell: Integers, net: Floats, fitted: Floats, totals: Floats
+) -> None:
+    """The total of u in each firm and period."""
+    for match in range(len(fitted)):
+        for row in range(layout.first_row[match], layout.first_row[match + 1]):
+            totals[cell[row]] += net[row] - fitted[match]
+
+
+@kernel
+def subtract_by_cell(cell: Integers, steps: Floats, net: Floats) -> None:
+    for row in range(len(net)):
+        net[row] -= steps[cell[row]]
