@@ -1,5 +1,7 @@
 """Which rows are at their period's ceiling, when no condition says so."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.ndimage import median_filter
@@ -63,7 +65,7 @@ class Top:
         return np.abs(pay - self.value) <= self.margin
 
 
-def _beyond_chance(rows: Floats, usual: Floats) -> Mask:
+def _beyond_chance(rows: Any, usual: Any) -> Mask:
     return (rows > 2 * usual) & (rows - usual > CHANCE * np.sqrt(usual + 1))
 
 

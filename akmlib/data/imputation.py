@@ -9,7 +9,7 @@ would deny sorting, and the imputed rows would show too little of it. The worker
 firm's shock s in period t, the match's m and the noise u are independent. Every row counts alike,
 whatever its weight. Pay that is skewed, and not yet in logs, is drawn in logs.
 
-A sweep draws the variances, the firms, the capped rows, s, and then γ and δ. `sweeps` has its loops.
+A sweep draws the variances, the firms, the capped rows, s, γ and δ. `sweeps` has its loops.
 """
 
 from dataclasses import replace
