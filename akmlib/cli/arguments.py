@@ -97,6 +97,8 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
     add("--tuning", choices=["holdout", "reml"], help="of ridge's penalties; default: holdout")
     add("--parts", choices=["between_within"], help="five parts, between and within firms")
 
+    table_command("drift", "Give each firm an effect in each period, and see how long it lasts.")
+
     gap = table_command("gap", "Split the gap between two groups into sorting and pay-setting.")
     add = gap.add_argument
     add("--by", metavar="COL", required=True, help="a column of two groups, or a condition")

@@ -62,6 +62,14 @@ def compare(options: Namespace) -> None:
     _print(table, panel, options)
 
 
+def drift(options: Namespace) -> None:
+    from akmlib.inference.drift.estimate import drift
+
+    with _panel(options) as panel:
+        result = drift(panel, **_common(options))
+    _print(result, panel, options)
+
+
 def gap(options: Namespace) -> None:
     from akmlib.inference.gap import gap
 
@@ -128,15 +136,17 @@ def _panel(options: Namespace, also: str | None = None) -> Iterator[Any]:
         yield read_panel(_files(options), also=also, **_reading(options))
 
 
-def _print(table: Any, panel: Any, options: Namespace) -> None:
+def _print(result: Any, panel: Any, options: Namespace) -> None:
     from akmlib.cli import printing
     from akmlib.disclosure import OutputCheck
+    from akmlib.exhibits.layout import frame_of
 
+    table = frame_of(result)
     check = OutputCheck(panel, options.minimum_count or 1)
     said = [*map(check.text, [*printing.rows_read(panel), *panel.notices])]
     said += [each for each in table.attrs["remarks"] if getattr(each, "code", "") == "sample_used"]
     print("\n".join([*said, *table.attrs["notices"]]), file=sys.stderr)
-    print(printing.formatted(table, options.format), flush=True)
+    print(printing.formatted(result, options.format), flush=True)
 
 
 def _common(options: Namespace) -> dict[str, Any]:

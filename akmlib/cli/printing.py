@@ -3,11 +3,12 @@
 import json
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
 from akmlib.data import Panel
-from akmlib.exhibits.layout import COUNTS, laid_out
+from akmlib.exhibits.layout import COUNTS, frame_of, laid_out, tables_of
 from akmlib.exhibits.text import escaped, for_spreadsheet
 from akmlib.exhibits.words import result_in_words
 from akmlib.inference.table import Results
@@ -17,14 +18,15 @@ from akmlib.notices import Notice
 MOST_LEVELS = 20
 
 
-def formatted(table: pd.DataFrame, kind: str) -> str:
+def formatted(result: Any, kind: str) -> str:
     """Any result, for people or for programs."""
     if kind == "table":
-        return laid_out(table).to_text()
+        return "\n\n".join(laid_out(each).to_text() for each in tables_of(result))
     if kind == "latex":
         from akmlib.exhibits.latex import to_latex
 
-        return to_latex(table).rstrip("\n")
+        return to_latex(result).rstrip("\n")
+    table = frame_of(result)
     flat = table if table.index.name is None else table.reset_index()
     if codes := table.attrs.get("codes"):  # programs rely on a term's codes, and not their labels
         flat = flat.assign(term=flat["term"].replace(codes), label=flat["term"])

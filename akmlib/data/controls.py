@@ -27,13 +27,14 @@ BY_CHANCE = 0.02
 FEW = 10
 # Year dummies multiply the variance of baseball's steep careers by 1.7. Beyond this no model holds.
 MOST_ADDED = 3
-SHARED_TREND = (
-    "The trend in {terms} cannot be told from that in the other controls and the worker effects, "
-    "as age is the year less the year of birth. Every split of it gives other shares, so the "
-    "normalisation is yours to choose. The usual one has no term for age itself, and makes pay "
-    f"flat at 40, or at another age well inside the sample: '{EXAMPLE}'. Or give --control-fit "
-    "first-step."
+ANY_SPLIT = (
+    "and the worker effects, as age is the year less the year of birth. Every split of it gives "
+    "other shares, so the normalisation is yours to choose. The usual one has no term for age "
+    f"itself, and makes pay flat at 40, or at another age well inside the sample: '{EXAMPLE}'. Or "
+    "give --control-fit first-step."
 )
+SHARED_TREND = "The trend in {terms} cannot be told from that in the other controls " + ANY_SPLIT
+TREND_OF_PERIODS = "The trend in {terms} cannot be told from that in firms' premiums " + ANY_SPLIT
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,8 @@ class Controls:
             values, reasons, (), normalised, frozenset(self.names[k] for k in found.spare)
         )
         if joint:
-            self._refuse_shared_trend(found, network, position, outcome)
+            careers = Careers(self.design, self.clocks, network, position)
+            self._refuse(careers.shared_trend(found.values, found.free, outcome), SHARED_TREND)
             some = slice(None, None, 1 + len(position) // 200_000)
             net_variance = np.var(outcome[some] - self.design.times(found.values, position[some]))
             if found.equations is not None and net_variance > 0:
@@ -164,13 +166,10 @@ class Controls:
         self.logged.update(notice.code for notice in notices)
         return replace(fit, notices=tuple(notices)), found.equations
 
-    def _refuse_shared_trend(
-        self, found: Coefficients, network: Network, position: Integers, outcome: Floats
-    ) -> None:
-        careers = Careers(self.design, self.clocks, network, position)
-        if shared := set(careers.shared_trend(found.values, found.free, outcome)):
-            terms = [term for term, own in self.terms.items() if shared.intersection(own)]
-            raise InputError(Notice("shared_trend", SHARED_TREND, terms=" + ".join(terms)))
+    def _refuse(self, shared: list[int], template: str) -> None:
+        """If these columns share a trend."""
+        if terms := [term for term, own in self.terms.items() if set(shared).intersection(own)]:
+            raise InputError(Notice("shared_trend", template, terms=" + ".join(terms)))
 
     def part_beside_periods(
         self,
@@ -181,13 +180,37 @@ class Controls:
         period: Integers,
     ) -> Floats:
         """Xγ from a fit with a dummy for each period, less any term that shares their trend."""
+        values, shared = self._beside_periods(solver, position, outcome, weights, period)
+        values[shared] = 0
+        return self.design.times(values[: len(self.names)], position)
+
+    def refuse_trend_of_periods(
+        self,
+        solver: Solver,
+        position: Integers,
+        outcome: Floats,
+        weights: Floats | None,
+        period: Integers,
+    ) -> None:
+        """For a model whose effects hold a dummy for each period."""
+        _, shared = self._beside_periods(solver, position, outcome, weights, period)
+        self._refuse(shared, TREND_OF_PERIODS)
+
+    def _beside_periods(
+        self,
+        solver: Solver | None,
+        position: Integers,
+        outcome: Floats,
+        weights: Floats | None,
+        period: Integers,
+    ) -> tuple[Floats, list[int]]:
+        """γ and the periods' coefficients, and the columns that share a trend."""
         design = self.design.with_dummies(position, period)
         found = ControlRegression(design, solver, position, outcome, weights).solve()
-        if solver is not None:
-            with_periods = [*self.clocks, design.groups[-1][1]]
-            careers = Careers(design, with_periods, solver.network, position)
-            found.values[careers.shared_trend(found.values, found.free, outcome)] = 0
-        return self.design.times(found.values[: len(self.names)], position)
+        if solver is None:
+            return found.values, []
+        careers = Careers(design, [*self.clocks, design.groups[-1][1]], solver.network, position)
+        return found.values, careers.shared_trend(found.values, found.free, outcome)
 
 
 def _like(values: pd.Series, fitted: pd.Series) -> pd.Series:

@@ -9,6 +9,7 @@ import pandas as pd
 from akmlib.arrays import Integers
 from akmlib.data.panel import Panel
 from akmlib.data.periods import period_means
+from akmlib.linalg import Solver
 from akmlib.network import Network
 from akmlib.network.graph import numbers_among
 
@@ -18,6 +19,7 @@ LARGEST_COUNT = 9999
 
 def by_firm_period(panel: Panel) -> Panel:
     """Its `firm_ids` have two levels: the firm's number in `panel`, and the period's."""
+    panel = _without_time(panel)
     network = panel.network
     periods = int(panel.period.max()) + 1
     cell = network.on_rows(network.firm.astype(np.int64) * periods) + panel.period
@@ -28,10 +30,23 @@ def by_firm_period(panel: Panel) -> Panel:
     # A worker's rows are sorted by firm and period already.
     links = network.on_rows(network.worker), numbers_among(is_seen)[cell]
     cells = Network.from_sorted_links(*links, panel.workers, len(ids)).weighted(panel.weights)
-    if panel.period_means is None and panel.first_step is None and panel.roles.period_effects:
-        # The controls were to remove them, but here the effects absorb any control for the time.
-        panel = replace(panel, period_means=period_means(panel, None))
     return replace(panel, network=cells, firm_ids=ids, joint_fit=None)
+
+
+def _without_time(panel: Panel) -> Panel:
+    """These effects absorb any joint control for the time, and any trend that moves with it."""
+    controls = panel.controls
+    if controls is None or panel.first_step is not None:
+        return panel
+    if controls.clocks and not panel.roles.controls_time:
+        period = np.unique(panel.period, return_inverse=True)[1]
+        outcome = panel.raw_outcome
+        controls.refuse_trend_of_periods(
+            Solver(panel.network), panel.position, outcome, panel.weights, period
+        )
+    if panel.period_means is None and panel.roles.period_effects:
+        return replace(panel, period_means=period_means(panel, None))
+    return panel
 
 
 def firm_and_period(cells: Panel) -> tuple[Integers, Integers]:

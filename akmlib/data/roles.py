@@ -122,11 +122,14 @@ class Roles:
         return Asked(list(dict.fromkeys([*others, *uses])), quantities, self.codes)
 
     @property
-    def removes_period_means(self) -> bool:
-        """Unless a factor of the controls reads the time alone. I(year - born) is an age."""
+    def controls_time(self) -> bool:
+        """Whether a factor of the controls reads the time alone. I(year - born) is an age."""
         factors = [] if self.controls is None else parse(self.controls).factors
-        is_controlled = {key(self.time)} in [set(map(key, each.columns)) for each in factors]
-        return self.time is not None and self.period_effects and not is_controlled
+        return {key(self.time)} in [set(map(key, each.columns)) for each in factors]
+
+    @property
+    def removes_period_means(self) -> bool:
+        return self.time is not None and self.period_effects and not self.controls_time
 
 
 def listed(names: Names) -> list[Any]:

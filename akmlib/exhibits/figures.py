@@ -1,20 +1,27 @@
-"""The figures of a comparison and of a distribution."""
+"""The figures of a comparison, of a drift and of a distribution."""
 
 import textwrap
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from akmlib.estimators.leave_out import bottlenecks
 from akmlib.exhibits.style import STYLES, add_legend, drawable, new_figure, styled
-from akmlib.exhibits.words import FIVE_PARTS, Words
+from akmlib.exhibits.words import FIVE_PARTS, Words, spelled
 
 TITLES = {
     "share_worker": "Worker share",
     "share_firm": "Firm share",
     "share_2cov": "Sorting share",
     "sd_firm": "Standard deviation of firm effects",
+}
+DRIFT_TITLES = {
+    "var_firm": "Variance of firm effects",
+    "cov": "Covariance of worker and firm effects",
+    "share_firm": "Firm share",
 }
 # More labels than this, or longer ones, would collide if they lay flat.
 LETTERS_ON_AN_AXIS = 40
@@ -79,6 +86,33 @@ def plot_comparison(levels: pd.DataFrame, by: str) -> Figure:
     figure.supxlabel(title, size=10, family=fonts)
     if len(methods) > 1:
         add_legend(figure, columns=3)
+    return figure
+
+
+@styled
+def plot_drift(levels: pd.DataFrame, lags: pd.DataFrame) -> Figure:
+    """The components by period, and the premiums' autocorrelation, with 95% intervals."""
+    figure, (*by_period, by_lag) = new_figure(2, 2, height=2.3)
+    style = STYLES["kss_worker"]
+
+    def draw(axes: Any, at: np.ndarray, table: pd.DataFrame, name: str, title: str) -> None:
+        axes.vlines(at, *_interval(table, name), color=style.color)
+        axes.plot(at, table[name], **style.marked | {"linestyle": "-", "marker": "o"})
+        axes.set_title(title)
+        axes.grid(axis="y", color="0.92")
+
+    names, fonts = drawable(
+        [textwrap.shorten(spelled(each), LETTERS_IN_A_LABEL) for each in levels.index]
+    )
+    places = np.arange(len(names))
+    shown = slice(None, None, 1 + len("".join(names)) // LETTERS_ON_AN_AXIS)
+    for axes, (name, title) in zip(by_period, DRIFT_TITLES.items(), strict=True):
+        draw(axes, places, levels, name, title)
+        axes.set_xticks(places[shown], names[shown], family=fonts)
+    draw(by_lag, lags.index.to_numpy(), lags, "correlation", "Autocorrelation of firm effects")
+    by_lag.set_xlabel("Lag")
+    by_lag.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.supxlabel("An effect for each firm in each period, with 95% intervals", size=10)
     return figure
 
 

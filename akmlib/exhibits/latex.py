@@ -10,7 +10,7 @@ from typing import Any
 from akmlib.arguments import checked
 from akmlib.errors import InputError
 from akmlib.estimators.results import Text
-from akmlib.exhibits.layout import frame_of, laid_out
+from akmlib.exhibits.layout import frame_of, laid_out, tables_of
 from akmlib.exhibits.numbers import MOST_DECIMALS
 from akmlib.runtime.staging import write_file
 
@@ -35,7 +35,8 @@ def to_latex(
     ----------
     result
         A frame or a series, a fit, a decomposition, a comparison or a distribution. A dictionary
-        such as `{"Men": a, "Women": b}` sets several side by side, each under its key.
+        such as `{"Men": a, "Women": b}` sets several side by side, each under its key. A drift
+        gives two tables, and the second's label ends in "-2".
     path : str or path, optional
         A file to write the table to. By default none is written.
     caption : str, optional
@@ -64,14 +65,16 @@ def to_latex(
     """
     if digits is not None and digits not in range(MOST_DECIMALS + 1):
         raise InputError(f"digits is {digits!r}. Give a whole number from 0 to {MOST_DECIMALS}.")
-    table = laid_out(result, digits, labels)
+    first, *others = (laid_out(each, digits, labels) for each in tables_of(result))
     if label is None:
         name = _kind(result) if path is None else Path(path).stem
         label = "tab:" + re.sub(r"[^A-Za-z0-9_-]", "-", name)
     if not re.fullmatch(r"[\w:./-]+", label, re.ASCII):
         raise InputError(f"The label {label!r} cannot be used. Give one such as 'tab:firms'.")
 
-    latex = replace(table, title=table.title if caption is None else caption).to_latex(label)
+    latex = replace(first, title=first.title if caption is None else caption).to_latex(label)
+    for number, table in enumerate(others, 2):
+        latex += "\n" + table.to_latex(f"{label}-{number}")
     if path is not None:
         write_file(Path(path), latex.encode("utf-8"))
     return Text(latex)

@@ -28,8 +28,9 @@ from akmlib.exhibits.table import Column, Line, Table, side_by_side
 from akmlib.exhibits.words import BLOCKS, CAPTIONS, FIVE_PARTS, FOOT, ROWS, Caption, Words, spelled
 
 SAME_FIRMS = "same_firms_"  # opens the names of those columns in a comparison's table
-ESTIMATED = ["Shares of the variance", "Variances"]  # blocks whose lines get the same decimals
-HEADINGS = ["sample", "method", "group", "less"]
+# Blocks whose lines get the same decimals
+ESTIMATED = ["Shares of the variance", "Variances", *text.LAG_BLOCKS]
+HEADINGS = ["sample", "method", "group", "less", "period", "lag"]
 ESTIMATES = ("estimate", "coefficient", "variance")  # names of a series
 JOINT = ["joint_chi2", "joint_df", "joint_p"]
 COUNTS = ("observations", "workers", "firms", "draws")
@@ -47,6 +48,18 @@ def laid_out(
         }
         return side_by_side(tables)
     return _of_one(result, digits, words, True)
+
+
+def tables_of(result: Any) -> list[Any]:
+    """What to lay out in turn. A drift has two tables, and most results have one."""
+    own = list(result.values()) if isinstance(result, Mapping) else [result]
+    if not own or not all(hasattr(type(each), "tables") for each in own):
+        return [result]
+    if not isinstance(result, Mapping):
+        return result.tables
+    return [
+        dict(zip(result, each, strict=True)) for each in zip(*(x.tables for x in own), strict=True)
+    ]
 
 
 def frame_of(result: Any) -> pd.DataFrame:
@@ -167,10 +180,10 @@ class Layout:
         span = "Difference at the same firms" if self.attrs.get("same_firms") else "Difference"
         headings = self._headings(frame.index, named, span)
         at_same = self._headings(frame.index, named, "At the same firms")
+        blocks = self.blocks_of(frame)
         frame = frame.drop(columns=[*HEADINGS, "backend"], errors="ignore").reset_index(drop=True)
         if probed := [name for name in frame if str(name).startswith("mc_se_")]:
             frame = frame.drop(columns=probed).assign(mc_se=frame[probed].max(axis="columns"))
-        blocks = self.blocks_of(frame)
         notes = self._notes(frame, "kss" in " ".join(map(str, named.get("method", []))))
 
         same = frame.filter(regex=f"^{SAME_FIRMS}")
@@ -200,6 +213,8 @@ class Layout:
     def blocks_of(self, frame: pd.DataFrame) -> dict[str, dict[str, str]]:
         if self.attrs.get("result") == "comparison_of_parts" or "within_worker" in frame:
             return BLOCKS | {"Variances": FIVE_PARTS | BLOCKS["Variances"]}
+        if "lag" in [*frame, *frame.index.names] and "var_firm" not in frame:
+            return text.LAG_BLOCKS
         return BLOCKS
 
     def _headings(self, index: pd.Index, named: pd.DataFrame, span: str) -> list[tuple[str, ...]]:
@@ -216,6 +231,10 @@ class Layout:
     def _heading(self, rows: pd.DataFrame, number: int, span: str) -> list[str]:
         row = rows.iloc[number].dropna()
         sample, method = ([self.words.name(row[k])] if k in row else [] for k in HEADINGS[:2])
+        if "lag" in row:
+            return [self.ours("Lag"), self.words.theirs(row["lag"])]
+        if "period" in row:
+            return [self.words.theirs(row["period"])]
         if "group" not in rows:
             return [*sample, *method]
 
@@ -349,7 +368,7 @@ def _estimates_in(frame: pd.DataFrame, blocks: dict[str, dict[str, str]]) -> lis
     """The columns that give a frame its shape, unless they were turned into text or yes and no."""
     if frame.columns.nlevels > 1 or not frame.columns.is_unique:
         return []
-    names = ["estimate", *(name for block in ESTIMATED for name in blocks[block])]
+    names = ["estimate", *(name for block in ESTIMATED for name in blocks.get(block, {}))]
     kinds = {pd.api.types.infer_dtype(values) for _, values in frame.filter(names + JOINT).items()}
     are_numbers = kinds <= {"floating", "integer", "mixed-integer-float", "empty"}
     return [name for name in names if name in frame and are_numbers]

@@ -52,6 +52,8 @@ BLOCKS = {
     },
 }
 
+LAG_BLOCKS = {"Firm effects": {"covariance": "Autocovariance", "correlation": "Autocorrelation"}}
+
 # Where it has a row for each estimate, these are the rows' labels. A gap is {b} less {a}.
 ROWS = {
     "gap": {
@@ -163,6 +165,7 @@ NAMES = {
 }
 
 KSS = "KSS is the leave-out correction of Kline, Saggio and Sølvsten (2020)."
+BY_WORKER = "The correction leaves out a whole worker, whose noise may be correlated in any way."
 UPPER_BOUND = "KSS's worker share is an upper bound."
 WITHIN_BOUND = "KSS's worker effects within firms are an upper bound."
 SEGREGATION = "Segregation is the variance of firms' mean worker effect."
@@ -209,6 +212,16 @@ CAPTIONS = {
     "comparison_of_methods": Caption("Decomposition by {by}"),
     "comparison_of_parts": Caption(
         "The variance between and within firms, by {by}", (SEGREGATION,)
+    ),
+    "drift": Caption("Decomposition with an effect for each firm in each period", (BY_WORKER,)),
+    "lags": Caption(
+        "How long firms' premiums last",
+        (
+            BY_WORKER,
+            "A lag pairs each firm's effect with its own so many periods later, and weights the "
+            "pair by its earlier rows.",
+            "The effects are centred in each period.",
+        ),
     ),
     "subgroups": Caption(
         "KSS decomposition by {by}, with effects common to all groups",

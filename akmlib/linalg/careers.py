@@ -17,6 +17,7 @@ from collections.abc import Iterator, Sized
 from dataclasses import dataclass
 from functools import partial
 from math import ceil
+from statistics import NormalDist
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -37,6 +38,8 @@ MATCHES_AT_ONCE = 4096
 PROBES_AT_ONCE = 16
 # A worker needs twice as many probes as they have matches.
 MOST_MATCHES = 500
+# A random byte picks one of these, which is several times quicker than a normal draw.
+QUANTILES = np.array([NormalDist().inv_cdf((k + 0.5) / 256) for k in range(256)])
 
 
 class Batch(NamedTuple):
@@ -54,7 +57,11 @@ class Batch(NamedTuple):
     def centred(self, values: Floats) -> Floats:
         """Q `values`."""
         own = self.own
-        return values - own * (own.mT @ values)
+        return values - own * np.einsum("gi,gik->gk", own[:, :, 0], values)[:, None, :]
+
+    def within(self, blocks: Floats) -> Floats:
+        """Q `blocks` Q, for symmetric ones."""
+        return self.centred(self.centred(blocks).mT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +80,7 @@ class CareerInverses:
         def of_batch(batch: Batch) -> Floats:
             at_firms = whole[batch.firm[:, :, None], batch.firm[:, None, :]]
             weighted = batch.root[:, :, None] * at_firms * batch.root[:, None, :]
-            leverage = batch.centred(batch.centred(weighted).mT)
-            return np.linalg.inv(np.eye(batch.firm.shape[1]) - leverage)
+            return np.linalg.inv(np.eye(batch.firm.shape[1]) - batch.within(weighted))
 
         return cls([batch.matches for batch in batches], list(map(of_batch, batches)), None)
 
@@ -127,15 +133,16 @@ def _batches(network: Network) -> Iterator[Batch]:
 
 
 def _probes(batch: Batch, seed: int, turn: int) -> Floats:
-    """Normal outcomes, less each worker's mean. They are drawn again rather than kept."""
+    """Normal outcomes, which are drawn again rather than kept."""
     generator = np.random.default_rng([seed, 7, turn, batch.matches[0, 0]])
-    return batch.centred(generator.standard_normal((*batch.firm.shape, PROBES_AT_ONCE)))
+    words = generator.bit_generator.random_raw((*batch.firm.shape, PROBES_AT_ONCE // 8))
+    return QUANTILES.take(words.view(np.uint8))
 
 
 def _firm_effects(system: FirmSystem, batches: list[Batch], seed: int, turn: int) -> Floats:
     totals = np.zeros((system.network.firms, PROBES_AT_ONCE))
     for batch in batches:
-        probes = _probes(batch, seed, turn).reshape(-1, PROBES_AT_ONCE)
+        probes = batch.centred(_probes(batch, seed, turn)).reshape(-1, PROBES_AT_ONCE)
         add_rows(batch.firm.ravel(), batch.root.ravel(), np.arange(len(probes)), probes, totals)
     return system.solve(totals, LOOSE)
 
@@ -143,11 +150,12 @@ def _firm_effects(system: FirmSystem, batches: list[Batch], seed: int, turn: int
 def _inverses(batch: Batch, effects: Floats, seed: int) -> Floats:
     size = batch.firm.shape[1]
     draws = effects.shape[1]
-    fitted = batch.centred(batch.root[:, :, None] * effects[batch.firm])
-    probes = [_probes(batch, seed, turn) for turn in range(draws // PROBES_AT_ONCE)]
-    residual = np.concatenate(probes, axis=2) - fitted
-    unexplained = residual @ residual.mT + draws * batch.own * batch.own.mT
-    ratio = np.linalg.solve(unexplained, fitted @ fitted.mT) * (draws - size) / draws
+    fitted = effects[batch.firm]
+    fitted *= batch.root[:, :, None]
+    residual = np.dstack([_probes(batch, seed, turn) for turn in range(draws // PROBES_AT_ONCE)])
+    residual -= fitted
+    unexplained = batch.within(residual @ residual.mT) + draws * batch.own * batch.own.mT
+    ratio = np.linalg.solve(unexplained, batch.within(fitted @ fitted.mT)) * (draws - size) / draws
     return np.eye(size) + (ratio + ratio.mT) / 2
 
 

@@ -1,10 +1,12 @@
 """OLS's algebra on one network, which no outcome changes."""
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from akmlib.arrays import Integers
 from akmlib.linalg.accuracy import DEFAULT_DRAWS, GROUPS, Accuracy
 from akmlib.linalg.careers import CareerInverses
 from akmlib.linalg.elimination import Elimination
@@ -30,12 +32,18 @@ DRAWS_FOR_MANY = 32
 
 
 class Solver:
-    """Each part is built at its first use, and kept for as long as the solver is."""
+    """Each part is built at its first use, and kept for as long as the solver is.
 
-    def __init__(self, network: Network, accuracy: Accuracy | None = None) -> None:
+    If the network's firms are firm-periods, `employer` numbers the firm of each.
+    """
+
+    def __init__(
+        self, network: Network, accuracy: Accuracy | None = None, employer: Integers | None = None
+    ) -> None:
         # A copy, so that whatever the algebra derives from the network goes with the solver too.
         self.network = copy(network)
         self.accuracy = accuracy or Accuracy()
+        self.employer = employer
 
     @cached_property
     def system(self) -> FirmSystem:
@@ -74,4 +82,11 @@ class Solver:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        return Spectrum.of(self.system, self.is_dense)
+        """Bottlenecks lie between firms, so for firm-periods they are sought among whole firms."""
+        if self.employer is None:
+            return Spectrum.of(self.system, self.is_dense)
+        cells = self.network
+        links = cells.worker, self.employer[cells.firm]
+        jobs = Network.from_sorted_links(*links, cells.workers, int(self.employer.max()) + 1)
+        spectrum = Spectrum.of(FirmSystem(jobs.weighted(cells.match_weight)), dense=False)
+        return replace(spectrum, modes=spectrum.modes[self.employer])

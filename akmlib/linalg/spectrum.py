@@ -21,6 +21,8 @@ MODES = 6
 # Below this, finding every eigenvalue is quicker than Lanczos's method.
 FEW_FIRMS = 200
 PROBES = 32
+# A mode with this share of Σν² would carry much of any probes' error, so it is summed exactly.
+WEAK_MODE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,10 @@ class Spectrum:
     def ratio(self) -> float:
         """The largest ν²'s share of their sum."""
         return float(self.values[0] ** 2 / self.squares)
+
+    @property
+    def weak_modes(self) -> Floats:
+        return self.modes[:, self.values**2 >= WEAK_MODE * self.squares]
 
     @classmethod
     def of(cls, system: FirmSystem, dense: bool) -> Self:

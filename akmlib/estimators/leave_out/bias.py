@@ -194,8 +194,10 @@ def _of_careers(regression: Regression, noise: CareerNoise, terms: list[Term]) -
     if noise.units.draws is None:
         found = of_firms.exactly(times)
     else:
-        no_modes = np.empty((network.firms, 0))
-        found = of_firms.probed([times], no_modes, effort.CAREERS)
+        modes = regression.solver.spectrum.weak_modes
+        found = of_firms.probed([times], modes, effort.CAREERS)
+        if modes.size:
+            found += of_firms.added_by(times, effort.FOR_BIAS, modes)
     totals = network.worker_degree * noise.of_mean
     estimates = np.zeros((len(found), len(terms)))
     estimates[:, places] = _of_workers(network, totals[None], covariances) + found

@@ -5,7 +5,8 @@ stands for it, scaled up to  e_g ≈ M_gg^(−½) ê_g,  as in a standard error 
 
 No residual shows κ, the variance of the worker's mean noise. κ̃ is what independent rows would give,
 plus what *lasts*. Movers show that: their first and last rows, in different jobs, differ by more
-than two of their rows usually do. Whatever even those two share counts as the worker's effect.
+than two of their rows usually do. What even those two share is taken to go on fading as it does
+within long jobs. Whatever never fades counts as the worker's effect.
 """
 
 import numpy as np
@@ -17,14 +18,17 @@ from akmlib.estimators.leave_out.smoothing import rank_bins, ratio
 from akmlib.linalg.careers import CareerCovariance
 from akmlib.linalg.matches import MatchSums
 
+# Slower fading, over a third of a job, cannot be told from a worker's effect.
+SLOWEST_FADING = 0.75
+
 
 class SmoothCareers:
-    """`residual` is e, and `of_mean` is κ̃. Where firms are split by period, `employer` joins them.
+    """`residual` is e, and `of_mean` is κ̃.
 
     `own_squares` and `own_means` are each e_r² and κ̂, less their mean among similar workers.
     """
 
-    def __init__(self, noise: CareerNoise, employer: Integers | None = None) -> None:
+    def __init__(self, noise: CareerNoise) -> None:
         self.noise = noise
         self.units = noise.units
         network = self.units.network
@@ -43,6 +47,7 @@ class SmoothCareers:
         self.own_means = noise.of_mean - usual
 
         spread = _sums(rows, squares)
+        employer = self.units.regression.solver.employer
         job = network.firm if employer is None else employer[network.firm]
         self._lasting, self._lasting_se = _lasting(self, job)
         self.of_mean = usual.clip(0) * ratio(spread, _means(kind, spread))
@@ -58,7 +63,20 @@ class SmoothCareers:
         means = scaled(np.sqrt(self.of_mean), random_signs(generator, *signs.shape))
         noise = MatchSums(rows, self.residual).expand(signs)
         noise += MatchSums(rows, self.noise.loading).expand(means)
-        return noise
+        return self._steadied(noise)
+
+    def _steadied(self, noise: Floats) -> Floats:
+        """Along the network's weakest modes, a few draws get just the covariance that Ω̃ has."""
+        two_way = self.units.regression.two_way
+        modes = two_way.solver.spectrum.weak_modes[:, : noise.shape[1]]
+        if not modes.size:
+            return noise
+        modes = two_way.predict(two_way.moved_by_firms(modes))
+        values, vectors = np.linalg.eigh(modes.T @ self.times(modes))
+        along = modes.T @ noise
+        left, _, right = np.linalg.svd(along, full_matrices=False)
+        root = vectors * np.sqrt(values.clip(0) * noise.shape[1]) @ vectors.T
+        return noise + modes @ (root @ left @ right - along)
 
     def excess(self, weight: Floats | None = None) -> Excess:
         """Over rows at which the workers have this `weight`, or over all."""
@@ -104,6 +122,8 @@ def _lasting(smooth: SmoothCareers, job: Integers) -> tuple[Floats, float]:
     at_ends = (noise[first] - noise[last]) ** 2 / 2
     across, across_se = _mean(at_ends - in_career, precision * span**2, is_apart)
 
+    across += _still_fading(noise, job_start, job_rows, precision[owner])
+
     # A stayer's rows miss a job's own shock too. With no long job of a mover's, stayers' must do.
     if repeats[is_mover].sum() >= FEWEST_REPEATS:
         shock, shock_se = _mean(in_career - in_job, precision * repeats, is_mover)
@@ -113,6 +133,25 @@ def _lasting(smooth: SmoothCareers, job: Integers) -> tuple[Floats, float]:
         shock_se = float(np.hypot(of_movers[1], of_stayers[1]))
     stayers = 1 - np.average(is_mover, weights=network.worker_degree)
     return across + shock * ~is_mover, float(np.hypot(across_se, stayers * shock_se))
+
+
+def _still_fading(noise: Floats, first: Integers, rows: Integers, weight: Floats) -> float:
+    """Rows differ more as they lie further apart. The rises yet to come are a geometric series."""
+    is_long = rows > 3
+    if np.count_nonzero(is_long) < FEWEST_REPEATS:
+        return 0.0
+    first, span = first[is_long], rows[is_long] - 1
+    last = first + span
+
+    def apart(lag: Integers) -> float:
+        squares = (noise[first] - noise[first + lag]) ** 2 + (noise[last] - noise[last - lag]) ** 2
+        return np.average(squares, weights=weight[is_long] * span**2.0) / 4
+
+    earlier, later = np.diff([apart(span - steps * (span // 3)) for steps in (2, 1, 0)])
+    if min(earlier, later) <= 0:
+        return 0.0
+    rate = min(later / earlier, SLOWEST_FADING)
+    return later * rate / (1 - rate)
 
 
 def _ends(rows: Integers, period: Integers) -> tuple[Integers, Integers]:

@@ -36,8 +36,6 @@ from akmlib.runtime.parallel import run_all, side_by_side
 PRECISION = 0.03
 # With so few rows the trace is summed in full.
 FEW_ROWS = 600
-# A mode with this share of Σλ² would carry much of the probes' error, so it is summed exactly.
-WEAK_MODE = 0.05
 
 
 class Variance(NamedTuple):
@@ -169,8 +167,7 @@ class _WeakModes:
     def __init__(self, smooth: SmoothNoise) -> None:
         self.smooth = smooth
         self.two_way = two_way = smooth.left_out.regression.two_way
-        spectrum = two_way.solver.spectrum
-        modes = spectrum.modes[:, spectrum.values**2 >= WEAK_MODE * spectrum.squares]
+        modes = two_way.solver.spectrum.weak_modes
         # On matches, and rotated so that the noise along each has variance one, independently.
         collapsed = two_way.design @ two_way.moved_by_firms(modes)
         values, vectors = np.linalg.eigh(collapsed.T @ scaled(smooth.of_matches, collapsed))

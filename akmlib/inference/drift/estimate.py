@@ -12,8 +12,7 @@ from akmlib.disclosure import OutputCheck
 from akmlib.disclosure.check import REFUSED
 from akmlib.errors import InputError
 from akmlib.estimators.decomposition import table_of
-from akmlib.estimators.leave_out.bottlenecks import WEAK_RATIO
-from akmlib.estimators.leave_out.estimate import BOTTLENECK
+from akmlib.estimators.leave_out.estimate import BOTTLENECK, has_bottleneck
 from akmlib.estimators.leave_out.standard_errors import KSSDecomposition
 from akmlib.estimators.requirements import require_movers, require_one_large_part
 from akmlib.estimators.workspace import Workspace
@@ -21,8 +20,7 @@ from akmlib.inference.drift.moments import Moments
 from akmlib.inference.drift.release import allows_lag, periods_allowed
 from akmlib.inference.drift.result import Drift
 from akmlib.inference.samples import already_narrowed, as_result, ols_effects, remarks_on
-from akmlib.linalg import Accuracy, FirmSystem, Solver
-from akmlib.linalg.spectrum import Spectrum
+from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice, log
 
 MOST_PERIODS = 120
@@ -98,7 +96,8 @@ def drift(
     check = OutputCheck(panel, minimum_count)
     sample, used = _sample(panel)
     periods, skipped = _periods(panel, sample)
-    workspace = Workspace(sample, Solver(sample.network, accuracy))
+    _, employer = np.unique(firm_and_period(sample)[0], return_inverse=True)
+    workspace = Workspace(sample, Solver(sample.network, accuracy, employer))
     periods, splits, lags, withheld = _released(workspace, periods, check)
 
     assert panel.period_labels is not None
@@ -108,7 +107,7 @@ def drift(
     log(notices)
     notices += [*withheld, *already_narrowed(panel), *workspace.panel.control_fit.notices]
     notices += _of_periods(levels.index, splits)
-    if _has_bottleneck(panel, sample):
+    if has_bottleneck(workspace):
         notices.append(BOTTLENECK)
 
     remarks = [used, *remarks_on(panel)]
@@ -198,9 +197,3 @@ def _of_periods(labels: pd.Index, splits: list[KSSDecomposition]) -> list[Notice
         for notice in split.notices:
             concerns.setdefault(notice, []).append(str(label))
     return [notice.after(f"For {', '.join(names)}: ") for notice, names in concerns.items()]
-
-
-def _has_bottleneck(panel: Panel, sample: Panel) -> bool:
-    """Between groups of firms, and so on the sample's rows with each firm's periods joined."""
-    jobs, *_ = panel.network.recounted(panel.network.sum_by_match(panel.rows_of(sample))).compact()
-    return Spectrum.of(FirmSystem(jobs), dense=False).ratio >= WEAK_RATIO

@@ -80,8 +80,7 @@ class Moments:
             added + np.zeros((len(found), len(WITH_ERRORS))), columns=WITH_ERRORS
         )
 
-        employer, _ = firm_and_period(workspace.panel)
-        sampling = CareerSampling(SmoothCareers(workspace.once(_noise), employer))
+        sampling = CareerSampling(SmoothCareers(workspace.once(_noise)))
         levels = [
             _of_period(sampling, period, group, self.forms[k], found[k], imputed.iloc[k])
             for k, (period, group) in enumerate(self.groups.items())

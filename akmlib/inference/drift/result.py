@@ -50,6 +50,16 @@ class Drift:
         """The `levels` and the `lags`."""
         return [self.levels, self.lags]
 
+    @property
+    def table(self) -> pd.DataFrame:
+        """Both in one frame. A lag's row has an `autocovariance` and an `autocorrelation`."""
+        lags = self.lags.rename(columns=lambda name: name.replace("co", "autoco"))
+        table = pd.concat([self.levels.reset_index(), lags.reset_index()], ignore_index=True)
+        table[["period", "lag"]] = table[["period", "lag"]].convert_dtypes()
+        table.insert(1, "lag", table.pop("lag"))
+        table.attrs = self.levels.attrs
+        return table
+
     def plot(self) -> "Figure":
         """Draw the components by period and the autocorrelation by lag, with 95% intervals.
 
