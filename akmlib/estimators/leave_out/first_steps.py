@@ -1,8 +1,8 @@
-"""What is fitted before the effects adds to the error of a raw term:  θ̂ − θ ≈ … + aᵀHe.
+"""What is fitted before the effects adds to the error of a raw term:  θ̂ − θ = … + aᵀHe.
 
-H projects the noise e on the periods, and on any first step's controls. a is θ's slope in that fit.
-The effects' variances hardly have such a slope, and take the fit as known. But it is a part of Zγ,
-so its noise moves var Zγ as much as any other noise does. It rests on too many rows to add a bias.
+H turns the noise e into the periods' means and any first step's part, and a is θ's slope in those.
+The three components seldom have much of a slope, and take them as known. But they are a part of Zγ,
+so their noise moves var Zγ as much as any other noise does.
 """
 
 from collections.abc import Sequence
@@ -11,21 +11,23 @@ import numpy as np
 
 from akmlib.arrays import Floats, Integers, inner
 from akmlib.data import Panel
+from akmlib.data.careers import Careers
 from akmlib.data.panel import OUTSIDE_LARGEST, OUTSIDE_LEAVE_OUT
 from akmlib.data.periods import FEWEST_ROWS, LEAST_SHARE
 from akmlib.estimators import effort
-from akmlib.estimators.leave_out.forms import Form, Term, WithControls
+from akmlib.estimators.leave_out.forms import Form, RawVariance, Term, WithControls
 from akmlib.estimators.leave_out.products import combined
 from akmlib.estimators.leave_out.regression import Regression, centred
 from akmlib.estimators.leave_out.sampling import Sampling
 from akmlib.estimators.leave_out.variance import Variance
+from akmlib.linalg.control_equations import FewControls
 from akmlib.linalg.control_regression import ControlRegression
 
 
 def variances_with_first_steps(
     sampling: Sampling, forms: Sequence[Form], sums: dict[int, Floats]
 ) -> list[Variance]:
-    """As `sampling.variances`, with that error in each form that reaches the controls' part."""
+    """As `sampling.variances`, with that error in the controls' terms and all raw shares."""
     panel = sampling.regression.panel
     # The fit is over all the panel's rows. Those outside the sample add noise of their own.
     outside = sum(panel.dropped.get(why, 0) for why in (OUTSIDE_LARGEST, OUTSIDE_LEAVE_OUT))
@@ -40,26 +42,34 @@ def variances_with_first_steps(
 
 
 def _slopes(regression: Regression, forms: Sequence[Form]) -> dict[int, Floats]:
-    """Ha, for each form that has one, by its number."""
+    """Hᵀa, for each form that has one, by its number."""
     panel = regression.panel
-    if panel.period_means is None and panel.first_step is None:
+    raw = {
+        row: Form({term: c for term, c in form.terms.items() if not isinstance(term, RawVariance)})
+        for row, form in enumerate(forms)
+        if any(isinstance(term, RawVariance | WithControls) for term in form.terms)
+    }
+    if not raw or (panel.period_means is None and panel.first_step is None):
         return {}
-    of_terms: dict[Term, Floats] = {}
-    slopes = {}
-    for row, form in enumerate(forms):
-        own = [term for term in form.terms if isinstance(term, WithControls)]
-        for term in (term for term in own if term not in of_terms):
-            # What the fit gains, the regression's outcome loses.
-            on_effects, on_controls = term.times(regression.fitted.effects, regression.controls)
-            lost = regression.joint_adjoint(on_effects, on_controls, effort.FINE)
-            of_terms[term] = _projected(panel, 2 * (on_controls - lost))
-        if own:
-            slopes[row] = combined(Form({term: form.terms[term] for term in own}), of_terms)
-    return slopes
+    terms = list(dict.fromkeys(term for form in raw.values() for term in form.terms))
+    columns = np.column_stack([_projected(panel, _slope(regression, term)) for term in terms])
+    if regression.equations is not None:
+        columns -= _through_controls(regression, columns)
+    of_terms = dict(zip(terms, columns.T, strict=True))
+    return {row: combined(form, of_terms) for row, form in raw.items()}
+
+
+def _slope(regression: Regression, term: Term) -> Floats:
+    """What the first steps gain, the regression's outcome loses."""
+    effects = regression.fitted.effects
+    if isinstance(term, WithControls):
+        on_effects, on_controls = term.times(effects, regression.controls)
+        return 2 * (on_controls - regression.joint_adjoint(on_effects, on_controls, effort.FINE))
+    return -2 * regression.adjoint(term.times(effects), effort.FINE)
 
 
 def _projected(panel: Panel, values: Floats) -> Floats:
-    """H `values`."""
+    """On the periods, and on any first step's controls."""
     weights = panel.weights
     values = values if weights is None else values / np.sqrt(weights)
     if panel.controls is None or panel.first_step is None:
@@ -67,17 +77,35 @@ def _projected(panel: Panel, values: Floats) -> Floats:
         totals = np.bincount(run, values if weights is None else weights * values)
         return centred((totals / np.bincount(run, weights))[run], weights)
     design = panel.controls.design
-    if panel.period_means is None:
-        columns = design
-    else:
-        columns = design.with_dummies(panel.position, _runs(panel))
+    with_periods = panel.period_means is not None
+    columns = design.with_dummies(panel.position, _runs(panel)) if with_periods else design
     found = ControlRegression(columns, None, panel.position, values, weights).solve()
     return centred(columns.times(found.values, panel.position), weights)
 
 
+def _through_controls(regression: Regression, on_means: Floats) -> Floats | float:
+    """The means are net of Zγ̃, as `Controls.part_beside_periods` fits it. This is its adjoint.
+
+    Beside the periods a profile of age is far less precise, and the means take up that error.
+    """
+    panel = regression.panel
+    controls, position, outcome = panel.controls, panel.position, panel.raw_outcome
+    assert controls is not None
+    design = controls.design.with_dummies(position, _runs(panel))
+    found = ControlRegression(design, regression.solver, position, outcome, panel.weights).solve()
+    if not isinstance(found.equations, FewControls):
+        return 0.0
+    careers = Careers(design, [*controls.clocks, design.groups[-1][1]], panel.network, position)
+    totals = design.table.T @ design.cell_rows(position, panel.weights).totals(on_means)
+    totals[len(controls.names) :] = 0
+    totals[careers.shared_trend(found.values, found.free, outcome)] = 0
+    columns = found.equations.columns
+    coefficients = found.equations.solve(columns.in_formula(np.eye(columns.width)).T @ totals)
+    return regression.two_way.fit(columns.times(coefficients), effort.FINE).residual
+
+
 def _runs(panel: Panel) -> Integers:
     """Each row's period, or its run of thin ones, whose means are pooled."""
-    rows = np.bincount(panel.period)
+    _, period, rows = np.unique(panel.period, return_inverse=True, return_counts=True)
     fewest = int(np.clip(LEAST_SHARE * panel.observations, *FEWEST_ROWS))
-    run = (np.cumsum(rows) - rows) // fewest
-    return np.unique(run, return_inverse=True)[1][panel.period]
+    return np.unique((np.cumsum(rows) - rows) // fewest, return_inverse=True)[1][period]
