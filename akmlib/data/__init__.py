@@ -10,6 +10,7 @@
    with `operations` and `functions`. `design` makes its columns.
 5. The `panel`, net of its `periods` and `controls`, whose trends `careers` judges. `covariates` and
    `prediction` read further columns and new rows by the same rules.
+6. Top-coded pay. `ceilings` finds the `capped` rows, and `imputation` draws their pay in `sweeps`.
 """
 
 from akmlib.data.panel import Panel

@@ -173,7 +173,10 @@ class Fit:
     @property
     def table(self) -> pd.DataFrame:
         """Its row of the results table."""
-        return table_of([self])
+        table = table_of([self])
+        if remarks := self.panel.on_imputing:
+            table.attrs["remarks"] = remarks
+        return table
 
     def _rows(self) -> pd.DataFrame:
         network = self.panel.network
