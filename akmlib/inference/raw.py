@@ -71,9 +71,7 @@ def further_sums(panel: Panel, effects: Sequence[Behind]) -> list[Sum]:
 
 def remarks_on_raw(panel: Panel) -> list[str]:
     """In place of the remark that the variances are net."""
-    remark = "The shares are of the raw variance."
-    if not panel.net_of:
-        return [f"{remark} Nothing is taken out of it, so the controls' terms are zero."] + (
-            remarks_on(panel)
-        )
-    return [f"{remark} The controls' part is that of {panel.net_of}.", *remarks_on(panel)[1:]]
+    part = f"holds {panel.net_of}" if panel.net_of else "is zero, since nothing is taken out"
+    nothing_out = replace(panel.without_controls(), period_means=None)
+    remark = f"The shares are of the raw variance. The controls' part {part}."
+    return [remark, *remarks_on(nothing_out)]
