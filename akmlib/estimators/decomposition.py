@@ -211,7 +211,10 @@ class Decomposition:
     @property
     def table(self) -> pd.DataFrame:
         """Its row of the results table."""
-        return table_of([self])
+        table = table_of([self])
+        if remarks := [each for each in self.notices if each.code == "pay_imputed"]:
+            table.attrs["remarks"] = remarks
+        return table
 
     def by(self, method: str, panel: "Panel") -> Self:
         """The same, with its origin."""

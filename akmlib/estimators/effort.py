@@ -11,7 +11,6 @@ import numpy as np
 # Tolerances, for a solve whose result…
 FINE = 1e-5  # enters a standard error, or the likelihood of the data
 FOR_BIAS = 1e-4  # is one of the draws behind a correction
-FOR_SCORES = 1e-3  # gives each worker's part in a standard error
 FOR_DRAWS = 1e-3  # is a simulated outcome's, or stands for many controls
 FOR_PROBES = 3e-3  # is one of the draws behind a standard error
 

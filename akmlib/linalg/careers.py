@@ -156,7 +156,7 @@ def _inverses(batch: Batch, effects: Floats, seed: int) -> Floats:
     residual -= fitted
     unexplained = batch.within(residual @ residual.mT) + draws * batch.own * batch.own.mT
     ratio = np.linalg.solve(unexplained, batch.within(fitted @ fitted.mT)) * (draws - size) / draws
-    return np.eye(size) + (ratio + ratio.mT) / 2
+    return (np.eye(size) + (ratio + ratio.mT) / 2).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import logging
 from base64 import b64encode
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -101,6 +101,7 @@ class Plan(Request):
     # Fewer rows than the paper's table, since each is another thing to subtract.
     USUAL = {"largest": ["ols", "ridge"], "leave-out": ["ols", "ols_debiased", "kss"]}
 
+    of: str = field(default="net", init=False, repr=False)
     standard_errors: bool | None = None
     minimum_count: int = 10
     by: str = ""

@@ -82,7 +82,7 @@ def _plan_and_reading(options: dict[str, Any]) -> tuple[Plan, dict[str, Any]]:
     given = {name: value for name, value in options.items() if value is not None}
     if missing := [name for name in ("worker", "firm", "outcome") if name not in given]:
         raise InputError(f"The report needs the {missing[0]} column. Name it with --{missing[0]}.")
-    for_plan = {field.name for field in fields(Plan)} - {"effects_dir"}
+    for_plan = {field.name for field in fields(Plan) if field.init} - {"effects_dir"}
     for_reading = inspect.signature(read_panel).parameters.keys() - {"path", "also"}
     if unknown := given.keys() - for_plan - for_reading:
         raise InputError(f"The report has no option {min(unknown)!r}. Leave it out.")

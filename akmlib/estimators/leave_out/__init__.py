@@ -21,8 +21,9 @@ The modules make one argument, in this order:
 | `bias` | θ̂ |
 | `variance`, `products` | The sampling variance of θ̂ |
 | `lasting` | How far noise that lasts may raise the worker variance |
-| `careers`, `career_noise`, `career_variance` | Ω̂, Ω̃ and the variance, with whole workers left out |
+| `careers`, `career_noise`, `career_variance` | Ω̂, Ω̃ and the variance with workers left out |
 | `sampling` | Either kind of variance, under one name |
+| `first_steps` | What the periods' means and a first step add to the variance of a raw term |
 | `bottlenecks` | When θ̂ is not normal, and its interval then |
 | `standard_errors`, `components` | KSS and debiased OLS, as users ask for them |
 | `estimate` | θ̂ and its standard error for any form: start here to add an estimator |

@@ -190,7 +190,7 @@ def _of_careers(regression: Regression, noise: CareerNoise, terms: list[Term]) -
     covariances = [term for term in terms if isinstance(term, Covariance)]
     network = regression.network
     of_firms = _FirmsBlock(regression, covariances)
-    times = noise.on_matches.__matmul__
+    times = noise.on_matches().__matmul__
     if noise.units.draws is None:
         found = of_firms.exactly(times)
     else:

@@ -95,6 +95,33 @@ def _rescaled(rows: Integers, residual: Floats, misses: Floats) -> Floats:
     return residual + np.repeat(step, rows) * further
 
 
+class _Times:
+    """How far each career's first and last rows differ, and whether each job's rows have an order.
+
+    Rows that share a job and a period are sorted by pay, so all of them stand for that time.
+    """
+
+    def __init__(
+        self, noise: Floats, period: Integers, job_start: Integers, rows: Integers
+    ) -> None:
+        is_new = np.append(True, np.diff(period) != 0)
+        is_new[job_start] = True
+        self.is_ordered = np.logical_and.reduceat(is_new, job_start)
+        start = np.flatnonzero(is_new)
+        count = np.diff(start, append=len(noise))
+        means, squares = _sums(count, noise) / count, _sums(count, noise**2) / count
+
+        order = period[start].astype(np.int64) * len(start) + np.arange(len(start))
+        careers = np.searchsorted(start, np.cumsum(rows) - rows)
+        first, last = (
+            end.reduceat(order, careers) % len(start) for end in (np.minimum, np.maximum)
+        )
+        self.at_ends = (squares[first] + squares[last]) / 2 - means[first] * means[last]
+        self.span = (period[start[last]] - period[start[first]]).clip(1).astype(float)
+        first_job, last_job = np.searchsorted(job_start, start[[first, last]], side="right")
+        self.is_apart = first_job != last_job
+
+
 def _lasting(smooth: SmoothCareers, job: Integers) -> tuple[Floats, float]:
     """For each worker: the variance of a row's noise, less the part that their own rows show."""
     network = smooth.units.network
@@ -113,16 +140,11 @@ def _lasting(smooth: SmoothCareers, job: Integers) -> tuple[Floats, float]:
     is_mover = repeats < rows - 1
 
     # Long careers reach further apart, and rows of little weight may be far noisier.
-    first, last = _ends(rows, panel.period)
-    is_apart = np.searchsorted(job_start, first, "right") != np.searchsorted(
-        job_start, last, "right"
-    )
-    span = (panel.period[last] - panel.period[first]).clip(1).astype(float)
+    time = _Times(noise, panel.period, job_start, rows)
     precision = rows / _sums(rows, 1 / weights)
-    at_ends = (noise[first] - noise[last]) ** 2 / 2
-    across, across_se = _mean(at_ends - in_career, precision * span**2, is_apart)
+    across, across_se = _mean(time.at_ends - in_career, precision * time.span**2, time.is_apart)
 
-    across += _still_fading(noise, job_start, job_rows, precision[owner])
+    across += _still_fading(noise, job_start, job_rows, precision[owner] * time.is_ordered)
 
     # A stayer's rows miss a job's own shock too. With no long job of a mover's, stayers' must do.
     if repeats[is_mover].sum() >= FEWEST_REPEATS:
@@ -137,7 +159,7 @@ def _lasting(smooth: SmoothCareers, job: Integers) -> tuple[Floats, float]:
 
 def _still_fading(noise: Floats, first: Integers, rows: Integers, weight: Floats) -> float:
     """Rows differ more as they lie further apart. The rises yet to come are a geometric series."""
-    is_long = rows > 3
+    is_long = (rows > 3) & (weight > 0)
     if np.count_nonzero(is_long) < FEWEST_REPEATS:
         return 0.0
     first, span = first[is_long], rows[is_long] - 1
@@ -152,14 +174,6 @@ def _still_fading(noise: Floats, first: Integers, rows: Integers, weight: Floats
         return 0.0
     rate = min(later / earlier, SLOWEST_FADING)
     return later * rate / (1 - rate)
-
-
-def _ends(rows: Integers, period: Integers) -> tuple[Integers, Integers]:
-    """Each worker's first row in time, and their last."""
-    count = len(period)
-    order = period.astype(np.int64) * count + np.arange(count)
-    start = np.cumsum(rows) - rows
-    return np.minimum.reduceat(order, start) % count, np.maximum.reduceat(order, start) % count
 
 
 def _mean(values: Floats, weight: Floats, among: Mask) -> tuple[float, float]:

@@ -15,25 +15,24 @@ the others' part does not. The noise of a worker's mean adds the same terms, wit
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from math import nan
+from typing import NamedTuple
 
 import numpy as np
 
-from akmlib.arrays import Floats, inner, random_signs, scaled
+from akmlib.arrays import Floats, column_blocks, inner, random_signs, scaled
 from akmlib.estimators import effort
 from akmlib.estimators.leave_out.career_noise import SmoothCareers
 from akmlib.estimators.leave_out.forms import Form, OutcomeVariance, RawVariance, Term, WithControls
-from akmlib.estimators.leave_out.products import combined
 from akmlib.estimators.leave_out.smoothing import ratio
 from akmlib.estimators.leave_out.variance import Variance
+from akmlib.linalg.blocks import Entries, Product
 from akmlib.linalg.matches import MatchSums
 from akmlib.runtime.parallel import run_all
 
 
-@dataclass(frozen=True, eq=False)
-class Scores:
+class Scores(NamedTuple):
     """A term's, by worker. Each matrix has a column for y, and then one for each draw of noise.
 
     They are linear in the term. `within` is along e, and `of_mean` along √κ̃ u. Only a corrected
@@ -44,12 +43,6 @@ class Scores:
     of_mean: Floats
     fitted: Floats
     squares: Floats
-
-    def __rmul__(self, factor: float) -> "Scores":
-        return Scores(*(factor * values for values in vars(self).values()))
-
-    def __add__(self, other: "Scores") -> "Scores":
-        return Scores(*map(np.add, vars(self).values(), vars(other).values()))
 
 
 class CareerSampling:
@@ -72,7 +65,7 @@ class CareerSampling:
         if regression.controls_matter:
             noise = regression.net(noise, effort.FOR_PROBES)
         effects = regression.two_way.solve(regression.two_way.totals(noise), effort.FOR_PROBES)
-        self.outcomes = np.column_stack([regression.outcome, noise])
+        self.outcomes = np.hstack([regression.outcome[:, None], noise], dtype=np.float32)
         self.effects = np.column_stack([regression.fitted.effects, effects])
 
         self.by_residual = MatchSums(rows, smooth.residual)
@@ -82,6 +75,8 @@ class CareerSampling:
         size = np.sqrt(ratio(MatchSums(rows, misses) @ misses, self.by_residual @ smooth.residual))
         fitted = regression.outcome - regression.fitted.residual
         self.by_fitted = MatchSums(rows, fitted * np.repeat(size, rows))
+        self.residual_on_effects = self._on_effects(self.by_residual)
+        self.fitted_on_effects = self._on_effects(self.by_fitted)
 
     def variances(
         self, forms: Sequence[Form], sums: dict[int, Floats] | None = None
@@ -89,45 +84,79 @@ class CareerSampling:
         """As `variance.sampling_variances` gives them."""
         terms = list(dict.fromkeys(term for form in forms for term in form.terms))
         found = run_all(self._scores, terms, "Standard errors", threads=True)
-        of_terms = dict(zip(terms, found, strict=True))
-        return [
-            self._variance(combined(form, of_terms), (sums or {}).get(row))
-            for row, form in enumerate(forms)
-        ]
+        first, trace, of_correction, of_squares = _products(found, self.signs)
+        variances = []
+        for row, form in enumerate(forms):
+            c = np.array([form.terms.get(term, 0.0) for term in terms])
+            least = c @ (2 * trace + of_squares) @ c
+            estimated = c @ (first + of_squares - 2 * trace) @ c + max(c @ of_correction @ c, 0)
+            with_sum = c @ self._with_sum(found, sums[row]) if sums and row in sums else nan
+            variances.append(Variance(float(estimated), float(least), float(with_sum)))
+        return variances
+
+    def _with_sum(self, terms: list[Scores], weights: Floats) -> Floats:
+        """Each term's covariance with wᵀy."""
+        within = self.by_residual @ weights
+        of_mean = np.sqrt(self.smooth.of_mean) * (self.by_mean @ weights)
+        return 2 * np.array(
+            [
+                inner(each.within[:, 0], within) + inner(each.of_mean[:, 0], of_mean)
+                for each in terms
+            ]
+        )
 
     def _scores(self, term: Term) -> Scores:
-        network = self.regression.network
-        root = np.sqrt(self.smooth.of_mean)
         if isinstance(term, OutcomeVariance):
-            # It squares the residuals too, but their part is in `squares`.
-            fitted, outcomes = self.regression.two_way.predict(self.effects), self.outcomes
-            if isinstance(term, RawVariance):
-                fitted, outcomes = fitted + self._controls, outcomes + self._controls
-            within = self.by_residual @ term.times(fitted)
-            of_mean = scaled(root, self.by_mean @ term.times(outcomes))
-            is_in = np.zeros(network.observations)
-            is_in[term.rows] = 1 / term.total
-            squares = MatchSums(network.worker_rows, is_in) @ self.smooth.own_squares
-            return Scores(within, of_mean, np.zeros(self.signs.shape), squares)
-
+            return self._of_outcome(term)
+        regression = self.regression
+        network = regression.network
         # However few the controls, their error enters the estimate's own scores.
-        columns = slice(None) if self.regression.controls_matter else 0
+        columns = slice(None if regression.controls_matter else 1)
         if isinstance(term, WithControls):
-            product = np.zeros(self.outcomes.shape)
-            weights = term.times(self.effects[:, columns], self._controls[:, columns])
-            product[:, columns] = self.regression.joint_adjoint(*weights, effort.FOR_SCORES)
-            on_means = np.zeros(network.workers)
+            weights = np.zeros(self.effects.shape)
+            parts = term.times(self.effects[:, columns], self._controls[:, columns])
+            weights[:, columns], on_controls = parts
+            squares = np.zeros(network.workers)
         else:
-            product = self.regression.two_way.adjoint(term.times(self.effects), effort.FOR_SCORES)
-            product[:, columns] = self.regression.net_adjoint(
-                product[:, columns], effort.FOR_SCORES
-            )
-            on_means = term.on_workers(network.workers) / network.worker_degree
-        return Scores(
-            self.by_residual @ product,
-            scaled(root, self.by_mean @ product),
-            (self.by_fitted @ product)[:, 1:],
-            -on_means * self.smooth.own_means,
+            weights, on_controls = term.times(self.effects), np.zeros(1)
+            squares = term.on_workers(network.workers) * self.smooth.own_means
+            squares /= -network.worker_degree
+
+        # By = Xb, so most of its products with a worker's rows need only their matches.
+        b = regression.two_way.solve(weights, effort.FOR_PROBES)
+        within, fitted = self.residual_on_effects @ b, self.fitted_on_effects @ b
+        if regression.equations is not None:
+            on_net = regression.two_way.predict(b[:, columns]) - on_controls
+            added = regression.net_adjoint(on_net, effort.FOR_PROBES) - on_net
+            within[:, columns] += self.by_residual @ added
+            fitted[:, columns] += self.by_fitted @ added
+        of_mean = np.sqrt(self.smooth.of_mean / network.worker_degree)
+        return Scores(within, scaled(of_mean, weights[: network.workers]), fitted, squares)
+
+    def _of_outcome(self, term: OutcomeVariance) -> Scores:
+        """It squares the residuals too, but their part is in `squares`."""
+        network = self.regression.network
+        within, of_mean, fitted = np.zeros((3, network.workers, self.effects.shape[1]))
+        for block in column_blocks(network.observations, self.effects.shape[1]):
+            own = slice(block.start, block.stop)
+            added = self._controls[:, own] if isinstance(term, RawVariance) else 0
+            predicted = self.regression.two_way.predict(self.effects[:, own])
+            within[:, own] = self.by_residual @ term.times(predicted + added)
+            of_mean[:, own] = self.by_mean @ term.times(self.outcomes[:, own] + added)
+        is_in = np.zeros(network.observations)
+        is_in[term.rows] = 1 / term.total
+        squares = MatchSums(network.worker_rows, is_in) @ self.smooth.own_squares
+        return Scores(within, scaled(np.sqrt(self.smooth.of_mean), of_mean), fitted, squares)
+
+    def _on_effects(self, sums: MatchSums) -> Product:
+        """`sums` times X."""
+        network = self.regression.network
+        totals = np.sqrt(network.match_weight) * (self.regression.two_way.collapse @ sums.loading)
+        workers = np.arange(network.workers, dtype=np.int32)
+        return Product(
+            (network.workers, network.workers + network.firms),
+            Entries(workers, workers, network.sum_by_worker(totals)),
+            Entries(network.worker, network.workers + network.firm, totals),
         )
 
     @cached_property
@@ -138,29 +167,25 @@ class CareerSampling:
             net = self.regression.net(noise, effort.FOR_PROBES)
         return np.column_stack([self.regression.controls, noise - net])
 
-    def _variance(self, scores: Scores, weights: Floats | None) -> Variance:
-        draws = self.signs.shape[1]
-        score, of_mean = scores.within[:, 0], scores.of_mean[:, 0]
-        own, of_others = _split(self.signs, scores.within[:, 1:])
-        fitted, probed = _split(self.signs, scores.fitted)
-        trace = of_others + inner(scores.of_mean, scores.of_mean)[1:].mean()
 
-        first = 4 * (inner(score, score - own) + inner(of_mean, of_mean))
-        of_correction = max(inner(fitted, fitted) - probed / draws, 0)
-        of_squares = inner(scores.squares, scores.squares)
-        with_sum = nan
-        if weights is not None:
-            on_means = np.sqrt(self.smooth.of_mean) * (self.by_mean @ weights)
-            with_sum = 2 * float(
-                inner(score, self.by_residual @ weights) + inner(of_mean, on_means)
-            )
-        estimated = first + of_correction + of_squares - 2 * trace
-        return Variance(float(estimated), float(2 * trace + of_squares), with_sum)
-
-
-def _split(signs: Floats, values: Floats) -> tuple[Floats, float]:
-    """Each worker's part that follows their own signs, and the sum of the variances of the rest."""
+def _products(terms: list[Scores], signs: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """For each pair of terms: 4t(t − o), the trace, r², and the error from the squares."""
     draws = signs.shape[1]
-    own = np.einsum("gk,gk->g", signs, values) / draws
-    rest = np.einsum("gk,gk", values, values) - draws * inner(own, own)
-    return own, float(rest) / (draws - 1)
+
+    def pairs(left: list[Floats], right: list[Floats] | None = None) -> Floats:
+        """Summed over the workers, and for each column."""
+        return np.array([[inner(a, b) for b in right or left] for a in left])
+
+    def split(values: list[Floats], products: Floats) -> tuple[list[Floats], Floats]:
+        """Each worker's part that follows their own signs, and the covariance of the rest."""
+        own = [np.einsum("gk,gk->g", signs, each[:, 1:]) / draws for each in values]
+        return own, (products[..., 1:].sum(axis=2) - draws * pairs(own)) / (draws - 1)
+
+    within, of_mean, fitted, squares = map(list, zip(*terms, strict=True))
+    of_within, of_means = pairs(within), pairs(of_mean)
+    own, of_others = split(within, of_within)
+    own_fitted, probed = split(fitted, pairs(fitted))
+    with_own = pairs([each[:, 0] for each in within], own)
+    first = 4 * (of_within[..., 0] - with_own + of_means[..., 0])
+    trace = of_others + of_means[..., 1:].mean(axis=2)
+    return first, trace, pairs(own_fitted) - probed / draws, pairs(squares)

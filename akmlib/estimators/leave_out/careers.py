@@ -14,25 +14,21 @@ stayers when a match is left out. Noise that lasts thus makes the worker varianc
 import numpy as np
 
 from akmlib.arrays import Floats
+from akmlib.estimators.leave_out.noise import borrowed
 from akmlib.estimators.leave_out.units import Workers
 from akmlib.linalg.careers import CareerCovariance
 from akmlib.linalg.matches import MatchSums
-from akmlib.notices import Notice
 
 
 class CareerNoise:
     """`loading` is u, `of_mean` is κ̂, and `level` is the mean variance of a row."""
 
-    notices: tuple[Notice, ...] = ()
-
     def __init__(self, units: Workers) -> None:
         self.units = units
         regression = units.regression
         network = units.network
-        collapse = regression.two_way.collapse
         rows = network.worker_rows
-        of_matches = np.sqrt(network.time_share)
-        self.loading = collapse.expand(of_matches)
+        self.loading = regression.two_way.collapse.expand(np.sqrt(network.time_share))
         self.misses = units.misses()
 
         outcome = regression.outcome
@@ -42,13 +38,20 @@ class CareerNoise:
         self.level = float(np.mean(self.of_mean))
         doubled = outcome + means.expand(means @ outcome)
         self._on_rows = CareerCovariance(rows, doubled, self.misses, self.loading, self.of_mean)
-        self.on_matches = CareerCovariance(
-            np.diff(network.worker_start),
-            collapse @ doubled,
-            collapse @ self.misses,
-            of_matches,
-            self.of_mean,
+        controls = units.controls
+        self._lost = controls.lost if controls is not None and controls.loses_any else None
+        self.notices = () if self._lost is None else (borrowed(self._lost),)
+
+    def on_matches(self) -> CareerCovariance:
+        """Ω̂ of the matches' collapsed outcomes."""
+        rows = self._on_rows
+        collapse = self.units.regression.two_way.collapse
+        jobs = np.diff(self.units.network.worker_start)
+        return CareerCovariance(
+            jobs, collapse @ rows.a, collapse @ rows.b, collapse @ rows.u, self.of_mean
         )
 
     def times(self, values: Floats) -> Floats:
-        return self._on_rows @ values
+        """Where the controls leave a worker no residual, the noise is that of the average row."""
+        product = self._on_rows @ values
+        return product if self._lost is None else product + self.level * (self._lost @ values)

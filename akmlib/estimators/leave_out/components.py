@@ -8,6 +8,7 @@ import pandas as pd
 from akmlib.arguments import checked
 from akmlib.arrays import Floats, inner, scaled
 from akmlib.data import Panel
+from akmlib.data.capped import IMPUTED
 from akmlib.errors import InputError
 from akmlib.estimators import effort
 from akmlib.estimators.decomposition import (
@@ -236,7 +237,8 @@ def _decomposition(
     if is_raw:
         split = _of_raw(split, regression, found.of(slice(3, None)))
     split = replace(split, notices=(*negative_variances(split), *notices))
-    return split.by(method, regression.panel)
+    of_imputing = [each for each in regression.panel.notices if each.code == IMPUTED]
+    return replace(split, notices=(*split.notices, *of_imputing)).by(method, regression.panel)
 
 
 def _of_raw(split: Decomposition, regression: Regression, found: Corrected) -> Decomposition:

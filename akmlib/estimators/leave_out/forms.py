@@ -11,7 +11,7 @@ and forms combine by +, − and multiplying by a number. A part's rows can be pi
 another matrix: `group.firm[[4, 7]]` has the effects of the group's firms number 4 and 7.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -92,6 +92,15 @@ class PooledCovariance(Covariance):
     """Of firms' effects, with each run of cells centred on its own. Runs have these `sizes`."""
 
     sizes: Integers
+
+    @classmethod
+    def joined(cls, terms: Sequence[Self], factors: Floats) -> "Form":
+        """Their sum by these factors as one term, which takes one solve, however they cancel."""
+        left, right = (
+            sparse.vstack([getattr(t, k) for t in terms], "csr") for k in ("left", "right")
+        )
+        share = np.concatenate([c * term.share for c, term in zip(factors, terms, strict=True)])
+        return Form({cls(left, right, share, sizes=np.concatenate([t.sizes for t in terms])): 1.0})
 
     def _weighted(self, values: Floats) -> Floats:
         totals = MatchSums(self.sizes, self.share)

@@ -147,14 +147,17 @@ def _completed(noise: Noise, left_out: Matches, lost: sparse.csr_array) -> Noise
         other_way = inverse_root @ (lost @ (root @ similar.times(values)))
         return noise.times(values) + (one_way + other_way) / 2
 
-    notice = Notice(
+    return _from_product(times, left_out, (borrowed(lost),))
+
+
+def borrowed(lost: sparse.csr_array) -> Notice:
+    return Notice(
         "noise_borrowed",
-        "Some coefficients of the controls rest almost wholly on one row or match, which cannot be "
-        "left out. For the {rows} rows concerned, the noise is taken from similar ones. Merge rare "
-        "categories to avoid that assumption.",
+        "Some coefficients of the controls rest almost wholly on one row, match or worker, which "
+        "cannot be left out. For the {rows} rows concerned, the noise is taken from similar ones. "
+        "Merge rare categories to avoid that assumption.",
         rows=np.count_nonzero(lost.diagonal() > ROUNDING),
     )
-    return _from_product(times, left_out, (notice,))
 
 
 def _with_netting_undone(noise: Noise, left_out: Matches) -> Noise:

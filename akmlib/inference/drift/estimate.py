@@ -16,12 +16,13 @@ from akmlib.estimators.leave_out.estimate import BOTTLENECK, has_bottleneck
 from akmlib.estimators.leave_out.standard_errors import KSSDecomposition
 from akmlib.estimators.requirements import require_movers, require_one_large_part
 from akmlib.estimators.workspace import Workspace
-from akmlib.inference.drift.moments import Moments
+from akmlib.inference.drift.moments import Moments, noise_of
 from akmlib.inference.drift.release import allows_lag, periods_allowed
 from akmlib.inference.drift.result import Drift
 from akmlib.inference.samples import already_narrowed, as_result, ols_effects, remarks_on
 from akmlib.linalg import Accuracy, Solver
 from akmlib.notices import Notice, log
+from akmlib.runtime.parallel import side_by_side
 
 MOST_PERIODS = 120
 SAMPLE = (
@@ -90,14 +91,16 @@ def drift(
     ...     rows, worker="worker", firm="firm", outcome="log_wage", time="year"
     ... )
     >>> akm.drift(panel).lags["correlation"].round(2).to_dict()
-    {0: 1.0, 1: 0.9}
+    {0: 1.0, 1: 0.92, 2: 0.89, 3: 0.86}
     """
     accuracy = Accuracy(exact, draws, seed)
     check = OutputCheck(panel, minimum_count)
     sample, used = _sample(panel)
     periods, skipped = _periods(panel, sample)
     _, employer = np.unique(firm_and_period(sample)[0], return_inverse=True)
-    workspace = Workspace(sample, Solver(sample.network, accuracy, employer))
+    solver = Solver(sample.network, accuracy, employer)
+    side_by_side(lambda: solver.system, lambda: solver.spectrum)
+    workspace = Workspace(sample, solver)
     periods, splits, lags, withheld = _released(workspace, periods, check)
 
     assert panel.period_labels is not None
@@ -106,7 +109,7 @@ def drift(
     notices = [Notice("period_skipped", template, period=str(k), why=v) for k, v in skipped.items()]
     log(notices)
     notices += [*withheld, *already_narrowed(panel), *workspace.panel.control_fit.notices]
-    notices += _of_periods(levels.index, splits)
+    notices += [*workspace.once(noise_of).notices, *_of_periods(levels.index, splits)]
     if has_bottleneck(workspace):
         notices.append(BOTTLENECK)
 

@@ -1,11 +1,12 @@
 """The corrected components in each period, and the autocovariances of premiums, as forms."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, chain, combinations_with_replacement, pairwise
 from math import nan
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,8 @@ from akmlib.estimators.leave_out.standard_errors import (
 from akmlib.estimators.leave_out.units import Workers
 from akmlib.estimators.workspace import Workspace
 from akmlib.network import Network
-from akmlib.runtime.parallel import side_by_side
+from akmlib.runtime.memory import release_unused
+from akmlib.runtime.parallel import run_all, side_by_side
 
 # The eigenvalues of a period's forms are not sought.
 NO_EIGENVALUES = pd.DataFrame({"ratio_1": [nan]})
@@ -74,32 +76,36 @@ class Moments:
     def estimated(self) -> tuple[list[KSSDecomposition], pd.DataFrame]:
         """The decomposition of each period, and a row for each lag."""
         workspace = self.workspace
+        noise = workspace.once(noise_of)
         found = self._corrected(workspace)
         added = imputation_variance(workspace, lambda other: _numbers(self._corrected(other)))
         imputed = pd.DataFrame(
             added + np.zeros((len(found), len(WITH_ERRORS))), columns=WITH_ERRORS
         )
 
-        sampling = CareerSampling(SmoothCareers(workspace.once(_noise)))
-        levels = [
-            _of_period(sampling, period, group, self.forms[k], found[k], imputed.iloc[k])
-            for k, (period, group) in enumerate(self.groups.items())
+        sampling = CareerSampling(SmoothCareers(noise))
+        release_unused()
+        jobs: list[Callable] = [
+            partial(_of_period, sampling, period, group) for period, group in self.groups.items()
         ]
-        lags = [
-            _of_lag(sampling, self.forms[k], found[k], imputed.iloc[k])
-            for k in range(len(levels), len(found))
-        ]
+        jobs += [partial(_of_lag, sampling)] * len(self.pairs)
+
+        def finished(k: int) -> Any:
+            return jobs[k](self.forms[k], found[k], imputed.iloc[k])
+
+        results = run_all(finished, range(len(jobs)), "Standard errors", threads=True)
+        levels, lags = results[: len(self.groups)], results[len(self.groups) :]
         return levels, pd.DataFrame(lags, pd.Index(list(self.pairs), name="lag"))
 
     def _corrected(self, workspace: Workspace) -> list[Corrected]:
         """All the forms share their probes."""
-        noise = workspace.once(_noise)
+        noise = workspace.once(noise_of)
         found = corrected(noise.units.regression, noise, list(chain(*self.forms)))
         ends = accumulate(map(len, self.forms), initial=0)
         return [found.of(slice(*own)) for own in pairwise(ends)]
 
 
-def _noise(workspace: Workspace) -> CareerNoise:
+def noise_of(workspace: Workspace) -> CareerNoise:
     return CareerNoise(Workers(workspace.once(Regression)))
 
 
@@ -178,21 +184,28 @@ def _of_lag(
 ) -> dict[str, float]:
     """The correlation's error is a weighted sum of its three parts', to first order."""
     split = _split(found)
-    slopes = np.array([*slopes_of_correlation(split).values()] or [0, 0, 0])
-    of_correlation = slopes[0] * forms[0] + slopes[1] * forms[1] + slopes[2] * forms[2]
-    variances = sampling.variances([*forms, of_correlation])
-    errors = np.array([max(each.estimated, each.least) for each in variances])
-    if found.errors is not None:
-        errors += np.sum(np.vstack([found.errors, slopes @ found.errors]) ** 2, axis=1)
-    errors = np.sqrt(errors + imputed[[*COMPONENTS, "correlation"]].to_numpy())
+    is_lag_zero = forms[0] is forms[1]
+    slopes = np.array(list(slopes_of_correlation(split).values()))
+    needed, factors = [forms[2]], [np.array([0, 0, 1])]
+    if len(slopes) and slopes.all() and not is_lag_zero:
+        terms = [
+            term for form in forms for term in form.terms if isinstance(term, PooledCovariance)
+        ]
+        needed.append(PooledCovariance.joined(terms, slopes))
+        factors.append(slopes)
 
-    is_clear = (found.values[:2] > CLEAR_OF_ZERO * errors[:2]).all()
+    errors = np.full(2, nan)
+    for k, variance in enumerate(sampling.variances(needed)):
+        errors[k] = max(variance.estimated, variance.least)
+        if found.errors is not None:
+            errors[k] += np.sum((factors[k] @ found.errors) ** 2)
+    se_covariance, se_correlation = np.sqrt(errors + imputed[["cov", "correlation"]].to_numpy())
+    if not (found.values[:2] > CLEAR_OF_ZERO * se_covariance).all():
+        se_correlation = nan
     row = {
         "covariance": split.cov,
-        "se_covariance": errors[2],
+        "se_covariance": se_covariance,
         "correlation": split.correlation,
-        "se_correlation": errors[3] if is_clear else nan,
+        "se_correlation": se_correlation,
     }
-    if forms[0] is forms[1] and split.cov > 0:  # at lag 0
-        row |= {"correlation": 1.0, "se_correlation": 0.0}
-    return row
+    return row | {"correlation": 1.0, "se_correlation": 0.0} if is_lag_zero and len(slopes) else row

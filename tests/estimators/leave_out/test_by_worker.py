@@ -87,3 +87,18 @@ def test_it_is_a_method_of_the_table_and_needs_a_leave_out_set():
         akm.kss(whole, leave_out="worker")
     with pytest.raises(akm.InputError, match="'match', 'observation' or 'worker'"):
         akm.kss(panel, leave_out="firm")
+
+
+@pytest.mark.parametrize("time", ["year", None])
+def test_the_worker_variance_s_interval_reaches_down_only_by_noise_that_lasts(time):
+    def reach(**noise):
+        rows = Register(workers=3000, firms=30, years=6, **noise).draw()
+        sample = panel_of(rows.assign(y=rows.log_wage), time=time).leave_out_set()
+        found = akm.kss(sample, leave_out="worker", standard_errors=True).intervals.iloc[0]
+        stays = rows.groupby("worker").firm.transform("nunique") == 1
+        return found.estimate - 1.96 * found.se - found.low, stays.mean()
+
+    assert reach(shock_sd=0)[0] < 0.004
+    # A stayer's shock counts in full, and a mover's in part.
+    below, stayers = reach(shock_sd=0.2)
+    assert 0.04 * stayers < below < 0.04

@@ -140,7 +140,7 @@ def test_where_blocks_cannot_be_afforded_the_bias_is_still_removed(occupations, 
     exact_errors = errors(akm.kss(panels[0], standard_errors=True))
     module, name = {
         "directions": (regression, "AFFORDABLE"),
-        "blocks": (left_out, "MOST_ENTRIES"),
+        "blocks": (units, "MOST_ENTRIES"),
         "cross-products": (control_regression, "MOST_DENSE"),
     }[limit]
     monkeypatch.setattr(module, name, 0)
