@@ -50,18 +50,10 @@ class Batch(NamedTuple):
     root: Floats  # of each match's weight
 
     @property
-    def own(self) -> Floats:
-        """u, as a column for each mover."""
-        return (self.root / np.linalg.norm(self.root, axis=1, keepdims=True))[:, :, None]
-
-    def centred(self, values: Floats) -> Floats:
-        """Q `values`."""
-        own = self.own
-        return values - own * np.einsum("gi,gik->gk", own[:, :, 0], values)[:, None, :]
-
-    def within(self, blocks: Floats) -> Floats:
-        """Q `blocks` Q, for symmetric ones."""
-        return self.centred(self.centred(blocks).mT)
+    def centring(self) -> Floats:
+        """Q, for each mover."""
+        own = self.root / np.sqrt(np.einsum("gi,gi->g", self.root, self.root))[:, None]
+        return np.eye(own.shape[1]) - np.einsum("gi,gj->gij", own, own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +72,8 @@ class CareerInverses:
         def of_batch(batch: Batch) -> Floats:
             at_firms = whole[batch.firm[:, :, None], batch.firm[:, None, :]]
             weighted = batch.root[:, :, None] * at_firms * batch.root[:, None, :]
-            return np.linalg.inv(np.eye(batch.firm.shape[1]) - batch.within(weighted))
+            centring = batch.centring
+            return np.linalg.inv(np.eye(batch.firm.shape[1]) - centring @ weighted @ centring)
 
         return cls([batch.matches for batch in batches], list(map(of_batch, batches)), None)
 
@@ -142,7 +135,7 @@ def _probes(batch: Batch, seed: int, turn: int) -> Floats:
 def _firm_effects(system: FirmSystem, batches: list[Batch], seed: int, turn: int) -> Floats:
     totals = np.zeros((system.network.firms, PROBES_AT_ONCE))
     for batch in batches:
-        probes = batch.centred(_probes(batch, seed, turn)).reshape(-1, PROBES_AT_ONCE)
+        probes = (batch.centring @ _probes(batch, seed, turn)).reshape(-1, PROBES_AT_ONCE)
         add_rows(batch.firm.ravel(), batch.root.ravel(), np.arange(len(probes)), probes, totals)
     return system.solve(totals, LOOSE)
 
@@ -150,12 +143,14 @@ def _firm_effects(system: FirmSystem, batches: list[Batch], seed: int, turn: int
 def _inverses(batch: Batch, effects: Floats, seed: int) -> Floats:
     size = batch.firm.shape[1]
     draws = effects.shape[1]
-    fitted = effects[batch.firm]
-    fitted *= batch.root[:, :, None]
-    residual = np.dstack([_probes(batch, seed, turn) for turn in range(draws // PROBES_AT_ONCE)])
+    centring = batch.centring
+    fitted = centring * batch.root[:, None, :] @ effects[batch.firm]
+    residual = centring @ np.dstack(
+        [_probes(batch, seed, k) for k in range(draws // PROBES_AT_ONCE)]
+    )
     residual -= fitted
-    unexplained = batch.within(residual @ residual.mT) + draws * batch.own * batch.own.mT
-    ratio = np.linalg.solve(unexplained, batch.within(fitted @ fitted.mT)) * (draws - size) / draws
+    unexplained = residual @ residual.mT + draws * (np.eye(size) - centring)
+    ratio = np.linalg.solve(unexplained, fitted @ fitted.mT) * (draws - size) / draws
     return (np.eye(size) + (ratio + ratio.mT) / 2).astype(np.float32)
 
 

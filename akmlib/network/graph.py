@@ -138,7 +138,7 @@ class Network:
         if rows.shape != (self.observations,):  # the compiled loop would not notice
             raise IndexError(f"Give one value for each of the {self.observations:,} rows.")
         totals = np.empty(self.matches)
-        _add_runs(self.count, rows if rows.dtype == bool else np.asarray(rows, float), totals)
+        add_runs(self.count, rows if rows.dtype == bool else np.asarray(rows, float), totals)
         return totals
 
     def on_rows(self, values: NDArray[Any]) -> NDArray[Any]:
@@ -290,7 +290,7 @@ class Network:
 
 
 @kernel
-def _add_runs(count: Integers, values: NDArray[Any], totals: Floats) -> None:
+def add_runs(count: Integers, values: NDArray[Any], totals: Floats) -> None:
     """`np.add.reduceat` is far slower on such short runs."""
     first = 0
     for run in range(len(count)):

@@ -17,6 +17,7 @@ from akmlib.estimators.leave_out.lasting import FEWEST_REPEATS, Excess
 from akmlib.estimators.leave_out.smoothing import rank_bins, ratio
 from akmlib.linalg.careers import CareerCovariance
 from akmlib.linalg.matches import MatchSums
+from akmlib.network.graph import add_runs
 
 # Slower fading, over a third of a job, cannot be told from a worker's effect.
 SLOWEST_FADING = 0.75
@@ -109,16 +110,17 @@ class _Times:
         self.is_ordered = np.logical_and.reduceat(is_new, job_start)
         start = np.flatnonzero(is_new)
         count = np.diff(start, append=len(noise))
-        means, squares = _sums(count, noise) / count, _sums(count, noise**2) / count
 
         order = period[start].astype(np.int64) * len(start) + np.arange(len(start))
         careers = np.searchsorted(start, np.cumsum(rows) - rows)
         first, last = (
             end.reduceat(order, careers) % len(start) for end in (np.minimum, np.maximum)
         )
-        self.at_ends = (squares[first] + squares[last]) / 2 - means[first] * means[last]
+        ends = np.array([first, last])
+        means, squares = (_sums(count, each)[ends] / count[ends] for each in (noise, noise**2))
+        self.at_ends = squares.mean(axis=0) - means.prod(axis=0)
         self.span = (period[start[last]] - period[start[first]]).clip(1).astype(float)
-        first_job, last_job = np.searchsorted(job_start, start[[first, last]], side="right")
+        first_job, last_job = np.searchsorted(job_start, start[ends], side="right")
         self.is_apart = first_job != last_job
 
 
@@ -186,7 +188,9 @@ def _mean(values: Floats, weight: Floats, among: Mask) -> tuple[float, float]:
 
 
 def _sums(sizes: Integers, values: Floats) -> Floats:
-    return MatchSums(sizes, values) @ np.ones(len(values))
+    totals = np.empty(len(sizes))
+    add_runs(sizes, values, totals)
+    return totals
 
 
 def _squares(sizes: Integers, values: Floats) -> Floats:

@@ -173,19 +173,28 @@ def _products(terms: list[Scores], signs: Floats) -> tuple[Floats, Floats, Float
     draws = signs.shape[1]
 
     def pairs(left: list[Floats], right: list[Floats] | None = None) -> Floats:
-        """Summed over the workers, and for each column."""
-        return np.array([[inner(a, b) for b in right or left] for a in left])
+        return np.array([[np.vdot(a, b) for b in right or left] for a in left])
 
-    def split(values: list[Floats], products: Floats) -> tuple[list[Floats], Floats]:
+    def split(values: Sequence[Floats]) -> tuple[list[Floats], Floats, Floats]:
+        """The column of y, its products, and the mean products of the draws."""
+        of_outcome = [each[:, 0].copy() for each in values]
+        products = pairs(of_outcome)
+        return of_outcome, products, (pairs(list(values)) - products) / draws
+
+    def own_parts(values: Sequence[Floats], of_draws: Floats) -> tuple[list[Floats], Floats]:
         """Each worker's part that follows their own signs, and the covariance of the rest."""
         own = [np.einsum("gk,gk->g", signs, each[:, 1:]) / draws for each in values]
-        return own, (products[..., 1:].sum(axis=2) - draws * pairs(own)) / (draws - 1)
+        return own, (of_draws - pairs(own)) * draws / (draws - 1)
 
-    within, of_mean, fitted, squares = map(list, zip(*terms, strict=True))
-    of_within, of_means = pairs(within), pairs(of_mean)
-    own, of_others = split(within, of_within)
-    own_fitted, probed = split(fitted, pairs(fitted))
-    with_own = pairs([each[:, 0] for each in within], own)
-    first = 4 * (of_within[..., 0] - with_own + of_means[..., 0])
-    trace = of_others + of_means[..., 1:].mean(axis=2)
-    return first, trace, pairs(own_fitted) - probed / draws, pairs(squares)
+    within, of_mean, fitted, squares = zip(*terms, strict=True)
+    scores, of_scores, of_draws = split(within)
+    own, of_others = own_parts(within, of_draws)
+    _, of_means, of_drawn_means = split(of_mean)
+    own_fitted, probed = own_parts(fitted, split(fitted)[2])
+    first = 4 * (of_scores - pairs(scores, own) + of_means)
+    return (
+        first,
+        of_others + of_drawn_means,
+        pairs(own_fitted) - probed / draws,
+        pairs(list(squares)),
+    )
