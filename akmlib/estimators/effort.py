@@ -13,6 +13,7 @@ FINE = 1e-5  # enters a standard error, or the likelihood of the data
 FOR_BIAS = 1e-4  # is one of the draws behind a correction
 FOR_DRAWS = 1e-3  # is a simulated outcome's, or stands for many controls
 FOR_PROBES = 3e-3  # is one of the draws behind a standard error
+FOR_SCORES = 1e-2  # gives each worker's score, whose squares add up to a sampling variance
 
 
 class Budget(NamedTuple):

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from akmlib.arrays import Floats, column_blocks, inner, random_signs, scaled
+from akmlib.arrays import Floats, inner, random_signs, scaled
 from akmlib.estimators import effort
 from akmlib.estimators.leave_out.career_noise import SmoothCareers
 from akmlib.estimators.leave_out.forms import Form, OutcomeVariance, RawVariance, Term, WithControls
@@ -66,7 +66,9 @@ class CareerSampling:
             noise = regression.net(noise, effort.FOR_PROBES)
         effects = regression.two_way.solve(regression.two_way.totals(noise), effort.FOR_PROBES)
         self.outcomes = np.hstack([regression.outcome[:, None], noise], dtype=np.float32)
+        del noise
         self.effects = np.column_stack([regression.fitted.effects, effects])
+        self.fitted = regression.two_way.predict(self.effects).astype(np.float32)
 
         self.by_residual = MatchSums(rows, smooth.residual)
         self.by_mean = MatchSums(rows, smooth.noise.loading)
@@ -123,11 +125,11 @@ class CareerSampling:
             squares /= -network.worker_degree
 
         # By = Xb, so most of its products with a worker's rows need only their matches.
-        b = regression.two_way.solve(weights, effort.FOR_PROBES)
+        b = regression.two_way.solve(weights, effort.FOR_SCORES)
         within, fitted = self.residual_on_effects @ b, self.fitted_on_effects @ b
         if regression.equations is not None:
             on_net = regression.two_way.predict(b[:, columns]) - on_controls
-            added = regression.net_adjoint(on_net, effort.FOR_PROBES) - on_net
+            added = regression.net_adjoint(on_net, effort.FOR_SCORES) - on_net
             within[:, columns] += self.by_residual @ added
             fitted[:, columns] += self.by_fitted @ added
         of_mean = np.sqrt(self.smooth.of_mean / network.worker_degree)
@@ -136,17 +138,20 @@ class CareerSampling:
     def _of_outcome(self, term: OutcomeVariance) -> Scores:
         """It squares the residuals too, but their part is in `squares`."""
         network = self.regression.network
-        within, of_mean, fitted = np.zeros((3, network.workers, self.effects.shape[1]))
-        for block in column_blocks(network.observations, self.effects.shape[1]):
-            own = slice(block.start, block.stop)
-            added = self._controls[:, own] if isinstance(term, RawVariance) else 0
-            predicted = self.regression.two_way.predict(self.effects[:, own])
-            within[:, own] = self.by_residual @ term.times(predicted + added)
-            of_mean[:, own] = self.by_mean @ term.times(self.outcomes[:, own] + added)
-        is_in = np.zeros(network.observations)
-        is_in[term.rows] = 1 / term.total
-        squares = MatchSums(network.worker_rows, is_in) @ self.smooth.own_squares
-        return Scores(within, scaled(np.sqrt(self.smooth.of_mean), of_mean), fitted, squares)
+        smooth = self.smooth
+        worker = network.on_rows(network.worker)[term.rows]
+        places = np.arange(len(worker), dtype=np.int32)
+
+        def scores(factor: Floats, outcomes: Floats) -> Floats:
+            if isinstance(term, RawVariance):
+                outcomes = outcomes + self._controls
+            entries = Entries(worker, places, factor[term.rows] / term.total)
+            return Product((network.workers, len(worker)), entries) @ term.centred(outcomes)
+
+        within = scores(smooth.residual, self.fitted)
+        of_mean = scaled(np.sqrt(smooth.of_mean), scores(smooth.noise.loading, self.outcomes))
+        squares = np.bincount(worker, smooth.own_squares[term.rows], network.workers) / term.total
+        return Scores(within, of_mean, np.zeros(within.shape), squares)
 
     def _on_effects(self, sums: MatchSums) -> Product:
         """`sums` times X."""

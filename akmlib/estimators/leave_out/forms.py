@@ -120,10 +120,10 @@ class OutcomeVariance:
 
     def between(self, one: Floats, other: Floats) -> Floats:
         """As for a `Covariance`, but of two outcomes, each times √w."""
-        return inner(self._centred(one), self._centred(other)) / self.total
+        return inner(self.centred(one), self.centred(other)) / self.total
 
     def times(self, outcome: Floats) -> Floats:
-        values = self._centred(outcome)
+        values = self.centred(outcome)
         values /= self.total
         if len(values) == len(outcome) and isinstance(self.rows, slice):
             return values
@@ -135,7 +135,7 @@ class OutcomeVariance:
     def total(self) -> float:
         return float(inner(self.roots, self.roots))
 
-    def _centred(self, outcome: Floats) -> Floats:
+    def centred(self, outcome: Floats) -> Floats:
         values = outcome[self.rows]
         mean = np.einsum("r,r...", self.roots, values) / self.total
         centred = np.multiply.outer(self.roots, -mean)

@@ -67,7 +67,8 @@ class Moments:
             group = Group.of_rows(panel, rows)
             return group, [*group.components().values(), outcome_variance(panel, rows)]
 
-        found = side_by_side(*(partial(of_period, period) for period in periods))
+        jobs = (partial(of_period, period) for period in periods)
+        _, *found = side_by_side(partial(workspace.once, Regression), *jobs)
         self.groups = {period: group for period, (group, _) in zip(periods, found, strict=True)}
         self.pairs = _pairs(panel, periods)
         lags = [_of_pairs(workspace.network, pairs) for pairs in self.pairs.values()]
@@ -76,14 +77,13 @@ class Moments:
     def estimated(self) -> tuple[list[KSSDecomposition], pd.DataFrame]:
         """The decomposition of each period, and a row for each lag."""
         workspace = self.workspace
-        noise = workspace.once(noise_of)
         found = self._corrected(workspace)
         added = imputation_variance(workspace, lambda other: _numbers(self._corrected(other)))
         imputed = pd.DataFrame(
             added + np.zeros((len(found), len(WITH_ERRORS))), columns=WITH_ERRORS
         )
 
-        sampling = CareerSampling(SmoothCareers(noise))
+        sampling = CareerSampling(SmoothCareers(workspace.once(noise_of)))
         release_unused()
         jobs: list[Callable] = [
             partial(_of_period, sampling, period, group) for period, group in self.groups.items()
