@@ -1,4 +1,4 @@
-"""Which rows are at their period's ceiling, when no condition says so."""
+"""Which rows are at their period's ceiling, and whether a condition marks others."""
 
 from typing import Any
 
@@ -14,6 +14,10 @@ from akmlib.errors import InputError
 CHANCE = 6  # standard deviations of a count
 NEIGHBOURS = 5  # values on each side, which show how many rows a value usually has
 LEGAL_PILES = 4  # in a period, from other ceilings, a minimum wage or a threshold for tax
+# A ceiling holds this share of a period's marked rows. Pay within so many standard deviations of
+# one may be capped pay that was rounded.
+LEAST_AT_CEILING = 0.04
+NEAR = 0.1
 
 
 def at_ceiling(panel: Rows) -> Mask:
@@ -37,6 +41,28 @@ def at_ceiling(panel: Rows) -> Mask:
             is_capped[rows] = overall.holds(outcome[rows])
     _refuse_lower_piles(panel, periods, is_capped, rounding)
     return is_capped
+
+
+def refuse_observed(panel: Rows, is_marked: Mask) -> None:
+    """A threshold below the cap marks true pay, which would then be drawn above itself."""
+    pay = pd.Series(panel.raw_outcome[is_marked])
+
+    def piles(values: pd.Series) -> Floats:
+        counts = values.value_counts()
+        return counts.index[counts >= max(LEAST_AT_CEILING * len(values), 2)].to_numpy()
+
+    overall, reach = piles(pay), NEAR * panel.raw_outcome.std()
+    is_near = np.zeros(len(pay), bool)
+    for _, own in pay.groupby(panel.period[is_marked]):
+        for ceiling in {*overall, *piles(own), own.max()}:
+            is_near[own.index] |= np.abs(own.to_numpy() - ceiling) <= reach
+    if (observed := np.count_nonzero(~is_near)) >= max(LEAST_MISSED * panel.observations, PILE):
+        raise InputError(
+            f"The condition in --top-coded marks {observed / panel.observations:.1%} of the rows "
+            "whose pay is at no ceiling, and imputing would raise it. Give each period its own "
+            "threshold, or give --top-coded impute. If every row has a ceiling of its own, mark "
+            "the capped ones in a column of 0 and 1."
+        )
 
 
 class Top:

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Integers
+from akmlib.data.dates import YEARS
 from akmlib.data.panel import Panel
 from akmlib.data.periods import period_means
 from akmlib.linalg import Solver
 from akmlib.network import Network
 from akmlib.network.graph import numbers_among
 
-# Larger numbers are codes, such as 200112, whose differences are no lengths of time.
-LARGEST_COUNT = 9999
+# Beyond this gap, numbers other than years are codes such as 200112, and no lengths of time.
+LONGEST_GAP = 5
 
 
 def by_firm_period(panel: Panel) -> Panel:
@@ -38,7 +39,7 @@ def _without_time(panel: Panel) -> Panel:
     controls = panel.controls
     if controls is None or panel.first_step is not None:
         return panel
-    if controls.clocks and not panel.roles.controls_time:
+    if controls.clocks:
         period = np.unique(panel.period, return_inverse=True)[1]
         outcome = panel.raw_outcome
         controls.refuse_trend_of_periods(
@@ -62,6 +63,7 @@ def times_of(periods: pd.Index) -> Integers:
         return np.array([period.ordinal for period in periods])
     if periods.dtype.kind in "iuf":
         values = periods.to_numpy(float)
-        if (values == values.round()).all() and np.abs(values).max() <= LARGEST_COUNT:
+        are_years = YEARS[0] <= values.min() and values.max() <= YEARS[1]
+        if (values == values.round()).all() and (are_years or np.diff(values).max() <= LONGEST_GAP):
             return values.astype(np.int64)
     return np.arange(len(periods))

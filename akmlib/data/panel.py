@@ -13,7 +13,7 @@ from akmlib.arrays import Floats, Mask
 from akmlib.data import check_ids, check_pay
 from akmlib.data.capped import IMPUTED, Capped, share_imputed
 from akmlib.data.careers import with_margins
-from akmlib.data.ceilings import at_ceiling
+from akmlib.data.ceilings import at_ceiling, refuse_observed
 from akmlib.data.controls import ControlFit, Controls
 from akmlib.data.design import column_from
 from akmlib.data.expressions import parse_expression, uses_of
@@ -238,10 +238,11 @@ class Panel(Rows):
             return replace(self, capped=Capped.of(at_ceiling(self), self.raw_outcome))
         if self.roles.capped_where is None:
             return self
-        truth = self.truth_of(self.roles.capped_where, table)
-        is_known = truth.notna().to_numpy()
-        panel = self.select(is_known, "missing value in the condition for top-coding")
-        return replace(panel, capped=Capped.of(truth[is_known].to_numpy(bool), panel.raw_outcome))
+        # A row with no flag, or no ceiling, is not capped. A pile that this leaves is refused.
+        is_capped = self.truth_of(self.roles.capped_where, table).fillna(False).to_numpy(bool)
+        if self.roles.marks_caps_by_pay:
+            refuse_observed(self, is_capped)
+        return replace(self, capped=Capped.of(is_capped, self.raw_outcome))
 
     def _as_recorded(self) -> Self:
         if self.capped is None:
@@ -353,7 +354,10 @@ class Panel(Rows):
     @property
     def coefficients(self) -> pd.Series:
         """The coefficients γ of the controls that could be fitted, as a series."""
-        return self.control_fit.coefficients
+        coefficients = self.control_fit.coefficients.copy()
+        if self.on_imputing:
+            coefficients.attrs["remarks"] = self.on_imputing
+        return coefficients
 
     @property
     def dropped_controls(self) -> dict[str, str]:

@@ -66,6 +66,12 @@ class Roles:
         """The condition that marks top-coded rows, if one was given."""
         return None if self.top_coded in ("impute", "keep") else self.top_coded
 
+    @property
+    def marks_caps_by_pay(self) -> bool:
+        """Whether that condition reads the outcome, as a threshold does and a flag does not."""
+        columns = [] if self.capped_where is None else parse_expression(self.capped_where).columns
+        return key(self.outcome) in map(key, columns)
+
     def read(self, source: Source, asked: Asked) -> Table:
         """A misspelt choice for `top_coded` shows only as a column that is not there."""
         try:
@@ -122,14 +128,11 @@ class Roles:
         return Asked(list(dict.fromkeys([*others, *uses])), quantities, self.codes)
 
     @property
-    def controls_time(self) -> bool:
-        """Whether a factor of the controls reads the time alone. I(year - born) is an age."""
-        factors = [] if self.controls is None else parse(self.controls).factors
-        return {key(self.time)} in [set(map(key, each.columns)) for each in factors]
-
-    @property
     def removes_period_means(self) -> bool:
-        return self.time is not None and self.period_effects and not self.controls_time
+        """Unless a factor of the controls reads the time alone. I(year - born) is an age."""
+        factors = [] if self.controls is None else parse(self.controls).factors
+        is_controlled = {key(self.time)} in [set(map(key, each.columns)) for each in factors]
+        return self.time is not None and self.period_effects and not is_controlled
 
 
 def listed(names: Names) -> list[Any]:

@@ -49,7 +49,7 @@ def require_leave_out_set(panel: Panel) -> None:
         )
 
 
-def require_one_large_part(panel: Panel) -> None:
+def require_one_large_part(panel: Panel, remedy: str = "choose its rows with --where") -> None:
     """Or the largest component would stand for a half that it knows nothing of."""
     network = panel.network
     component = network.firm_component
@@ -60,7 +60,7 @@ def require_one_large_part(panel: Panel) -> None:
             "The network is in separate parts that no mover links, and the second largest holds "
             f"{second:.0%} of the rows. OLS and KSS can use only one. If the firm's ID includes a "
             "trait of the worker, such as sex, take that out and use compare or gap. To study the "
-            "largest part alone, give --sample largest or --sample leave-out."
+            f"largest part alone, {remedy}."
         )
 
 

@@ -95,7 +95,8 @@ class Comparison:
             keys = ["group", "method"] if "method" in self.differences else ["group"]
             differences = self.differences.reset_index().set_index(keys)
             same_firms = self.same_firms.reset_index().set_index(keys).add_prefix(SAME_FIRMS)
-            both = differences.join(same_firms).reset_index()
+            has_parts = "within_worker" in self.levels  # which are not taken at the same firms
+            both = (differences if has_parts else differences.join(same_firms)).reset_index()
             table = pd.concat([table, both], ignore_index=True)
         table = table.astype(dict.fromkeys(["observations", "workers", "firms"], "Int64"))
         less = [None] * len(self.levels) + [self.levels.index[0]] * len(self.differences)

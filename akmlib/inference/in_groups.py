@@ -22,7 +22,7 @@ from akmlib.estimators.leave_out.estimate import MatchOut, estimate_forms
 from akmlib.estimators.leave_out.forms import Form, Group, outcome_variance
 from akmlib.estimators.leave_out.standard_errors import errors_of, share_forms
 from akmlib.estimators.leave_out.variance import sampling_variances
-from akmlib.estimators.requirements import require_movers
+from akmlib.estimators.requirements import require_movers, require_one_large_part
 from akmlib.estimators.results import Fit
 from akmlib.estimators.workspace import Workspace
 from akmlib.inference.methods import METHODS
@@ -120,9 +120,12 @@ def estimates(
 
 def _firms(split: Split, sample: str, name: Hashable) -> pd.Index | str:
     with attempt() as failure:
+        own = split.linked(name, "all")
         if sample != "leave-out":  # whose lack has a message of its own
-            require_movers(split.linked(name, "all"))
-        return split.linked(name, sample).firm_ids
+            require_movers(own)
+        if sample != "all":
+            require_one_large_part(own)
+        return SAMPLES[sample](own).firm_ids
     return failure[0].reason
 
 

@@ -74,4 +74,9 @@ def remarks_on_raw(panel: Panel) -> list[str]:
     part = f"holds {panel.net_of}" if panel.net_of else "is zero, since nothing is taken out"
     nothing_out = replace(panel.without_controls(), period_means=None)
     remark = f"The shares are of the raw variance. The controls' part {part}."
+    if panel.first_step is not None:
+        remark += (
+            " A first step is not fitted beside the effects, so the residual also holds twice its "
+            "own covariance with that part, and can be negative."
+        )
     return [remark, *remarks_on(nothing_out)]

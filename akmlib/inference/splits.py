@@ -19,7 +19,7 @@ from akmlib.notices import Notice
 
 MOST_GROUPS = 200
 NO_GROUP = "{rows} rows have no value of {by}, and are in no group."
-NO_WINDOW = "{rows} rows are in none of the windows."
+NO_WINDOW = "The windows leave out {rows} of the rows."
 LEFT_OVER = (
     "{rows} rows are in no window, since whole windows do not cover every period. Change the "
     "window or the step, or choose the periods with --where."

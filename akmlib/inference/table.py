@@ -210,7 +210,7 @@ class Request:
         if self.penalties is None or self.methods is None:
             require_movers(panel)
         if self.sample is None and any(sample != "all" for sample, _ in self.rows):
-            require_one_large_part(panel)
+            require_one_large_part(panel, "give --sample largest or --sample leave-out")
         remedy = "Name fewer --methods, keep fewer years or regions, or use a larger machine."
         require_memory(self._memory(panel), "Beyond the data, this table", remedy)
         check = OutputCheck(panel, self.minimum_count, *written)

@@ -13,7 +13,7 @@ from akmlib.estimators.leave_out.bottlenecks import WEAK_RATIO
 from akmlib.exhibits.words import NAMES, result_in_words, sample_in_words
 from akmlib.report.checks import TESTS
 from akmlib.report.choice import UNINFORMATIVE, reach
-from akmlib.report.findings import RANKS, Findings
+from akmlib.report.findings import ESTIMATES, Findings
 
 # In a register any departure exceeds chance. One is slight if its square is under this share of the
 # outcome's variance.
@@ -60,7 +60,7 @@ class Answer:
     @property
     def is_estimate(self) -> bool:
         """Or else the shares only describe noisy effects."""
-        return self.found.quoted[1] in RANKS[:3]
+        return self.found.quoted[1] in ESTIMATES
 
     @property
     def is_kss(self) -> bool:
@@ -166,7 +166,7 @@ class Answer:
             detail = "They have too few movers for a leave-out set of their own."
             yield Doubt(Gravity.UNCHECKED, "Some groups could not be compared.", detail)
         absent = {m: result_in_words(s, m) for s, m in found.results.skipped if not found.key_of(m)}
-        for method in (method for method in RANKS[:3] if method in absent):
+        for method in (method for method in ESTIMATES if method in absent):
             finding = f"There is no result for {absent[method]}."
             yield Doubt(Gravity.REMARK, finding, "The decomposition's table says why.")
         if found.panel.capped is not None:

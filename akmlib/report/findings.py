@@ -30,8 +30,9 @@ from akmlib.runtime.memory import release_unused
 
 Found = TypeVar("Found")
 
-# The method to describe, from the best. Only the first three are estimates to quote.
-RANKS = ["kss", "kss_observation", "correlated_ridge", "ols_debiased", "ridge", "ols"]
+# The method to describe, from the best. Only these first ones are estimates to quote.
+ESTIMATES = ["kss", "kss_worker", "kss_observation", "correlated_ridge"]
+RANKS = [*ESTIMATES, "ols_debiased", "ridge", "ols"]
 MOST_POINTS = 5  # of a percentile's window, over which it is averaged
 NO_GROUPS = "Two must have leave-out sets of their own, and all must pass the output check."
 
@@ -93,7 +94,7 @@ class Findings:
 
     def _between_within(self) -> pd.DataFrame:
         if (key := self.key_of("kss")) is None:
-            raise InputError("It needs a KSS estimate.")
+            raise InputError("It needs the method kss, which leaves out matches.")
         workspace = self.results.workspace_of(self.results.samples[key[0]], self._accuracy)
         parts = between_within_in(workspace, False, self.check)
         table = frame_of(parts).rename_axis("part")

@@ -82,11 +82,6 @@ def test_a_second_ceiling_needs_a_condition():
     assert (completed(panel) > np.log(frame.y)).equals(frame.y < np.exp(FRAME.true))
 
 
-def test_a_row_that_the_condition_leaves_open_is_counted():
-    flag = (FRAME.y == CAP).astype(float).mask(FRAME.index < 3)
-    assert list(build(FRAME.assign(flag=flag), top_coded="flag").dropped.values()) == [3]
-
-
 @pytest.mark.parametrize(
     "options", [{}, {"time": None, "controls": "x"}, {"time": None, "weights": "days"}]
 )
@@ -192,3 +187,17 @@ def test_the_output_check_hides_a_rare_cap_and_the_count(tmp_path):
     tables = [file.read_text(encoding="utf-8") for file in tmp_path.glob("tables/*.tex")]
     assert tables
     assert all("top-coded" in table for table in tables)
+
+
+def test_a_threshold_below_the_cap_is_refused_and_a_flag_is_believed():
+    with pytest.raises(akm.InputError, match="whose pay is at no ceiling"):
+        build(top_coded=f"y >= {FRAME.true.quantile(0.7)}")
+    near = build(top_coded=f"y >= {CAP - 0.01}")
+    assert near.capped.rows.sum() == (FRAME.y >= CAP - 0.01).sum() > 540
+
+    # Each row has its own ceiling, and the flag is empty where pay is below it.
+    ceiling = CAP + 0.2 * FRAME.x
+    flag = np.where(FRAME.true >= ceiling, 1, np.nan)
+    panel = build(FRAME.assign(y=FRAME.true.clip(upper=ceiling), flag=flag), top_coded="flag == 1")
+    assert (panel.observations, panel.capped.rows.sum()) == (len(FRAME), np.nansum(flag))
+    assert "imputed" in akm.to_latex(build(controls="x").coefficients)

@@ -123,7 +123,7 @@ def test_lags_count_quarters_and_codes():
     by_quarter = drift_of(rows.assign(year=dates), period="quarter")
     assert_allclose(by_quarter.lags, drift_of(rows).lags)
     assert "2000Q4" in repr(by_quarter) and "2001Q3" in akm.to_latex(by_quarter.levels)
-    codes = rows.year.map({2001: 200111, 2003: 200112, 2004: 200201})
+    codes = rows.year.map({2001: 9811, 2003: 9812, 2004: 9901})
     assert drift_of(rows.assign(year=codes)).lags.index.tolist() == [0, 1, 2]
 
 
@@ -150,6 +150,18 @@ def test_a_period_outside_the_leave_out_set_is_named_and_counted():
         (lambda x: x.assign(firm=x.worker % 9), {}, "no movers"),
         (lambda x: x.assign(firm=x.worker + (x.year > 2002)), {}, "leave-out set of firm-periods"),
         (lambda x: x, {"controls": "age + I(age**2)"}, "trend in age"),
+        (lambda x: x, {"controls": "C(year) + age"}, "trend in .*age"),
+        (lambda x: x, {"controls": "C(year) + C(age)"}, "trend in .*age"),
+        (
+            lambda x: x.assign(y=x.y - (x.age - 45) ** 2 / 1e3),
+            {"controls": "C(year) + I(age**2)"},
+            "trend in",
+        ),
+        (
+            lambda x: pd.concat([x, x.assign(worker=x.worker + 999, firm=x.firm + 99)]),
+            {},
+            "with --where",
+        ),
     ],
 )
 def test_bad_input_is_refused(change, options, message):

@@ -138,3 +138,12 @@ def test_no_sum_of_windows_leaves_a_few_workers(thin, windows):
 def test_a_whole_period_may_stand_beside_its_halves(thin):
     windows = [(2001, 2003), (2004, 2006), (2001, 2006)]
     assert len(by_ols(windows, thin, minimum_count=10).levels) == 3
+
+
+def test_a_group_in_two_large_parts_is_refused_but_separate_groups_are_not():
+    rows = Register(workers=300, firms=12, years=4, moving=0.4).draw().assign(island=0)
+    other = rows.assign(worker=rows.worker + 1000, firm=rows.firm + 100, island=1)
+    panel = akm.Panel.from_frame(pd.concat([rows, other]), **ROLES)
+    with pytest.raises(akm.InputError, match="separate parts"):
+        akm.compare(panel, window=2)
+    assert len(akm.compare(panel, "island", methods="ols").levels) == 2
