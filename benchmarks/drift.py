@@ -138,10 +138,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["coverage", "speed"])
     parser.add_argument("--draws", type=int, default=500)
-    parser.add_argument("--folder", default="build/panels", help="for the large panels")
+    parser.add_argument("--data", default="build/benchmarks", help="a folder for the large panels")
     parser.add_argument("--write", action="store_true", help="update the pages in docs/")
     options = parser.parse_args()
     if options.part == "coverage":
         coverage(options.draws, options.write)
     else:
-        speed(options.folder, options.write)
+        speed(options.data, options.write)
