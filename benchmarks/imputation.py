@@ -116,6 +116,13 @@ def write_capped(path, rows, firms):
     frame.to_parquet(path)
 
 
+TIMED = {
+    "None": "",
+    "45 controls": f"--controls {CONTROLS}",
+    "45 controls, standard errors": f"--controls {CONTROLS} --standard-errors",
+}
+
+
 def timing(options):
     table = []
     with tempfile.TemporaryDirectory() as folder:
@@ -123,13 +130,13 @@ def timing(options):
         with ProcessPoolExecutor(1) as pool:  # or its memory would count as the program's
             pool.submit(write_capped, small, 50_000, 800).result()
             pool.submit(write_capped, large, options.rows, options.rows * 16 // 1000).result()
-        for name, controls in {"None": "", "45": f"--controls {CONTROLS}"}.items():
-            flags = [f"--time year {controls} --top-coded {how}" for how in ("keep", "impute")]
+        for name, further in TIMED.items():
+            flags = [f"--time year {further} --top-coded {how}" for how in ("keep", "impute")]
             akmlib(small, flags[1], repeats=1)  # so that no timed run includes compiling
             programs = [partial(akmlib, large, each, repeats=1) for each in flags]
             kept, imputed = in_turn(programs, options.rounds)
             added = f"{imputed.seconds / kept.seconds - 1:.1f} times"
-            row = {"Controls": name, "With `keep`": kept, "With `impute`": imputed}
+            row = {"Options": name, "With `keep`": kept, "With `impute`": imputed}
             table.append(row | {"Imputing adds": added})
     publish("imputation time", table, options.write, "your-data.md")
 

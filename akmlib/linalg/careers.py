@@ -24,10 +24,9 @@ import numpy as np
 
 from akmlib.arrays import Floats, Integers
 from akmlib.errors import InputError
-from akmlib.linalg.blocks import add_rows
 from akmlib.linalg.dense import inverse
 from akmlib.linalg.matches import filled
-from akmlib.linalg.probes import LOOSE
+from akmlib.linalg.probes import LOOSE, add_firm_totals
 from akmlib.linalg.system import FirmSystem
 from akmlib.network import Network
 from akmlib.runtime.compiled import kernel
@@ -125,33 +124,88 @@ def _batches(network: Network) -> Iterator[Batch]:
             yield Batch(matches, network.firm[matches], np.sqrt(network.match_weight[matches]))
 
 
-def _probes(batch: Batch, seed: int, turn: int) -> Floats:
-    """Normal outcomes, which are drawn again rather than kept."""
+def _probes(batch: Batch, seed: int, turn: int) -> Integers:
+    """Normal outcomes, as places in `QUANTILES`. They are drawn again rather than kept."""
     generator = np.random.default_rng([seed, 7, turn, batch.matches[0, 0]])
     words = generator.bit_generator.random_raw((*batch.firm.shape, PROBES_AT_ONCE // 8))
-    return QUANTILES.take(words.view(np.uint8))
+    return words.view(np.uint8)
 
 
 def _firm_effects(system: FirmSystem, batches: list[Batch], seed: int, turn: int) -> Floats:
     totals = np.zeros((system.network.firms, PROBES_AT_ONCE))
     for batch in batches:
-        probes = (batch.centring @ _probes(batch, seed, turn)).reshape(-1, PROBES_AT_ONCE)
-        add_rows(batch.firm.ravel(), batch.root.ravel(), np.arange(len(probes)), probes, totals)
+        probes = QUANTILES.take(_probes(batch, seed, turn)).reshape(-1, PROBES_AT_ONCE)
+        start = np.arange(0, len(probes) + 1, batch.firm.shape[1])
+        matches = start, batch.firm.ravel(), batch.root.ravel() ** 2
+        add_firm_totals(*matches, probes, np.empty(PROBES_AT_ONCE), totals)
     return system.solve(totals, LOOSE)
 
 
 def _inverses(batch: Batch, effects: Floats, seed: int) -> Floats:
-    size = batch.firm.shape[1]
+    movers, size = batch.firm.shape
     draws = effects.shape[1]
-    centring = batch.centring
-    fitted = centring * batch.root[:, None, :] @ effects[batch.firm]
-    residual = centring @ np.dstack(
-        [_probes(batch, seed, k) for k in range(draws // PROBES_AT_ONCE)]
-    )
-    residual -= fitted
-    unexplained = residual @ residual.mT + draws * (np.eye(size) - centring)
-    ratio = np.linalg.solve(unexplained, fitted @ fitted.mT) * (draws - size) / draws
+    probes = np.dstack([_probes(batch, seed, turn) for turn in range(draws // PROBES_AT_ONCE)])
+    products = np.empty((movers, size, 2 * size))
+    scratch = np.empty((2, size + 1, draws))
+    _products(batch.firm, batch.root, probes, QUANTILES, effects, *scratch, products)
+    _eliminate(products)
+    ratio = products[:, :, size:] * ((draws - size) / draws)
     return (np.eye(size) + (ratio + ratio.mT) / 2).astype(np.float32)
+
+
+@kernel(fastmath=True)
+def _products(
+    firm: Integers,
+    root: Floats,
+    probes: Integers,
+    quantiles: Floats,
+    effects: Floats,
+    fitted: Floats,
+    residual: Floats,
+    out: Floats,
+) -> None:
+    """M̂ + u uᵀ beside P̂, times the draws. The scratch arrays' last rows hold the means."""
+    movers, size, draws = probes.shape
+    for g in range(movers):
+        weight = 0.0
+        for k in range(draws):
+            fitted[size, k] = residual[size, k] = 0
+        for i in range(size):
+            own, j = root[g, i], firm[g, i]
+            weight += own * own
+            for k in range(draws):
+                fitted[i, k] = own * effects[j, k]
+                residual[i, k] = quantiles[probes[g, i, k]] - fitted[i, k]
+            for k in range(draws):
+                fitted[size, k] += own * fitted[i, k]
+                residual[size, k] += own * residual[i, k]
+        for i in range(size):
+            share = root[g, i] / weight
+            for k in range(draws):
+                fitted[i, k] -= share * fitted[size, k]
+                residual[i, k] -= share * residual[size, k]
+            for j in range(i + 1):
+                unexplained, explained = draws * share * root[g, j], 0.0
+                for k in range(draws):
+                    unexplained += residual[i, k] * residual[j, k]
+                    explained += fitted[i, k] * fitted[j, k]
+                out[g, i, j] = out[g, j, i] = unexplained
+                out[g, i, size + j] = out[g, j, size + i] = explained
+
+
+@kernel(fastmath=True)
+def _eliminate(blocks: Floats) -> None:
+    """Gauss and Jordan turn each [A B] into [I A⁻¹B]. LAPACK is slow on so many small ones."""
+    count, size, width = blocks.shape
+    for g in range(count):
+        for i in range(size):
+            scale = 1 / blocks[g, i, i]
+            for k in range(width):
+                blocks[g, i, k] *= scale
+            for j in range(size):
+                factor = 0.0 if j == i else blocks[g, j, i]
+                for k in range(i, width):
+                    blocks[g, j, k] -= factor * blocks[g, i, k]
 
 
 @dataclass(frozen=True, eq=False)

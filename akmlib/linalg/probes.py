@@ -118,7 +118,7 @@ class Prober:
         trace_columns = slice(width - traces, width)
 
         block = np.zeros((firms, width))
-        _match_rhs(*self.matches, probes, np.empty(width), block)
+        add_firm_totals(*self.matches, probes, np.empty(width), block)
         block[:, trace_columns] = self._firm_rhs(directions)
         solution = self.system.solve_in_order(block, LOOSE)
 
@@ -134,7 +134,7 @@ def _odd_bytes(generator: np.random.Generator, rows: int, columns: int) -> Integ
 
 
 @kernel(fastmath=True)
-def _match_rhs(
+def add_firm_totals(
     start: Integers, firm: Integers, weight: Floats, probes: Integers, sums: Floats, rhs: Floats
 ) -> None:
     """Add to `rhs` the firm totals of the probes, net of worker means. `sums` is scratch space."""

@@ -282,11 +282,27 @@ class Network:
 
     def _movers_graph(self) -> Graph:
         """The graph whose nodes are the firms, and then the movers."""
-        movers = self.movers
+        movers = self.movers._without_spare_links()
         by_firm = movers.matrix_of(np.ones(movers.matches, bool)).tocsc()
         start = np.concatenate([by_firm.indptr[:-1], movers.matches + movers.worker_start])
         neighbour = np.concatenate([by_firm.indices + self.firms, movers.firm])
         return Graph(start.astype(np.int32), neighbour.astype(np.int32))
+
+    def _without_spare_links(self) -> "Network":
+        """Where two workers link the same run of firms, a third needs only one of those links.
+
+        That changes no component and no cut. It halves a search over firms that are split by year.
+        """
+        start = self.worker_start
+        first, jobs = self.firm[start[:-1]], np.diff(start)
+        workers = np.flatnonzero(self.firm[start[1:] - 1] - first == jobs - 1)
+        run = first[workers].astype(np.int64) * (self.firms + 1) + jobs[workers]
+        order = np.argsort(run)
+        is_spare = np.zeros(self.workers, bool)
+        is_spare[workers[order[2:]]] = run[order[2:]] == run[order[:-2]]
+        is_kept = ~is_spare[self.worker]
+        is_kept[start[:-1]] = True
+        return self.recounted(is_kept)
 
 
 @kernel

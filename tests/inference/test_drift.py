@@ -9,6 +9,8 @@ import pytest
 from dense_algebra import dummies, panel_of
 from dense_careers import Careers
 from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 import akmlib as akm
 from akmlib.cli import main
@@ -215,3 +217,29 @@ def test_the_command_prints_the_same_numbers(tmp_path, capsys):
     assert [row["lag"] for row in json.loads(printed["json"])] == [None] * 4 + [0, 1, 2, 3]
     assert "Autocorrelation" in printed["table"] and "Autocorrelation" in printed["latex"]
     assert said.count("firm-periods (100%)") == 1
+
+
+def test_the_sample_is_what_brute_force_leaves():
+    """Most workers share their firm-years with many others, and some hold a firm-year alone."""
+    rows = register(workers=120, firms=25, moving=0.12)
+    panel = panel_of(rows, time="year")
+    rows["cell"] = rows.groupby(["firm", "year"]).ngroup()
+
+    def parts(own):
+        links = sparse.csr_array((np.ones(len(own)), (own.worker, own.cell)))
+        return connected_components(links.T @ links)[1][own.cell]
+
+    while True:
+        part = pd.Series(parts(rows), rows.index)
+        rows = rows[part == rows.groupby(part).cell.nunique().idxmax()]
+        others = {i: rows[rows.worker != i] for i in rows.worker.unique()}
+        cuts = [
+            i
+            for i, own in others.items()
+            if own.cell.nunique() < rows.cell.nunique() or len(set(parts(own))) > 1
+        ]
+        if not cuts:
+            break
+        rows = rows[~rows.worker.isin(cuts)]
+    sample = by_firm_period(panel).leave_out_set()
+    assert 100 < len(rows) < 400 and sorted(sample.position) == rows.index.tolist()

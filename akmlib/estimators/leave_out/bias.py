@@ -41,7 +41,7 @@ from akmlib.linalg.conjugate_gradients import TIGHT
 from akmlib.linalg.dense import inverse
 from akmlib.linalg.influence import Influence
 from akmlib.network import Network
-from akmlib.runtime.parallel import run_all
+from akmlib.runtime.parallel import run_all, side_by_side
 
 MODES_AT_ONCE = 4  # all of them would take more memory
 # γ̂'s error inflates var y too. Below these shares of var y and of the noise's variance it is left
@@ -191,16 +191,19 @@ def _of_careers(regression: Regression, noise: CareerNoise, terms: list[Term]) -
     network = regression.network
     of_firms = _FirmsBlock(regression, covariances)
     times = noise.on_matches().__matmul__
+    of_workers = partial(
+        _of_workers, network, (network.worker_degree * noise.of_mean)[None], covariances
+    )
     if noise.units.draws is None:
-        found = of_firms.exactly(times)
+        found = of_workers() + of_firms.exactly(times)
     else:
         modes = regression.solver.spectrum.weak_modes
-        found = of_firms.probed([times], modes, effort.CAREERS)
+        exact_parts = [of_workers]
         if modes.size:
-            found += of_firms.added_by(times, effort.FOR_BIAS, modes)
-    totals = network.worker_degree * noise.of_mean
+            exact_parts.append(partial(of_firms.added_by, times, effort.FOR_BIAS, modes))
+        found = sum(side_by_side(*exact_parts)) + of_firms.probed([times], modes, effort.CAREERS)
     estimates = np.zeros((len(found), len(terms)))
-    estimates[:, places] = _of_workers(network, totals[None], covariances) + found
+    estimates[:, places] = found
     return estimates
 
 
