@@ -53,7 +53,7 @@ def _nameless_order(links: sparse.csr_array, rows: Integers) -> Integers:
     key = hash_array(rows.astype(np.uint64))
     for _ in range(3):
         key = hash_array(hash_array(key) + is_linked @ key)
-    return np.argsort(key)
+    return np.argsort(key, kind="stable")  # the default breaks ties differently on each processor
 
 
 def _blurred(groups: sparse.csr_array, walk: sparse.csr_array) -> sparse.csr_array:
