@@ -150,6 +150,11 @@ def test_a_period_outside_the_leave_out_set_is_named_and_counted():
             "no stayer",
         ),
         (lambda x: x.assign(firm=x.worker % 9), {}, "no movers"),
+        (
+            lambda x: x.assign(y=x.y.mask(x.year == 2002, 3.0)),
+            {},
+            "In 2002, the outcome is constant",
+        ),
         (lambda x: x.assign(firm=x.worker + (x.year > 2002)), {}, "leave-out set of firm-periods"),
         (lambda x: x, {"controls": "age + I(age**2)"}, "trend in age"),
         (lambda x: x, {"controls": "C(year) + age"}, "trend in .*age"),

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from akmlib.arrays import Floats, Integers
 from akmlib.data import Panel
+from akmlib.data.check_pay import check_variation
 from akmlib.data.firm_periods import firm_and_period, times_of
 from akmlib.estimators.decomposition import COMPONENTS, Decomposition, Origin, negative_variances
 from akmlib.estimators.imputations import imputation_variance
@@ -54,8 +55,8 @@ class Pairs(NamedTuple):
 class Moments:
     """On a leave-out set of firm-periods, for the `periods` of these numbers.
 
-    A period's forms are its three components and var y. A lag's are the covariance of its pairs,
-    and the variance of either side.
+    A period's forms are its three components and var y. A lag's are the variance of either side of
+    its pairs, and their covariance.
     """
 
     def __init__(self, workspace: Workspace, periods: list[int]) -> None:
@@ -64,6 +65,9 @@ class Moments:
 
         def of_period(period: int) -> tuple[Group, list[Form]]:
             rows = np.flatnonzero(panel.period == period)
+            assert panel.period_labels is not None
+            subject = f"In {panel.period_labels[period]}, the outcome"
+            check_variation(panel.raw_outcome[rows], subject)
             group = Group.of_rows(panel, rows)
             return group, [*group.components().values(), outcome_variance(panel, rows)]
 
