@@ -28,8 +28,8 @@ from akmlib.exhibits.table import Column, Line, Table, side_by_side
 from akmlib.exhibits.words import BLOCKS, CAPTIONS, FIVE_PARTS, FOOT, ROWS, Caption, Words, spelled
 
 SAME_FIRMS = "same_firms_"  # opens the names of those columns in a comparison's table
-# Blocks whose lines get the same decimals
-ESTIMATED = ["Shares of the variance", "Variances", *text.LAG_BLOCKS]
+ALIKE = ["Shares of the variance", "Variances"]  # blocks whose lines get the same decimals
+ESTIMATED = [*ALIKE, *text.LAG_BLOCKS]
 HEADINGS = ["sample", "method", "group", "less", "period", "lag"]
 ESTIMATES = ("estimate", "coefficient", "variance")  # names of a series
 JOINT = ["joint_chi2", "joint_df", "joint_p"]
@@ -201,7 +201,7 @@ class Layout:
         for block, labels in (blocks | {"Other": others}).items():
             own = [name for name in labels if name in frame]
             for name in own:
-                alike = own if block in ESTIMATED else [name]
+                alike = own if block in ALIKE else [name]
                 errors = [row.get(f"se_{each}") for row in rows for each in alike]
                 write = self.digits.writer([row[each] for row in rows for each in alike], errors)
                 label = self.words.name(name) if name in others else self.ours(labels[name], name)

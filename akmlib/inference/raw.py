@@ -71,9 +71,12 @@ def further_sums(panel: Panel, effects: Sequence[Behind]) -> list[Sum]:
 
 def remarks_on_raw(panel: Panel) -> list[str]:
     """In place of the remark that the variances are net."""
-    part = f"holds {panel.net_of}" if panel.net_of else "is zero, since nothing is taken out"
     nothing_out = replace(panel.without_controls(), period_means=None)
-    remark = f"The shares are of the raw variance. The controls' part {part}."
+    remark = "The shares are of the raw variance."
+    if panel.period_means is not None:
+        remark += " The controls' part holds each period's mean."
+    elif panel.controls is None:
+        remark += " The controls' part is zero, since nothing is taken out."
     if panel.first_step is not None:
         remark += (
             " A first step is not fitted beside the effects, so the residual also holds twice its "

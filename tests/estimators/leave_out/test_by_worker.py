@@ -102,3 +102,8 @@ def test_the_worker_variance_s_interval_reaches_down_only_by_noise_that_lasts(ti
     # A stayer's shock counts in full, and a mover's in part.
     below, stayers = reach(shock_sd=0.2)
     assert 0.04 * stayers < below < 0.04
+
+
+def test_with_two_jobs_at_most_the_firm_variance_is_that_by_match():
+    _, panel = sample_of(6, weighted=True, workers=150, years=2, moving=0.6)
+    assert akm.kss(panel, leave_out="worker").var_firm == pytest.approx(akm.kss(panel).var_firm)
