@@ -62,6 +62,17 @@ class Notice(str):
         return Notice(self.code, opening + self.template, **self.facts)
 
 
+def once_each(said: Iterable[tuple[str, object, Notice]]) -> list[Notice]:
+    """From (opening, group, notice): each notice once, opened by the groups that it concerns."""
+    concerns: dict[tuple[str, Notice], dict[str, None]] = {}
+    for opening, group, notice in said:
+        concerns.setdefault((opening, notice), {})[str(group)] = None
+    return [
+        notice.after(f"For {opening}{', '.join(groups)}: ")
+        for (opening, notice), groups in concerns.items()
+    ]
+
+
 def log(notices: Iterable[str]) -> None:
     """For a Python user, who might never look at a result's notices."""
     if text := "\n".join(dict.fromkeys(notices)):

@@ -77,7 +77,9 @@ class Top:
         high = np.searchsorted(pay, self.value + rounding, side="right")
         # The rows of the next value down, or of as narrow a range.
         beside = low - np.searchsorted(pay, pay[low - 1] - 2 * rounding) if low else len(pay)
-        exact, near, above = counts.max(), high - low, len(pay) - high
+        exact = counts.max()
+        near = high - low
+        above = len(pay) - high
 
         # A cap that was converted or deflated may differ in its last digits.
         is_blurred = near - exact >= PILE * beside

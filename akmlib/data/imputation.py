@@ -22,6 +22,7 @@ from scipy.special import ndtri
 from akmlib.arrays import Floats, Integers, inner
 from akmlib.data import sweeps
 from akmlib.data.capped import Capped
+from akmlib.data.periods import runs_of
 from akmlib.data.rows import Rows
 from akmlib.data.sweeps import Layout, Staff, Variances
 from akmlib.errors import ConvergenceError, InputError
@@ -129,11 +130,9 @@ def _breaking_ties(panel: Rows, capped: Capped, controls: CellMatrix | None) -> 
 
 def _design(panel: Rows, controls: CellMatrix | None) -> tuple[sparse.csr_array, Integers]:
     """The table of X, whose entries are about 1 in size, and each row's cells: first its period."""
-    rows = np.bincount(panel.period)
-    fewest = max(panel.observations // MOST_PERIODS, FEWEST_ROWS)
-    level = np.unique((np.cumsum(rows) - rows) // fewest, return_inverse=True)[1]
+    level = runs_of(panel.period, max(panel.observations // MOST_PERIODS, FEWEST_ROWS))
     table = sparse.eye_array(level.max() + 1, format="csr")
-    cells = level.astype(np.uint32)[panel.period][None]
+    cells = level.astype(np.uint32)[None]
     if controls is None:
         return table, cells
     if controls.table.shape[1] > MOST_DENSE:

@@ -28,13 +28,11 @@ def period_means(panel: Rows, controls: Controls | None) -> Floats:
     period = panel.period
     outcome = panel.raw_outcome
     rows = np.bincount(period, minlength=len(panel.period_labels))
-    fewest = int(min(np.clip(LEAST_SHARE * len(period), *FEWEST_ROWS), len(period)))
+    fewest = fewest_rows(len(period))
     if controls is not None and np.count_nonzero(rows) > 1:
-        # A dummy for each period, or for each run of thin ones.
-        run = np.unique((np.cumsum(rows) - rows) // fewest, return_inverse=True)[1]
         solver = Solver(panel.network) if panel.roles.control_fit == "joint" else None
         outcome = outcome - controls.part_beside_periods(
-            solver, panel.position, outcome, panel.weights, run[period]
+            solver, panel.position, outcome, panel.weights, runs_of(period, fewest)
         )
 
     deviation = outcome - np.average(outcome, weights=panel.weights)
@@ -48,6 +46,18 @@ def period_means(panel: Rows, controls: Controls | None) -> Floats:
     differs = rows * (own - pooled) ** 2 > CHANCE**2 * np.var(deviation - pooled[period])
     means = np.where(differs | (rows >= fewest), own, pooled)
     return means - np.average(means, weights=weight)
+
+
+def fewest_rows(observations: int) -> int:
+    """Behind a period's own mean."""
+    return int(min(np.clip(LEAST_SHARE * observations, *FEWEST_ROWS), observations))
+
+
+def runs_of(period: Integers, fewest: int) -> Integers:
+    """A number for each row's period, which a run of periods with under `fewest` rows shares."""
+    rows = np.bincount(period)
+    run = (np.cumsum(rows) - rows) // fewest
+    return np.unique(run, return_inverse=True)[1][period]
 
 
 def _pooled(rows: Integers, weight: Floats, total: Floats, fewest: int) -> Floats:

@@ -114,7 +114,9 @@ def draw_firms(
     of_worker = 1 / variances.worker
     for firm in range(len(firms)):
         premium, workforce = firms[firm, 0], firms[firm, 1]
-        a, b, c = prior[0, 0], prior[0, 1], prior[1, 1]
+        a = prior[0, 0]
+        b = prior[0, 1]
+        c = prior[1, 1]
         g = a * (centre[0] - premium) + b * (centre[1] - workforce)
         h = b * (centre[0] - premium) + c * (centre[1] - workforce)
         matches = range(staff.first[firm], staff.first[firm + 1])

@@ -313,8 +313,9 @@ class Layout:
         for name in frame.columns.drop(["estimate", "se", "low", "high", *JOINT, *foot], "ignore"):
             write = self.digits.writer(frame[name])
             cells = dict(zip(lines, map(write, frame[name]), strict=True))
-            columns += [Column((self.words.name(name),), cells)] * any(cells.values())
-        return Table("", columns, notes=[text.HOTELLING] * any(tests.values()))
+            if any(cells.values()):
+                columns.append(Column((self.words.name(name),), cells))
+        return Table("", columns, notes=[text.HOTELLING] if any(tests.values()) else [])
 
     def label(self, known: dict[str, str], name: Any) -> str:
         """A term's is made from a file's value labels, unless the user has one for its code."""

@@ -28,7 +28,7 @@ from akmlib.inference.samples import as_result, storable
 from akmlib.inference.splits import Split
 from akmlib.inference.table import Request
 from akmlib.linalg import Accuracy
-from akmlib.notices import Notice, log
+from akmlib.notices import Notice, log, once_each
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -341,13 +341,9 @@ def _on_methods(question: Question) -> list[str]:
 
 def _of_groups(found: dict[Hashable, Estimate], names_methods: bool) -> list[Notice]:
     """Each of the groups' notices once, opened by the method and the groups that it concerns."""
-    concerns: dict[tuple[str, Notice], dict[str, None]] = {}
+    said = []
     for name, own in found.items():
         for method, notices in own.notices.items():
             opening = f"{method_in_words(method)} in " if method and names_methods else ""
-            for notice in notices:
-                concerns.setdefault((opening, notice), {})[str(name)] = None
-    return [
-        notice.after(f"For {opening}{', '.join(names)}: ")
-        for (opening, notice), names in concerns.items()
-    ]
+            said += [(opening, name, notice) for notice in notices]
+    return once_each(said)

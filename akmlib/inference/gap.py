@@ -295,7 +295,8 @@ def _gap_of(
         exposed := list(_exposed(split.panel, sides, premiums, contrasts, check))
     ):
         check.require(table.drop(exposed)["estimate"].notna().any(), "The gap")
-        notices = [WITHHELD] * bool(table.loc[exposed, "estimate"].notna().any()) + notices
+        if table.loc[exposed, "estimate"].notna().any():
+            notices = [WITHHELD, *notices]
         table.loc[exposed] = np.nan
 
     table["firms"] = float(len(a.shared))

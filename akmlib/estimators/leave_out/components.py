@@ -236,9 +236,9 @@ def _decomposition(
     split = Decomposition.from_components(float(var_outcome), found.values[:3], found.draws, mc_se)
     if is_raw:
         split = _of_raw(split, regression, found.of(slice(3, None)))
-    split = replace(split, notices=(*negative_variances(split), *notices))
     of_imputing = [each for each in regression.panel.notices if each.code == IMPUTED]
-    return replace(split, notices=(*split.notices, *of_imputing)).by(method, regression.panel)
+    split = replace(split, notices=(*negative_variances(split), *notices, *of_imputing))
+    return split.by(method, regression.panel)
 
 
 def _of_raw(split: Decomposition, regression: Regression, found: Corrected) -> Decomposition:

@@ -13,7 +13,7 @@ from akmlib.arrays import Floats, Integers, inner
 from akmlib.data import Panel
 from akmlib.data.careers import Careers
 from akmlib.data.panel import OUTSIDE_LARGEST, OUTSIDE_LEAVE_OUT
-from akmlib.data.periods import FEWEST_ROWS, LEAST_SHARE
+from akmlib.data.periods import fewest_rows, runs_of
 from akmlib.estimators import effort
 from akmlib.estimators.leave_out.forms import Form, RawVariance, Term, WithControls
 from akmlib.estimators.leave_out.products import combined
@@ -89,7 +89,9 @@ def _through_controls(regression: Regression, on_means: Floats) -> Floats | floa
     Beside the periods a profile of age is far less precise, and the means take up that error.
     """
     panel = regression.panel
-    controls, position, outcome = panel.controls, panel.position, panel.raw_outcome
+    controls = panel.controls
+    position = panel.position
+    outcome = panel.raw_outcome
     assert controls is not None
     design = controls.design.with_dummies(position, _runs(panel))
     found = ControlRegression(design, regression.solver, position, outcome, panel.weights).solve()
@@ -106,6 +108,4 @@ def _through_controls(regression: Regression, on_means: Floats) -> Floats | floa
 
 def _runs(panel: Panel) -> Integers:
     """Each row's period, or its run of thin ones, whose means are pooled."""
-    _, period, rows = np.unique(panel.period, return_inverse=True, return_counts=True)
-    fewest = int(np.clip(LEAST_SHARE * panel.observations, *FEWEST_ROWS))
-    return np.unique((np.cumsum(rows) - rows) // fewest, return_inverse=True)[1][period]
+    return runs_of(panel.period, fewest_rows(panel.observations))

@@ -21,7 +21,7 @@ from akmlib.inference.drift.release import allows_lag, periods_allowed
 from akmlib.inference.drift.result import Drift
 from akmlib.inference.samples import already_narrowed, as_result, ols_effects, remarks_on
 from akmlib.linalg import Accuracy, Solver
-from akmlib.notices import Notice, log
+from akmlib.notices import Notice, log, once_each
 from akmlib.runtime.parallel import side_by_side
 
 MOST_PERIODS = 120
@@ -109,7 +109,9 @@ def drift(
     notices = [Notice("period_skipped", template, period=str(k), why=v) for k, v in skipped.items()]
     log(notices)
     notices += [*withheld, *already_narrowed(panel), *workspace.panel.control_fit.notices]
-    notices += [*workspace.once(noise_of).notices, *_of_periods(levels.index, splits)]
+    notices += workspace.once(noise_of).notices
+    by_period = zip(levels.index, splits, strict=True)
+    notices += once_each(("", period, each) for period, own in by_period for each in own.notices)
     if has_bottleneck(workspace):
         notices.append(BOTTLENECK)
 
@@ -191,12 +193,5 @@ def _released(
     premiums = ols_effects(workspace).firm
     shown = [allows_lag(check.rules, sample, own, premiums) for own in moments.pairs.values()]
     check.require(any(shown), "Every lag")
-    return allowed, splits, lags[shown], [] if allowed == periods and all(shown) else [WITHHELD]
-
-
-def _of_periods(labels: pd.Index, splits: list[KSSDecomposition]) -> list[Notice]:
-    concerns: dict[Notice, list[str]] = {}
-    for label, split in zip(labels, splits, strict=True):
-        for notice in split.notices:
-            concerns.setdefault(notice, []).append(str(label))
-    return [notice.after(f"For {', '.join(names)}: ") for notice, names in concerns.items()]
+    is_whole = allowed == periods and all(shown)
+    return allowed, splits, lags[shown], [] if is_whole else [WITHHELD]

@@ -212,4 +212,6 @@ def _of_lag(
         "correlation": split.correlation,
         "se_correlation": se_correlation,
     }
-    return row | {"correlation": 1.0, "se_correlation": 0.0} if is_lag_zero and len(slopes) else row
+    if is_lag_zero and len(slopes):
+        row |= {"correlation": 1.0, "se_correlation": 0.0}
+    return row
