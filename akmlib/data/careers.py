@@ -5,17 +5,20 @@ C(sector):C(year). That is a *margin*, and the regression settles it. They also 
 birth, which is the year less the age. That *shared trend* has no neutral split, and is refused.
 """
 
-from collections.abc import Iterable
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from akmlib.arrays import Floats, Integers
+from akmlib.arrays import Floats, Integers, Mask
+from akmlib.data.blocks import Block, Blocks
 from akmlib.data.design import ControlMatrix, linked
 from akmlib.data.expressions import Factor
 from akmlib.data.formula import Term, columns_of, parse
-from akmlib.network import Network
+from akmlib.linalg.control_regression import Coefficients
 
 SAMPLE = 20_000  # careers
 # Years of birth take many values, and the margin of a category few.
@@ -27,7 +30,7 @@ NEARLY = 0.75
 OFFSET = 0.025
 
 
-def with_margins(formula: str, network: Network, position: Integers, frame: pd.DataFrame) -> str:
+def with_margins(formula: str, blocks: Blocks, frame: pd.DataFrame) -> str:
     """The formula, with the margin of each slope that differs between workers or between firms.
 
     Without C(sex) beside it, year:C(sex) would compare the sexes in the year 0.
@@ -37,31 +40,53 @@ def with_margins(formula: str, network: Network, position: Integers, frame: pd.D
         is_text = factor.is_bare and frame[factor.columns[0]].dtype.kind == "O"
         return is_text or factor.label.startswith("C(")
 
-    def is_fixed(factor: Factor, node: Integers) -> bool:
-        codes = (pd.factorize(frame[name])[0][position] for name in factor.columns)
-        return all(network.is_same_within(node, each) for each in codes)
+    @cache
+    def is_fixed(name: str) -> dict[str, bool]:
+        return _fixed_within(blocks, name)
 
     terms = parse(formula).terms
     margins = []
     for term in terms:
         if len(term) > 1 and not all(map(is_category, term)):
-            for node in (network.worker, network.firm):
-                margin = [factor for factor in term if is_fixed(factor, node)]
+            for side in ("worker", "firm"):
+                margin = [f for f in term if all(is_fixed(name)[side] for name in f.columns)]
                 if 0 < len(margin) < len(term) and set(margin) not in map(set, terms):
                     margins.append(":".join(map(_written, margin)))
     return " + ".join([formula, *dict.fromkeys(margins)])
+
+
+def _fixed_within(blocks: Blocks, name: str) -> dict[str, bool]:
+    """Whether a variable has one value for each worker, and whether for each firm."""
+
+    def of_matches(block: Block) -> pd.DataFrame:
+        values, network = block.variables()[name], block.network
+        codes = pd.factorize(values)[0]
+        changes = network.sum_by_match(codes != network.on_rows(codes[network.row_start]))
+        return pd.DataFrame({"value": values.iloc[network.row_start], "changes": changes > 0})
+
+    matches = blocks.collect(of_matches)
+    codes = pd.factorize(matches["value"])[0]
+    fixed = {}
+    for side, node in {"worker": blocks.network.worker, "firm": blocks.network.firm}.items():
+        of_node = np.zeros(node.max() + 1, codes.dtype)
+        of_node[node] = codes
+        fixed[side] = not matches["changes"].any() and np.array_equal(of_node[node], codes)
+    return fixed
 
 
 def _written(factor: Factor) -> str:
     return f"`{factor.label}`" if factor.is_bare else factor.label
 
 
-def clocks(
-    design: ControlMatrix, network: Network, position: Integers, frame: pd.DataFrame
-) -> list[Integers]:
-    """The design's columns for each variable that changes in most careers, as age and year do."""
-    first, last = (frame.iloc[position[rows]].reset_index(drop=True) for rows in _ends(network))
-    changes = {name for name in frame if (first[name] != last[name]).sum() > len(first) / 2}
+def changing(blocks: Blocks) -> set[Hashable]:
+    """The variables that change in most careers, as age and year do."""
+    ends = blocks.collect(Block.variables, _ends(blocks))
+    first, last = (ends.iloc[k::2].reset_index(drop=True) for k in (0, 1))
+    return {name for name in ends if (first[name] != last[name]).sum() > len(first) / 2}
+
+
+def clocks(design: ControlMatrix, changes: set[Hashable]) -> list[Integers]:
+    """The design's columns for each variable that `changes`."""
     terms = parse(design.formula).terms
     owned = dict(zip(terms, design.terms.values(), strict=True))
 
@@ -74,35 +99,38 @@ def clocks(
     return [np.array([k for term in group for k in owned[term]], int) for group in groups]
 
 
-def _ends(network: Network) -> tuple[Integers, Integers]:
+def _ends(blocks: Blocks) -> Mask:
     """The first and the last row of some of the workers who have several."""
-    workers = np.flatnonzero(network.worker_rows > 1)
+    rows = blocks.network.worker_rows
+    workers = np.flatnonzero(rows > 1)
     workers = workers[:: 1 + len(workers) // SAMPLE]
-    last = np.cumsum(network.worker_rows)[workers] - 1
-    return last - network.worker_rows[workers] + 1, last
+    last = np.cumsum(rows)[workers] - 1
+    return blocks.marking(np.append(last - rows[workers] + 1, last))
 
 
+def shared_trend(blocks: Blocks, clocks: list[Integers], found: Coefficients) -> list[int]:
+    """The columns that share a trend, in a fit of these blocks' outcome on their design."""
+    if len(clocks) < 2 or not (ends := _ends(blocks)).any():
+        return []
+    parts = list(blocks.each(lambda block, own: (block.design.rows(own), block.outcome[own]), ends))
+    design = sparse.vstack([rows for rows, _ in parts], "csr")
+    careers = Careers(clocks, design[::2], design[1::2] - design[::2])
+    for direction in found.free:
+        if sharing := careers.exactly(direction):
+            return np.concatenate(sharing).tolist()
+    outcome = np.concatenate([outcome for _, outcome in parts])[::2]
+    return [int(k) for clock in careers.nearly(found.values, outcome) for k in clock]
+
+
+@dataclass(frozen=True, eq=False)
 class Careers:
-    """The design at both ends of some careers."""
+    """The design at the first row of some careers, and its `change` up to the last."""
 
-    def __init__(
-        self, design: ControlMatrix, clocks: list[Integers], network: Network, position: Integers
-    ) -> None:
-        self.clocks = clocks
-        self.rows, last = _ends(network)
-        self.level = design.rows(position[self.rows])
-        self.change = design.rows(position[last]) - self.level
+    clocks: list[Integers]
+    level: sparse.csr_array
+    change: sparse.csr_array
 
-    def shared_trend(self, values: Floats, free: Iterable[Floats], outcome: Floats) -> list[int]:
-        """The columns that share a trend, if γ is `values` and the data cannot tell any `free`."""
-        if len(self.clocks) < 2 or not len(self.rows):
-            return []
-        for direction in free:
-            if sharing := self._exactly(direction):
-                return np.concatenate(sharing).tolist()
-        return [int(k) for clock in self._nearly(values, outcome) for k in clock]
-
-    def _exactly(self, direction: Floats) -> list[Integers]:
+    def exactly(self, direction: Floats) -> list[Integers]:
         """Along this direction the clocks' changes cancel, and leave each cohort a level."""
         level = self.level @ direction
         rounding = 1e-4 * level.std()
@@ -113,10 +141,10 @@ class Careers:
         is_shared = np.mean(moves & cancels[:, None], axis=0) > 0.02
         return [clock for clock, shares in zip(self.clocks, is_shared, strict=True) if shares]
 
-    def _nearly(self, values: Floats, outcome: Floats) -> list[Integers]:
+    def nearly(self, values: Floats, outcome: Floats) -> list[Integers]:
         """One clock's changes mirror the others', and the worker effects offset what is left."""
         part = self.level @ values
-        net = outcome[self.rows] - part
+        net = outcome - part
         if -np.mean(net * (part - part.mean())) < OFFSET * net.var():
             return []
         changes = self._by_clock(self.change, values)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats, Integers
+from akmlib.data.blocks import Block
 from akmlib.data.rows import Rows
 from akmlib.errors import InputError
 
@@ -92,12 +93,13 @@ def _has_ordinary_zero(panel: Rows) -> bool:
 def _pays_apart(panel: Rows, firm: Integers, rows: Floats, place: int, codes: list[int]) -> bool:
     if np.count_nonzero(rows) < FEWEST_FIRMS:
         return False
-    totals = np.bincount(firm, panel.network.sum_by_match(panel.raw_outcome), len(rows))
+    outcomes = panel.blocks.unweighted.by_match()
+    totals = np.bincount(firm, panel.network.count * outcomes.mean, len(rows))
     means = totals / rows.clip(1)
     others, rows = np.delete(means, codes), np.delete(rows, codes)
     gap = abs(means[place] - np.average(others, weights=rows))
     spread = np.sqrt(np.cov(others, aweights=rows, ddof=0))
-    return bool(gap > FAR_PAY * spread and gap > panel.raw_outcome.std())
+    return bool(gap > FAR_PAY * spread and gap**2 > outcomes.variance)
 
 
 def _stands_apart(text: str, others: list[str]) -> bool:
@@ -158,12 +160,13 @@ def refuse_split_firms(panel: Rows) -> None:
 
 def _is_renamed_in_time(panel: Rows) -> bool:
     """Whether no firm outlasts some period, and its staff then mostly go to one other firm."""
+    if panel.period_labels is None:
+        return False
     network = panel.network
-    start = panel.period[network.row_start]
-    end = panel.period[network.row_start + network.count - 1]
+    start, end = panel.blocks.collect(_first_and_last_periods)
     periods = int(end.max()) + 1
     lasts = np.cumsum(np.bincount(start, minlength=periods) - np.bincount(end, minlength=periods))
-    if lasts[start.min() : -1].all() or panel.period_labels is None:
+    if lasts[start.min() : -1].all():
         return False  # some job goes on from each period to the next
     jobs = pd.DataFrame({"worker": network.worker, "firm": network.firm, "start": start})
     jobs["era"] = np.cumsum(np.append(0, lasts == 0))[start]
@@ -181,6 +184,11 @@ def _is_renamed_in_time(panel: Rows) -> bool:
         len(str(period)) > 3 and str(period) in str(firm) for firm, period in spelled
     )
     return names_period or moves.groupby("from").max().sum() > TOGETHER * moves.sum()
+
+
+def _first_and_last_periods(block: Block) -> tuple[Integers, Integers]:
+    first = block.network.row_start
+    return block.period[first], block.period[first + block.network.count - 1]
 
 
 def _splits_network(panel: Rows, part: Integers) -> bool:
@@ -201,8 +209,14 @@ def _splits_jobs(panel: Rows, part: Integers, employer: Integers) -> bool:
     if panel.period_labels is None:
         tells_time = network.is_mover[network.worker_rows > 1].mean() > 0.9
     else:
-        rows = pd.DataFrame({"period": panel.period, "part": network.on_rows(part[network.firm])})
-        tells_time = rows.value_counts().groupby("period").max().sum() > 0.9 * len(rows)
+        shape = len(panel.period_labels), part.max() + 1
+
+        def counted(block: Block, own: Integers) -> Integers:
+            cell = np.ravel_multi_index((block.period, block.network.on_rows(own)), shape)
+            return np.bincount(cell, minlength=np.prod(shape)).reshape(shape)
+
+        rows = panel.blocks.add_up(counted, part[network.firm])
+        tells_time = rows.max(axis=1).sum() > 0.9 * network.observations
     jobs = network.worker.astype(np.int64) * (employer.max() + 1) + employer[network.firm]
     moves = network.matches - network.workers
     return tells_time and len(np.unique(jobs)) - network.workers < moves / 2

@@ -4,6 +4,7 @@ A cap hides the differences above it. Pay per day or per hour can be kept for ev
 over a part of the period cannot, since a short job would look like a firm that pays little.
 """
 
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats, Integers, Mask
+from akmlib.data.blocks import Block, Blocks
 from akmlib.data.rows import Rows
 from akmlib.errors import InputError
 from akmlib.linalg import FirmSystem
@@ -44,7 +46,14 @@ LEAST_COPIED = 0.02
 FEWEST_VALUES = 3
 
 
+def ends_of(blocks: Blocks) -> Floats:
+    """The lowest outcome, and the highest."""
+    ends = blocks.collect(lambda block: np.array([block.outcome.min(), block.outcome.max()]))
+    return np.array([ends.min(), ends.max()])
+
+
 def check_variation(outcome: Floats, subject: str, rounding: float = 0) -> None:
+    """Of some values of an outcome, which include its ends."""
     low, high = float(outcome.min()), float(outcome.max())
     size = max(-low, high)
     if high - low <= 1e-13 * size + rounding:
@@ -55,22 +64,34 @@ def check_variation(outcome: Floats, subject: str, rounding: float = 0) -> None:
         raise InputError(f"{subject} reaches {size:.3g}. Rescale it, or recode missing values.")
 
 
-def refuse_piles(panel: Rows) -> None:
-    """Many rows at one end of the outcome show a cap, or a code such as -9."""
-    roles, outcome = panel.roles, panel.raw_outcome
-    ends = [outcome.min()]
+def check_net_variation(net: MatchOutcomes, raw: Blocks) -> None:
+    reach = np.sqrt(net.within.max())
+    ends = net.level + np.array([net.mean.min() - reach, net.mean.max() + reach])
+    subject = "In this sample, net of any controls, the outcome"
+    check_variation(ends, subject, 1e-9 * float(np.ptp(ends_of(raw))))
+
+
+def refuse_piles(panel: Rows, ends: Floats) -> None:
+    """Many rows at one of the `ends` of the outcome show a cap, or a code such as -9."""
+    roles, blocks = panel.roles, panel.blocks
+    rows: Any = slice(None)
+    if panel.observations > SAMPLE:
+        rows = np.random.default_rng(0).choice(panel.observations, SAMPLE)
+    sample, period = blocks.collect(_outcomes_and_periods, blocks.marking(rows))
     if roles.top_coded != "keep":
-        _refuse_top_coding(panel)
+        is_proportion = ends[0] >= 0 and ends[1] == 1
+        if not is_proportion:
+            _refuse_top_coding(panel, pd.Series(sample), period)
         _refuse_code_for_cap(panel)
-    if roles.top_coded is None:
-        ends.append(outcome.max())
-    for end in [] if roles.codes.is_settled(roles.outcome) else ends:
+    if roles.codes.is_settled(roles.outcome):
+        return
+    for end in ends if roles.top_coded is None else ends[:1]:
         code = np.exp(end) if roles.log else end
-        if abs(code - round(code)) > 1e-6 or np.count_nonzero(outcome == end) < PILE:
+        others = sample[sample != end]
+        if abs(code - round(code)) > 1e-6 or len(np.unique(others)) < FEWEST_PAYS:
             continue
-        others = outcome[outcome != end]
-        is_far = np.abs(others - end).min() > FAR * others.std()
-        if is_far and len(np.unique(others[:SAMPLE])) >= FEWEST_PAYS:
+        at_end, near = blocks.add_up(partial(_at_and_near, end, FAR * others.std()))
+        if at_end >= PILE and not near:
             raise InputError(
                 f"Several rows have the outcome {code:.0f}, which is far from all others, as a "
                 f"code for none would be. If it is one, give --missing={code:.0f}. If it is a true "
@@ -78,10 +99,18 @@ def refuse_piles(panel: Rows) -> None:
             )
 
 
-def _refuse_top_coding(panel: Rows) -> None:
-    is_left = True if panel.capped is None else ~panel.capped.rows
+def _outcomes_and_periods(block: Block, rows: Mask) -> tuple[Floats, Integers]:
+    return block.outcome[rows], block.period[rows]
+
+
+def _at_and_near(value: float, reach: float, block: Block) -> tuple[int, int]:
+    at = int(np.count_nonzero(block.outcome == value))
+    return at, int(np.count_nonzero(np.abs(block.outcome - value) <= reach)) - at
+
+
+def _refuse_top_coding(panel: Rows, sample: pd.Series, period: Integers) -> None:
     least = LEAST_CAPPED if panel.capped is None else max(LEAST_MISSED, PILE / panel.observations)
-    if (share := _share_capped(panel.raw_outcome, panel.period, is_left)) < least:
+    if (share := _share_capped(panel, sample, period)) < least:
         return
     if panel.roles.top_coded is not None:
         raise InputError(
@@ -116,24 +145,25 @@ def rounding_of(pay: pd.Series) -> float:
     return 1e-3 * (pay.quantile(0.6) - pay.quantile(0.25))
 
 
-def _share_capped(outcome: Floats, period: Integers, is_counted: Mask | bool) -> float:
+def _share_capped(panel: Rows, sample: pd.Series, period: Integers) -> float:
     """Caps usually change each year, so each period is judged alone, and then all together."""
-    rows: Any = slice(None)
-    if len(outcome) > SAMPLE:
-        rows = np.random.default_rng(0).integers(len(outcome), size=SAMPLE)
-    sample = pd.Series(outcome[rows])
-    is_proportion = outcome.min() >= 0 and outcome.max() == 1
-    if is_proportion or sample.nunique() < FEWEST_PAYS:
+    if sample.nunique() < FEWEST_PAYS:
         return 0.0
     rounding = rounding_of(sample)
-    shares = [0.0]
-    groupings = [period, np.zeros_like(period)] if period.any() else [period]
+    is_marked = None if panel.capped is None else panel.capped.rows
+
+    def piled(caps: Floats, block: Block, is_marked: Mask | None) -> int:
+        is_piled = np.abs(block.outcome - caps[block.period]) <= rounding
+        return int(np.count_nonzero(is_piled if is_marked is None else is_piled & ~is_marked))
+
+    rows = [0]
+    periods = np.arange(1 if panel.period_labels is None else len(panel.period_labels))
+    groupings = [periods, np.zeros_like(periods)] if period.any() else [periods]
     for groups, strays in product(groupings, STRAYS):
-        if len(found := _caps(sample, groups[rows], rounding, strays)):
-            caps = np.full(groups.max() + 1, np.inf)
-            caps[found.index] = found
-            shares.append(float(np.mean(is_counted & (np.abs(outcome - caps[groups]) <= rounding))))
-    return max(shares)
+        if len(found := _caps(sample, groups[period], rounding, strays)):
+            caps = found.reindex(groups, fill_value=np.inf).to_numpy()
+            rows.append(panel.blocks.add_up(partial(piled, caps), is_marked))
+    return max(rows) / panel.observations
 
 
 def _caps(values: pd.Series, groups: Integers, rounding: float, strays: float) -> pd.Series:
@@ -148,11 +178,11 @@ def _caps(values: pd.Series, groups: Integers, rounding: float, strays: float) -
     return top[(counts["next"] > 0) & (counts["at"] >= PILE * beside)]
 
 
-def is_best_paid(panel: Rows) -> Mask:
+def is_best_paid(block: Block) -> Mask:
     """One row for each worker and period. A tie goes to the firm whose ID comes first."""
-    cell = panel.worker_periods()
-    order = np.lexsort((-panel.raw_outcome, cell))
-    is_best = np.zeros(panel.observations, bool)
+    cell = block.worker_periods()
+    order = np.lexsort((-block.outcome, cell))
+    is_best = np.zeros(len(cell), bool)
     is_best[order] = np.diff(cell[order], prepend=-1) > 0
     return is_best
 
@@ -161,31 +191,36 @@ def refuse_copies(panel: Rows) -> None:
     """With no time column, pay that stays the same is ordinary, unless every row's does."""
     if panel.roles.second_jobs is not None:
         return
-    outcome = panel.raw_outcome
-    is_beside = np.append(False, panel.period[1:] == panel.period[:-1])
-    is_beside[panel.network.row_start] = False
-    steps = np.diff(outcome)
-    is_near = np.abs(steps, out=steps) <= SAME * max(outcome.max(), -outcome.min())
-    near = np.flatnonzero(is_beside[1:] & is_near) + 1
-    repeats = near[steps[near - 1] <= SAME * np.abs(outcome[near])]
-    if len(repeats) < max(LEAST_COPIED * panel.observations, FEWEST_ROWS):
+    beside, values, lengths, runs = panel.blocks.collect(_runs_of_copies)
+    repeats = runs @ (lengths - 1)
+    if repeats < max(LEAST_COPIED * panel.observations, FEWEST_ROWS):
         return
-    if len(np.unique(outcome[repeats])) < FEWEST_VALUES:  # a yes or no repeats by its nature
+    if len(np.unique(values)) < FEWEST_VALUES:  # a yes or no repeats by its nature
         return
-    is_first = np.ones(panel.observations + 1, bool)
-    is_first[repeats] = False
-    runs = np.diff(np.flatnonzero(is_first))
-    is_all_copied = 1 < np.gcd.reduce(runs) <= MOST_COPIES
-    is_part_copied = (
-        len(repeats) > 0.9 * is_beside.sum() and np.mean(runs[runs > 1] <= MOST_COPIES) > 0.9
-    )
+    is_all_copied = 1 < np.gcd.reduce(lengths) <= MOST_COPIES
+    are_short = np.average(lengths <= MOST_COPIES, weights=runs * (lengths > 1)) > 0.9
+    is_part_copied = repeats > 0.9 * beside.sum() and are_short
     if is_all_copied or (panel.period_labels is not None and is_part_copied):
         raise InputError(
-            f"{len(repeats) / panel.observations:.0%} of the rows repeat another's worker, firm, "
+            f"{repeats / panel.observations:.0%} of the rows repeat another's worker, firm, "
             "time and outcome, as when the same rows are read twice. Copies hide the noise. Name "
             "each file once, or drop the duplicates. If they are true rows, give --second-jobs "
             "keep (second_jobs='keep')."
         )
+
+
+def _runs_of_copies(block: Block) -> tuple[Integers, Floats, Integers, Integers]:
+    """How many rows follow another in its match and period, and a few outcomes that these repeat.
+
+    Then each length of a run of equal rows, and how many runs have it.
+    """
+    outcome = block.outcome
+    is_beside = np.append(False, block.period[1:] == block.period[:-1])
+    is_beside[block.network.row_start] = False
+    is_repeat = is_beside & (np.abs(np.diff(outcome, prepend=0)) <= SAME * np.abs(outcome))
+    runs = np.bincount(np.diff(np.flatnonzero(~is_repeat), append=len(outcome)))
+    values = pd.unique(outcome[is_repeat])[:FEWEST_VALUES]
+    return np.array([is_beside.sum()]), values, np.flatnonzero(runs), runs[runs > 0]
 
 
 def refuse_part_periods(panel: Rows) -> None:
@@ -193,29 +228,22 @@ def refuse_part_periods(panel: Rows) -> None:
     if panel.roles.second_jobs is not None or panel.repeated_rows < FEWEST_ROWS:
         return
     network = panel.network
-    _, cell, rows = np.unique(panel.worker_periods(), return_inverse=True, return_counts=True)
-    is_only = rows[cell] == 1
+    blocks = panel.blocks.netted(period_means=panel.period_means)
+    is_only = blocks.collect(lambda block: _jobs_in_period(block)[1] == 1)
     if not is_only.any():
         return
-    outcome = panel.deflated
-    alone = network.recounted(network.sum_by_match(is_only))
-    known = MatchOutcomes.of(alone, outcome[is_only])
+    alone, known = blocks.unweighted.collapsed(is_only)
     totals = alone.count * known.mean
     system = FirmSystem(alone, Penalties(worker=0.01, firm=0.1))
     worker, firm = system.effects(alone.sum_by_worker(totals), alone.sum_by_firm(totals), 1e-4)
 
-    misses = known.level + network.on_rows(worker[network.worker] + firm[network.firm]) - outcome
-    # A worker who always has several jobs is measured from the best paid, which noise alone puts
-    # above the rest. That, or a firm with only second jobs, counts as one row for the period.
-    is_new_worker = network.on_rows(alone.worker_rows[network.worker] == 0)
-    is_new_firm = network.on_rows(alone.firm_rows[network.firm] == 0)
-    misses -= is_new_worker * pd.Series(misses).groupby(cell).transform("min").to_numpy()
-    misses = np.where(is_new_worker | is_new_firm, misses / rows[cell], misses)[~is_only]
-    shortfall = misses.mean()
-    workers = len(pd.unique(network.on_rows(network.worker)[~is_only]))
-    chance = 4 * misses.std() / np.sqrt(workers)
+    fitted = known.level + worker[network.worker] + firm[network.firm]
+    are_new = alone.worker_rows[network.worker] == 0, alone.firm_rows[network.firm] == 0
+    rows, weight, workers, total, squares = blocks.add_up(_misses, fitted, *are_new)
+    shortfall = total / rows
+    chance = 4 * np.sqrt(max(squares / rows - shortfall**2, 0) / workers)
     is_clear = shortfall > max(SHORTFALL, SHORTFALL_IN_SD * np.sqrt(known.variance), chance)
-    share = np.average(~is_only, weights=panel.weights)
+    share = weight / network.total
     if is_clear and share * shortfall**2 > LEAST_SHARE * known.variance:
         raise InputError(
             f"In {share:.1%} of the rows a worker has a second job in the same period, and those "
@@ -224,3 +252,26 @@ def refuse_part_periods(panel: Rows) -> None:
             "Give --second-jobs drop (second_jobs='drop') to keep each main job, or use pay per "
             "day. If it is per day already, give --second-jobs keep."
         )
+
+
+def _jobs_in_period(block: Block) -> tuple[Integers, Integers]:
+    """For each row, the number of its worker and period, and how many rows have that."""
+    _, cell, rows = np.unique(block.worker_periods(), return_inverse=True, return_counts=True)
+    return cell, rows[cell]
+
+
+def _misses(block: Block, fitted: Floats, is_new_worker: Mask, is_new_firm: Mask) -> Floats:
+    """Of the rows that share a period: their number, weight, workers, misses and squared misses."""
+    network = block.network
+    cell, rows = _jobs_in_period(block)
+    misses = network.on_rows(fitted) - block.outcome
+    # A worker who always has several jobs is measured from the best paid, which noise alone puts
+    # above the rest. That, or a firm with only second jobs, counts as one row for the period.
+    best = pd.Series(misses).groupby(cell).transform("min").to_numpy()
+    misses = np.where(network.on_rows(is_new_worker), misses - best, misses)
+    is_shared = rows > 1
+    misses = np.where(network.on_rows(is_new_worker | is_new_firm), misses / rows, misses)
+    misses = misses[is_shared]
+    weight = len(misses) if block.weights is None else block.weights[is_shared].sum()
+    workers = len(pd.unique(network.on_rows(network.worker)[is_shared]))
+    return np.array([len(misses), weight, workers, misses.sum(), misses @ misses])

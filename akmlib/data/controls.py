@@ -1,13 +1,13 @@
 """Controls: the X of  y = Xγ + μ_i + φ_j + u,  its fitted γ, and what to know about that fit."""
 
 from dataclasses import dataclass, field, replace
-from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from akmlib.arrays import Floats, Integers
-from akmlib.data.careers import Careers, clocks
+from akmlib.arrays import Floats, Integers, Mask
+from akmlib.data.blocks import Block, Blocks
+from akmlib.data.careers import shared_trend
 from akmlib.data.design import ControlMatrix
 from akmlib.data.formula import EXAMPLE, parse
 from akmlib.data.operations import is_category, kind, quantity, text
@@ -16,7 +16,6 @@ from akmlib.errors import InputError
 from akmlib.linalg import Solver
 from akmlib.linalg.control_equations import ControlError, Equations
 from akmlib.linalg.control_regression import Coefficients, ControlRegression
-from akmlib.network import Network
 from akmlib.notices import Notice, log
 
 # From this share of the net variance, the error in γ̂ shows in a table's second decimal.
@@ -25,6 +24,7 @@ NOTICEABLE = 0.005
 # a loose bound, so the notice waits for this share, and for more than a few controls.
 BY_CHANCE = 0.02
 FEW = 10
+SAMPLE = 200_000  # rows
 # Year dummies multiply the variance of baseball's steep careers by 1.7. Beyond this no model holds.
 MOST_ADDED = 3
 ANY_SPLIT = (
@@ -62,7 +62,7 @@ class ControlFit:
 
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """The design of every row of the source. Samples find their rows in it by position.
+    """A formula's columns. The rows' own values are stored with the rows.
 
     `clocks` has the columns of each variable that changes in most careers. `as_read` has no rows,
     but shows how the variables were read, so that new rows can be read alike.
@@ -72,23 +72,6 @@ class Controls:
     clocks: list[Integers]
     as_read: Variables
     logged: set[str] = field(default_factory=set)
-
-    @classmethod
-    def build(
-        cls, formula: str, variables: Variables, network: Network, position: Integers
-    ) -> Self:
-        """From the source's rows at `position`, which make up the `network`."""
-        frame = variables.frame
-        rows = np.zeros(len(frame), bool)
-        rows[position] = True
-        variables = variables.at(slice(None) if rows.all() else rows)
-        design = ControlMatrix.of(formula, variables)
-        if not rows.all():
-            cells = np.zeros((len(design.cells), len(rows)), design.cells.dtype)
-            cells[:, rows] = design.cells
-            design = replace(design, cells=cells)
-        as_read = Variables(variables.frame.iloc[:0].copy(), variables.labels)
-        return cls(design, clocks(design, network, position, frame), as_read)
 
     @property
     def formula(self) -> str:
@@ -108,36 +91,25 @@ class Controls:
         """Each of `names` as people read it, with a file's value labels in place of its codes."""
         return dict(zip(self.names, self.design.labels, strict=True))
 
-    def part(self, fit: ControlFit, position: Integers) -> Floats:
-        """Xγ for the rows at `position`."""
-        return self.design.times(self._all_coefficients(fit), position)
-
     def predict(self, fit: ControlFit, new: Variables) -> Floats:
         """Xγ for new rows, or NaN where a control is missing or has a value never fitted."""
         columns = {name: _like(new.frame[name], old) for name, old in self.as_read.frame.items()}
         variables = replace(self.as_read, frame=pd.DataFrame(columns))
-        rows = np.arange(len(new.frame))
         design = ControlMatrix.of(self.formula, variables, self.design.memory)
-        is_known = design.defined(rows) & ~variables.lacking(parse(self.formula).uses)
-        return np.where(is_known, design.times(self._all_coefficients(fit), rows), np.nan)
+        is_known = design.defined() & ~variables.lacking(parse(self.formula).uses)
+        return np.where(is_known, design.times(self.all_coefficients(fit)), np.nan)
 
-    def _all_coefficients(self, fit: ControlFit) -> Floats:
+    def all_coefficients(self, fit: ControlFit) -> Floats:
         return fit.coefficients.reindex(self.names, fill_value=0.0).to_numpy()
 
     def fit(
-        self,
-        solver: Solver,
-        position: Integers,
-        outcome: Floats,
-        weights: Floats | None,
-        joint: bool,
+        self, solver: Solver, blocks: Blocks, joint: bool
     ) -> tuple[ControlFit, Equations | None]:
         """γ with both sets of effects in the model (`joint`), or with an intercept alone.
 
-        A joint fit also gives its equations, which are as large as the sample: keep them briefly.
+        A joint fit also gives its equations, which are large: keep them briefly.
         """
-        effects = solver if joint else None
-        found = ControlRegression(self.design, effects, position, outcome, weights).solve()
+        found = ControlRegression(self.design, solver if joint else None, blocks).solve()
         reasons = {self.names[k]: why for k, why in sorted(found.dropped.items())}
         values = pd.Series(found.values, self.names, name="coefficient").drop(list(reasons))
         values.attrs["labels"] = {name: own for name, own in self.labels.items() if own != name}
@@ -148,17 +120,15 @@ class Controls:
             values, reasons, (), normalised, frozenset(self.names[k] for k in found.spare)
         )
         if joint:
-            careers = Careers(self.design, self.clocks, network, position)
-            self._refuse(careers.shared_trend(found.values, found.free, outcome), SHARED_TREND)
-            some = slice(None, None, 1 + len(position) // 200_000)
-            net_variance = np.var(outcome[some] - self.design.times(found.values, position[some]))
+            self._refuse(shared_trend(blocks, self.clocks, found), SHARED_TREND)
+            before, net_variance = _variances(blocks, found.values)
             if found.equations is not None and net_variance > 0:
                 error = found.equations.error()
                 effects_rank = network.workers + network.firms - network.components
                 noise = found.squares / max(network.observations - effects_rank - fit.rank, 1)
                 share = float(noise * max(error) / network.total / net_variance)
                 fit = replace(fit, error=error, error_share=share)
-            notices = _imprecision(fit.error_share) + _offset(net_variance, outcome[some].var())
+            notices = _imprecision(fit.error_share) + _offset(net_variance, before)
         else:
             notices = _chance_fit(len(values), network.workers)
         # Once will do for all the samples.
@@ -171,46 +141,31 @@ class Controls:
         if terms := [term for term, own in self.terms.items() if set(shared).intersection(own)]:
             raise InputError(Notice("shared_trend", template, terms=" + ".join(terms)))
 
-    def part_beside_periods(
-        self,
-        solver: Solver | None,
-        position: Integers,
-        outcome: Floats,
-        weights: Floats | None,
-        period: Integers,
-    ) -> Floats:
-        """Xγ from a fit with a dummy for each period, less any term that shares their trend."""
-        values, shared = self._beside_periods(solver, position, outcome, weights, period)
-        values[shared] = 0
-        return self.design.times(values[: len(self.names)], position)
-
-    def refuse_trend_of_periods(
-        self,
-        solver: Solver,
-        position: Integers,
-        outcome: Floats,
-        weights: Floats | None,
-        period: Integers,
-    ) -> None:
-        """For a model whose effects hold a dummy for each period."""
-        _, shared = self._beside_periods(solver, position, outcome, weights, period)
-        self._refuse(shared, TREND_OF_PERIODS)
-
-    def _beside_periods(
-        self,
-        solver: Solver | None,
-        position: Integers,
-        outcome: Floats,
-        weights: Floats | None,
-        period: Integers,
-    ) -> tuple[Floats, list[int]]:
-        """γ and the periods' coefficients, and the columns that share a trend."""
-        design = self.design.with_dummies(position, period)
-        found = ControlRegression(design, solver, position, outcome, weights).solve()
+    def beside_periods(
+        self, solver: Solver | None, blocks: Blocks, runs: Integers
+    ) -> tuple[Coefficients, list[int]]:
+        """A fit with a dummy for each run of periods too, and the columns that share a trend."""
+        design = self.design.with_dummies(np.zeros(0, int), runs[-1] + 1)
+        blocks = blocks.netted(runs=runs)
+        found = ControlRegression(design, solver, blocks).solve()
         if solver is None:
-            return found.values, []
-        careers = Careers(design, [*self.clocks, design.groups[-1][1]], solver.network, position)
-        return found.values, careers.shared_trend(found.values, found.free, outcome)
+            return found, []
+        return found, shared_trend(blocks, [*self.clocks, design.groups[-1][1]], found)
+
+    def refuse_trend_of_periods(self, solver: Solver, blocks: Blocks, runs: Integers) -> None:
+        """For a model whose effects hold a dummy for each period."""
+        self._refuse(self.beside_periods(solver, blocks, runs)[1], TREND_OF_PERIODS)
+
+
+def _variances(blocks: Blocks, coefficients: Floats) -> tuple[float, float]:
+    """Roughly the outcome's, before and net of the controls."""
+
+    def of_block(block: Block, rows: Mask) -> tuple[Floats, Floats]:
+        return block.outcome[rows], block.design.rows(rows) @ coefficients
+
+    some = blocks.marking(slice(None, None, 1 + blocks.network.observations // SAMPLE))
+    outcome, part = blocks.collect(of_block, some)
+    return outcome.var(), np.var(outcome - part)
 
 
 def _like(values: pd.Series, fitted: pd.Series) -> pd.Series:

@@ -85,6 +85,20 @@ class ControlMatrix(CellMatrix):
         )
 
 
+def design_at(
+    formula: str, variables: Variables, position: Integers, memory: dict[str, Any] | None = None
+) -> ControlMatrix:
+    """Made from the rows at `position` alone, though it has a place for each of the others too."""
+    rows = np.zeros(len(variables.frame), bool)
+    rows[position] = True
+    design = ControlMatrix.of(formula, variables.at(slice(None) if rows.all() else rows), memory)
+    if rows.all():
+        return design
+    cells = np.zeros((len(design.cells), len(rows)), design.cells.dtype)
+    cells[:, rows] = design.cells
+    return replace(design, cells=cells)
+
+
 def column_from(factor: Factor, variables: Variables, all_held: bool = False) -> pd.Series:
     """An expression's value in each row."""
     cell, distinct = cells_of([(factor,)], variables)

@@ -9,7 +9,7 @@ import pandas as pd
 from akmlib.arrays import Integers
 from akmlib.data.dates import YEARS
 from akmlib.data.panel import Panel
-from akmlib.data.periods import period_means
+from akmlib.data.periods import period_means, runs_of
 from akmlib.linalg import Solver
 from akmlib.network import Network
 from akmlib.network.graph import numbers_among
@@ -40,11 +40,8 @@ def _without_time(panel: Panel) -> Panel:
     if controls is None or panel.first_step is not None:
         return panel
     if controls.clocks:
-        period = np.unique(panel.period, return_inverse=True)[1]
-        outcome = panel.raw_outcome
-        controls.refuse_trend_of_periods(
-            Solver(panel.network), panel.position, outcome, panel.weights, period
-        )
+        runs = runs_of(panel.rows_by_period, fewest=1)
+        controls.refuse_trend_of_periods(Solver(panel.network), panel.blocks, runs)
     if panel.period_means is None and panel.roles.period_effects:
         return replace(panel, period_means=period_means(panel, None))
     return panel

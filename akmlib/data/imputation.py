@@ -28,7 +28,7 @@ from akmlib.data.sweeps import Layout, Staff, Variances
 from akmlib.errors import ConvergenceError, InputError
 from akmlib.linalg import FirmSystem
 from akmlib.linalg.cells import CellMatrix, cross_products
-from akmlib.linalg.collinearity import conditioned
+from akmlib.linalg.collinearity import Conditioning
 from akmlib.linalg.control_regression import MOST_DENSE
 from akmlib.network import Network
 from akmlib.penalties import Penalties
@@ -124,13 +124,14 @@ def _breaking_ties(panel: Rows, capped: Capped, controls: CellMatrix | None) -> 
         keys.insert(0, panel.weights[rows])
     if controls is not None:
         any_slopes = np.random.default_rng(0).random(controls.table.shape[1])
-        keys.insert(0, controls.times(any_slopes, panel.position[rows]))
+        keys.insert(0, controls.at(rows).times(any_slopes))
     return np.lexsort(keys)
 
 
 def _design(panel: Rows, controls: CellMatrix | None) -> tuple[sparse.csr_array, Integers]:
     """The table of X, whose entries are about 1 in size, and each row's cells: first its period."""
-    level = runs_of(panel.period, max(panel.observations // MOST_PERIODS, FEWEST_ROWS))
+    level = runs_of(panel.rows_by_period, max(panel.observations // MOST_PERIODS, FEWEST_ROWS))
+    level = level[panel.period]
     table = sparse.eye_array(level.max() + 1, format="csr")
     cells = level.astype(np.uint32)[None]
     if controls is None:
@@ -139,11 +140,11 @@ def _design(panel: Rows, controls: CellMatrix | None) -> tuple[sparse.csr_array,
         raise InputError(
             f"Pay can be imputed with up to {MOST_DENSE:,} controls. Use coarser categories."
         )
-    own = conditioned(controls, [])[0]
+    own = Conditioning.of(controls).applied(controls).table
     own.eliminate_zeros()
     filled = np.bincount(own.indices, minlength=own.shape[1])
     own.data *= np.sqrt(filled[own.indices] / own.power(2).sum(axis=0)[own.indices])
-    of_controls = controls.cells_at(panel.position).astype(np.uint32) + np.uint32(table.shape[0])
+    of_controls = controls.cells.astype(np.uint32) + np.uint32(table.shape[0])
     return sparse.block_diag([table, own], "csr"), np.vstack([cells, of_controls])
 
 

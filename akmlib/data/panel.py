@@ -11,11 +11,12 @@ import pandas as pd
 from akmlib.arguments import checked
 from akmlib.arrays import Floats, Mask
 from akmlib.data import check_ids, check_pay
+from akmlib.data.blocks import Block, Blocks
 from akmlib.data.capped import IMPUTED, Capped, share_imputed
-from akmlib.data.careers import with_margins
+from akmlib.data.careers import changing, clocks, with_margins
 from akmlib.data.ceilings import at_ceiling, refuse_observed
 from akmlib.data.controls import ControlFit, Controls
-from akmlib.data.design import column_from
+from akmlib.data.design import column_from, design_at
 from akmlib.data.expressions import parse_expression, uses_of
 from akmlib.data.imputation import imputed
 from akmlib.data.missing import Codes
@@ -48,10 +49,6 @@ class Panel(Rows):
         Your own IDs of its workers.
     firm_ids : pandas.Index
         Those of its firms.
-    position : numpy.ndarray
-        Each row's place in the *source*: the frame or the files that it came from.
-    weights : numpy.ndarray or None
-        Each row's weight, scaled to average one in every sample.
     dropped : dict
         The number of rows lost on the way to this sample, by reason.
     notices : tuple of Notice
@@ -196,10 +193,11 @@ class Panel(Rows):
         further = Table({name: table[name] for name in uses}, table.notices)
         panel = cls.admit(table, source, roles)
         if roles.second_jobs == "drop":
-            panel = panel.select(check_pay.is_best_paid(panel), "second job")
+            panel = panel.select(panel.blocks.collect(check_pay.is_best_paid), "second job")
         if where is not None:
             panel = panel._meeting(where, further)
-        return panel._with_capped_rows(further)._checked_and_netted(further)
+        panel = panel.holding()._with_capped_rows(further)
+        return panel._checked_and_netted(panel.control_variables(further), further.notices)
 
     @checked
     def where(self, condition: str) -> "Panel":
@@ -223,7 +221,8 @@ class Panel(Rows):
         Panel(9,566 rows, 2,578 workers, 31 firms)
         """
         table = self.source.read(self.roles.asking(self.roles.uses(condition)))
-        return self._meeting(condition, table)._as_recorded()._checked_and_netted(table)
+        panel = self._meeting(condition, table)._as_recorded()
+        return panel._checked_and_netted(panel.control_variables(table), table.notices)
 
     def _meeting(self, condition: str, table: Table) -> Self:
         truth = self.truth_of(condition, table)
@@ -247,20 +246,20 @@ class Panel(Rows):
     def _as_recorded(self) -> Self:
         if self.capped is None:
             return self
-        return replace(self, raw_outcome=self.capped.filled(self.raw_outcome, 0))
+        return self.holding(outcome=self.capped.filled(self.raw_outcome, 0))
 
-    def _checked_and_netted(self, table: Table) -> Self:
+    def _checked_and_netted(self, variables: Variables | None, read: list[Notice]) -> Self:
         """It is refused if these very rows would give a wrong answer."""
-        roles = self.roles
-        check_pay.check_variation(self.raw_outcome, f"The outcome {roles.outcome!r}")
+        ends = check_pay.ends_of(self.blocks)
+        check_pay.check_variation(ends, f"The outcome {self.roles.outcome!r}")
         check_ids.refuse_nobody(self)
         check_ids.refuse_split_firms(self)
-        check_pay.refuse_piles(self)
+        check_pay.refuse_piles(self, ends)
         check_pay.refuse_copies(self)
-        panel = self.netted(self.control_variables(table))
+        panel = self.netted(variables)
         check_pay.refuse_part_periods(panel)
         earlier = [notice for notice in self.notices if notice.code != IMPUTED]
-        notices = dict.fromkeys([*earlier, *table.notices, *panel.on_imputing])
+        notices = dict.fromkeys([*earlier, *read, *panel.on_imputing])
         log(notice for notice in notices if notice not in self.notices)
         return replace(panel, notices=tuple(notices))
 
@@ -307,29 +306,34 @@ class Panel(Rows):
         """
         roles = self.roles
         panel = self if variables is None else self._with_design(variables)
-        del variables
         if panel.capped is not None:
-            outcome, capped = imputed(panel, panel.controls.design if panel.controls else None)
-            panel = replace(panel, raw_outcome=outcome, capped=capped)
+            outcome, capped = imputed(panel, panel.blocks.whole.design if panel.controls else None)
+            panel = replace(panel.holding(outcome=outcome), capped=capped)
         if roles.removes_period_means:
             panel = replace(panel, period_means=period_means(panel, panel.controls))
         if panel.controls is None or roles.control_fit == "joint":
             return panel
-        first_step, _ = panel.controls.fit(
-            Solver(panel.network), panel.position, panel.deflated, panel.weights, joint=False
-        )
+        first_step, _ = panel.controls.fit(Solver(panel.network), panel.deflated, joint=False)
         return replace(panel, first_step=first_step)
 
     def _with_design(self, variables: Variables) -> Self:
-        panel = self.without_controls()
-        if (lacking := variables.lacking(self.roles.uses())).any():
-            panel = panel.select(~lacking[panel.position], "missing control")
+        uses = self.roles.uses()
+        panel = self.without_controls().holding(variables=variables.frame)
+        lacks = panel.blocks.collect(lambda block: Variables(block.variables()).lacking(uses))
+        panel = panel.select(~lacks, "missing control")
         formula = str(self.roles.controls)
         if self.roles.control_fit == "joint":
-            formula = with_margins(formula, panel.network, panel.position, variables.frame)
-        controls = Controls.build(formula, variables, panel.network, panel.position)
-        is_defined = controls.design.defined(panel.position)
-        return replace(panel, controls=controls).select(is_defined, "infinite or undefined control")
+            formula = with_margins(formula, panel.blocks, variables.frame)
+        changes = changing(panel.blocks)
+        design = design_at(formula, variables, panel.position)
+        as_read = Variables(variables.frame.iloc[:0].copy(), variables.labels)
+        panel = panel.holding(variables=None, design=design)
+        columns = replace(design, cells=design.cells[:, :0])
+        panel = replace(panel, controls=Controls(columns, clocks(design, changes), as_read))
+        if design.finite is None:
+            return panel
+        is_defined = panel.blocks.collect(lambda block: block.design.defined())
+        return panel.select(is_defined, "infinite or undefined control")
 
     def __repr__(self) -> str:
         return f"Panel({self.observations:,} rows, {self.workers:,} workers, {self.firms:,} firms)"
@@ -346,9 +350,7 @@ class Panel(Rows):
         """The panel with the γ of any joint controls, and the equations that gave it."""
         if self.controls is None or self.first_step is not None:
             return self, None
-        fit, equations = self.controls.fit(
-            solver, self.position, self.deflated, self.weights, joint=True
-        )
+        fit, equations = self.controls.fit(solver, self.deflated, joint=True)
         return replace(self, joint_fit=fit), equations
 
     @property
@@ -365,11 +367,21 @@ class Panel(Rows):
         return self.control_fit.dropped
 
     @property
-    def outcome(self) -> Floats:
-        """Each row's outcome y, net of periods' means and controls, in the panel's row order."""
+    def deflated(self) -> Blocks:
+        """Its blocks, with the outcome less its period's mean if that is removed."""
+        return self.blocks.netted(period_means=self.period_means)
+
+    @property
+    def net(self) -> Blocks:
+        """Its blocks, with the outcome net of any controls too."""
         if self.controls is None:
             return self.deflated
-        return self.deflated - self.controls.part(self.control_fit, self.position)
+        return self.deflated.netted(coefficients=self.controls.all_coefficients(self.control_fit))
+
+    @property
+    def outcome(self) -> Floats:
+        """Each row's outcome y, net of periods' means and controls, in the panel's row order."""
+        return self.net.whole.outcome
 
     @property
     def net_of(self) -> str:
@@ -384,11 +396,9 @@ class Panel(Rows):
         It has the four terms of var y = var Xγ + 2 cov(Xγ, y − Xγ) + var(y − Xγ), under any
         weights. Xγ includes the periods' means. The estimators split the last term.
         """
-        both = np.array([self.raw_outcome, self.outcome])
-        both[0] -= both[1]
-        both -= np.average(both, axis=1, weights=self.weights)[:, None]
-        weighted = both if self.weights is None else both * self.weights
-        moments = np.einsum("ir,jr->ij", weighted, both) / self.observations
+        weights, means, squares = self.net.collect(_moments)
+        means -= np.average(means, axis=0, weights=weights)
+        moments = (squares.sum(axis=0) + (means.T * weights) @ means) / self.observations
         moments[np.abs(moments) < 1e-13 * moments.sum()] = 0  # which is rounding
         parts = {
             "raw outcome variance": moments.sum(),
@@ -398,15 +408,11 @@ class Panel(Rows):
         }
         return pd.Series(parts, name="variance")
 
-    def varying_outcome(self) -> Floats:
-        """The `outcome`, unless nothing is left of it to split."""
-        outcome = self.outcome
-        subject = "In this sample, net of any controls, the outcome"
-        check_pay.check_variation(outcome, subject, 1e-9 * float(np.ptp(self.raw_outcome)))
-        return outcome
-
     def by_match(self) -> MatchOutcomes:
-        return MatchOutcomes.of(self.network, self.varying_outcome(), self.weights)
+        """The `outcome`, unless nothing is left of it to split."""
+        outcomes = self.net.by_match()
+        check_pay.check_net_variation(outcomes, self.blocks)
+        return outcomes
 
     def largest_component(self) -> Self:
         """The sample that OLS needs: the largest set of firms that movers link, with their workers.
@@ -484,7 +490,9 @@ class Panel(Rows):
         outcome = np.array(outcome, float)
         if outcome.shape != (self.observations,) or not np.isfinite(outcome).all():
             raise InputError(f"Give one finite outcome for each of the {self.observations:,} rows.")
-        return replace(self.without_controls(), raw_outcome=outcome, period_means=None, capped=None)
+        return replace(
+            self.without_controls().holding(outcome=outcome), period_means=None, capped=None
+        )
 
     def completions(self) -> Iterator[Self]:
         """The same rows under each further draw of any imputed pay, which is then taken as true.
@@ -497,11 +505,10 @@ class Panel(Rows):
             outcome = self.capped.filled(self.raw_outcome, excess)
             means = self.period_means
             if means is not None:
-                change = replace(self, raw_outcome=outcome - self.raw_outcome)
+                change = self.holding(outcome=outcome - self.raw_outcome)
                 means = means + period_means(change, None)
-            yield replace(
-                self, raw_outcome=outcome, period_means=means, joint_fit=None, capped=None
-            )
+            drawn = self.holding(outcome=outcome)
+            yield replace(drawn, period_means=means, joint_fit=None, capped=None)
 
     def to_frame(self) -> pd.DataFrame:
         """The columns worker, firm, outcome and, if there are any, time and weight."""
@@ -533,8 +540,7 @@ class Panel(Rows):
         {'matches': 11526, 'movers': 2892, 'components': 1}
         """
         network = self.network
-        outcome = self.outcome
-        mean = float(np.average(outcome, weights=self.weights))
+        outcomes = self.net.by_match()
         facts = {
             "observations": self.observations,
             "workers": self.workers,
@@ -545,11 +551,20 @@ class Panel(Rows):
             "mean worker degree": self.observations / self.workers,
             "mean firm degree": self.observations / self.firms,
             "observations per match": self.observations / network.matches,
-            "outcome mean": mean,
-            "outcome variance": float(np.average((outcome - mean) ** 2, weights=self.weights)),
+            "outcome mean": outcomes.level,
+            "outcome variance": outcomes.variance,
             "repeated worker-period rows": self.repeated_rows,
         }
         if self.net_of:
             facts |= {str(name): value for name, value in self.variance_parts.items()}
         dropped = {f"dropped: {reason}": rows for reason, rows in self.dropped.items()}
         return pd.Series(facts | dropped, dtype=object, name="panel")
+
+
+def _moments(block: Block) -> tuple[Floats, Floats, Floats]:
+    """A block's weight, and the means and cross-products of what is taken out and what is left."""
+    both = np.array([block.stored.outcome - block.outcome, block.outcome])
+    means = np.average(both, axis=1, weights=block.weights)
+    both -= means[:, None]
+    squares = np.einsum("ir,jr->ij", both if block.weights is None else both * block.weights, both)
+    return np.array([block.network.total]), means[None], squares[None]

@@ -4,9 +4,12 @@ The means are subtracted before the effects are fitted. Dummies fitted beside th
 the growth of careers too, and leave its opposite in the worker effects.
 """
 
+from functools import partial
+
 import numpy as np
 
 from akmlib.arrays import Floats, Integers
+from akmlib.data.blocks import Block
 from akmlib.data.controls import Controls
 from akmlib.data.rows import Rows
 from akmlib.linalg import Solver
@@ -24,28 +27,36 @@ def period_means(panel: Rows, controls: Controls | None) -> Floats:
     They are means net of the controls. Otherwise they would take a part of any control that rises
     over time, as tenure does, and its coefficient would be too small.
     """
-    assert panel.period_labels is not None
-    period = panel.period
-    outcome = panel.raw_outcome
-    rows = np.bincount(period, minlength=len(panel.period_labels))
-    fewest = fewest_rows(len(period))
+    rows = panel.rows_by_period
+    fewest = fewest_rows(panel.observations)
+    blocks = panel.blocks
     if controls is not None and np.count_nonzero(rows) > 1:
         solver = Solver(panel.network) if panel.roles.control_fit == "joint" else None
-        outcome = outcome - controls.part_beside_periods(
-            solver, panel.position, outcome, panel.weights, runs_of(period, fewest)
-        )
+        found, shared = controls.beside_periods(solver, blocks, runs_of(rows, fewest))
+        found.values[shared] = 0  # these terms share the periods' trend
+        blocks = blocks.netted(coefficients=found.values[: len(controls.names)])
 
-    deviation = outcome - np.average(outcome, weights=panel.weights)
-    weight = np.bincount(period, panel.weights, len(rows))
-    weighted = deviation if panel.weights is None else panel.weights * deviation
-    total = np.bincount(period, weighted, len(rows))
+    levels, weights, totals = blocks.collect(partial(_by_period, len(rows)))
+    levels -= np.average(levels, weights=weights.sum(axis=1))
+    weight = weights.sum(axis=0)
+    total = totals.sum(axis=0) + levels @ weights
     pooled = _pooled(rows, weight, total, fewest)
     own = np.divide(total, weight, out=pooled.copy(), where=rows > 0)
     if not ((rows > 0) & (rows < fewest)).any():
         return own
-    differs = rows * (own - pooled) ** 2 > CHANCE**2 * np.var(deviation - pooled[period])
+    variance = blocks.netted(period_means=pooled).unweighted.by_match().variance
+    differs = rows * (own - pooled) ** 2 > CHANCE**2 * variance
     means = np.where(differs | (rows >= fewest), own, pooled)
     return means - np.average(means, weights=weight)
+
+
+def _by_period(periods: int, block: Block) -> tuple[Floats, Floats, Floats]:
+    """The block's mean, and each period's weight and total about that mean, as rows of a table."""
+    level = np.average(block.outcome, weights=block.weights)
+    deviation = block.outcome - level
+    weighted = deviation if block.weights is None else block.weights * deviation
+    weight, total = (np.bincount(block.period, each, periods) for each in (block.weights, weighted))
+    return np.array([level]), weight[None], total[None]
 
 
 def fewest_rows(observations: int) -> int:
@@ -53,11 +64,10 @@ def fewest_rows(observations: int) -> int:
     return int(min(np.clip(LEAST_SHARE * observations, *FEWEST_ROWS), observations))
 
 
-def runs_of(period: Integers, fewest: int) -> Integers:
-    """A number for each row's period, which a run of periods with under `fewest` rows shares."""
-    rows = np.bincount(period)
-    run = (np.cumsum(rows) - rows) // fewest
-    return np.unique(run, return_inverse=True)[1][period]
+def runs_of(rows: Integers, fewest: int) -> Integers:
+    """A number for each period, which a run of periods with under `fewest` `rows` shares."""
+    rows = np.trim_zeros(rows, "b")
+    return np.unique((np.cumsum(rows) - rows) // fewest, return_inverse=True)[1]
 
 
 def _pooled(rows: Integers, weight: Floats, total: Floats, fewest: int) -> Floats:

@@ -1,24 +1,22 @@
-"""The usable rows of a source, sorted into the matches of a network, and the count of the rest."""
+"""The usable rows of a source as the matches of a network, and the count of the rest."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from akmlib.arrays import Floats, Integers, Mask
+from akmlib.data.admission import Cells, ids_in, require_some, time_in, weights_in
+from akmlib.data.blocks import Block, Blocks
 from akmlib.data.capped import Capped
-from akmlib.data.coding import Coded, combine, sort
-from akmlib.data.dates import periods
-from akmlib.data.identifiers import identifiers
 from akmlib.data.numbers import numbers
-from akmlib.data.roles import Roles, listed
+from akmlib.data.roles import Roles
 from akmlib.data.source import Source, Table
+from akmlib.data.stored import InMemory, Selection
 from akmlib.errors import InputError
 from akmlib.network import Network
-from akmlib.network.careers import sort_careers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,61 +26,42 @@ class Rows:
     network: Network
     worker_ids: pd.Index
     firm_ids: pd.Index
-    position: Integers
+    period_labels: pd.Index | None
+    selection: Selection
     dropped: dict[str, int]
     source: Source
     roles: Roles
-    raw_outcome: Floats
-    period: Integers
-    period_labels: pd.Index | None
-    weights: Floats | None = None
     period_means: Floats | None = None  # less the mean of all rows, if they are removed
     capped: Capped | None = None  # the rows whose outcome is imputed, if there are any
 
     @classmethod
     def admit(cls, table: Table, source: Source, roles: Roles) -> Self:
-        """Sorted by worker, firm, time and outcome, so that the source's order changes nothing.
-
-        `table` is emptied as it is used, to save memory.
-        """
-        worker, firm = (
-            combine([identifiers(column, table.notices) for column in table.of_id(listed(names))])
-            for names in (roles.worker, roles.firm)
-        )
+        """`table` is emptied as it is used, to save memory."""
+        worker, firm = (ids_in(table, names) for names in (roles.worker, roles.firm))
         outcome = numbers(table[roles.outcome])
-        time = _time(table, roles, len(outcome))
-        weights = _weights(table, roles)
+        time = time_in(table, roles, len(outcome))
+        weights = weights_in(table, roles)
         table.columns.clear()
         pa.default_memory_pool().release_unused()
 
-        faults = _faults(worker, firm, outcome, time, weights, roles.log)
-        position, dropped = _usable_rows(faults, len(outcome))
+        cells = Cells(worker.codes, firm.codes, time.codes, outcome, weights)
+        position, dropped = cells.usable(roles.log)
+        require_some(len(position), dropped)
         if dropped:
             worker, firm, time = (each.at(position) for each in (worker, firm, time))
-            outcome = outcome[position]
-
-        order, of_worker = sort(worker.codes)
-        ends = np.append(np.flatnonzero(of_worker[1:] != of_worker[:-1]) + 1, len(order))
-        of_firm, period, position = (
-            each.take(order) for each in (firm.codes, time.codes, position)
-        )
-        outcome = np.log(outcome.take(order)) if roles.log else outcome.take(order)
-        del order
-        pa.default_memory_pool().release_unused()  # it held the outcome until now
-        sort_careers(ends, of_firm, period, outcome, position)
+            cells = Cells(worker.codes, firm.codes, time.codes, outcome[position], weights)
+        network, stored = cells.in_order(position, roles.log)
         rows = cls(
-            Network.from_sorted_links(of_worker, of_firm, len(worker.labels), len(firm.labels)),
+            network,
             worker.labels,
             firm.labels,
-            position,
+            None if roles.time is None else time.labels,
+            Selection(InMemory.of(stored, network)),
             dropped,
             source,
             roles,
-            outcome,
-            period.astype(np.int16) if len(time.labels) < 2**15 else period,
-            None if roles.time is None else time.labels,
         )
-        return rows if weights is None else rows.with_weights(weights[position])
+        return rows if stored.weights is None else rows.with_weights(stored.weights)
 
     @property
     def observations(self) -> int:
@@ -100,31 +79,45 @@ class Rows:
         return self.network.firms
 
     @property
-    def has_uneven_weights(self) -> bool:
-        return self.weights is not None and np.ptp(self.weights) > 1e-9
+    def blocks(self) -> Blocks:
+        """For a pass over the rows, with the outcome as it was read."""
+        return Blocks(self.selection, self.network)
 
     @property
-    def deflated(self) -> Floats:
-        """The outcome less its period's mean, if that is removed, but before any controls."""
-        if self.period_means is None:
-            return self.raw_outcome
-        return self.raw_outcome - self.period_means[self.period]
+    def raw_outcome(self) -> Floats:
+        return self.selection.whole.outcome
+
+    @property
+    def period(self) -> Integers:
+        return self.selection.whole.period
+
+    @property
+    def position(self) -> Integers:
+        """Each row's place in the *source*: the frame or the files that it came from."""
+        return self.selection.whole.position
+
+    @property
+    def weights(self) -> Floats | None:
+        """Each row's weight, scaled to average one in every sample, or None if there are none."""
+        return self.selection.whole.weights if self.has_weights else None
+
+    @property
+    def has_weights(self) -> bool:
+        return self.network.weight is not None
+
+    @property
+    def has_uneven_weights(self) -> bool:
+        return self.has_weights and np.ptp(self.blocks.collect(_ends_of_weights)) > 1e-9
+
+    @property
+    def rows_by_period(self) -> Integers:
+        periods = 1 if self.period_labels is None else len(self.period_labels)
+        return self.blocks.add_up(lambda block: np.bincount(block.period, minlength=periods))
 
     @property
     def repeated_rows(self) -> int:
         """Rows beyond a worker's first in a period."""
-        if self.period_labels is None:
-            return 0
-        cell = self.worker_periods()
-        cell.sort(kind="stable")
-        return int(np.count_nonzero(cell[1:] == cell[:-1]))
-
-    def worker_periods(self) -> Integers:
-        """A number for each row, which it shares with the worker's other rows in its period."""
-        cell = self.network.on_rows(self.network.worker.astype(np.int64))
-        cell *= int(self.period.max()) + 1
-        cell += self.period
-        return cell
+        return 0 if self.period_labels is None else self.blocks.add_up(_repeated_rows)
 
     def select(self, rows: Mask, reason: str) -> Self:
         """The panel of the rows marked True. The others are counted under `reason`."""
@@ -133,19 +126,28 @@ class Rows:
         if not rows.any():
             raise InputError(f"Every row was dropped ({reason}). Check the data and the options.")
         network, workers, firms = self.network.recounted(self.network.sum_by_match(rows)).compact()
-        weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
-        return replace(
+        sample = replace(
             self,
-            network=network.weighted(weights),
-            weights=weights,
+            network=network,
             worker_ids=self.worker_ids[workers],
             firm_ids=self.firm_ids[firms],
-            position=self.position[rows],
+            selection=self.selection.among(rows),
             dropped=added(self.dropped, {reason: self.observations - network.observations}),
-            raw_outcome=self.raw_outcome[rows],
-            period=self.period[rows],
             capped=self.capped and self.capped.select(rows),
         )
+        return sample.weighted() if self.has_weights else sample
+
+    def weighted(self) -> Self:
+        """With its stored weights scaled to average one, and added up in its network."""
+        weight = self.blocks.collect(lambda block: block.network.sum_by_match(block.stored.weights))
+        scale = self.observations / weight.sum()
+        selection = replace(self.selection, scale=scale * self.selection.scale)
+        network = replace(self.network, weight=scale * weight)
+        return replace(self, network=network, selection=selection)
+
+    def holding(self, **changes: Any) -> Self:
+        """The same rows in memory of their own, with other values for some fields of `Stored`."""
+        return replace(self, selection=self.selection.holding(**changes))
 
     def places_of(self, sample: "Rows") -> Integers:
         """Where each row of one of this panel's samples stands in this panel."""
@@ -163,57 +165,19 @@ class Rows:
         """The same rows with positive analytic weights, given in this panel's row order."""
         weights = weights / weights.max()
         weights /= weights.mean()
-        return replace(self, network=self.network.weighted(weights), weights=weights)
+        return replace(self.holding(weights=weights), network=self.network.weighted(weights))
 
 
 def added(before: dict[str, int], more: dict[str, int]) -> dict[str, int]:
     return before | {reason: before.get(reason, 0) + rows for reason, rows in more.items() if rows}
 
 
-def _time(table: Table, roles: Roles, rows: int) -> Coded:
-    if roles.time is None:
-        return Coded(np.zeros(rows, np.int32), pd.Index([0]))
-    roles.codes.require_settled(table[roles.time].values, roles.time)
-    return periods(table[roles.time], roles.period, table.notices)
+def _ends_of_weights(block: Block) -> Floats:
+    assert block.weights is not None
+    return np.array([block.weights.min(), block.weights.max()])
 
 
-def _weights(table: Table, roles: Roles) -> Floats | None:
-    if roles.weights is None:
-        return None
-    column = table[roles.weights]
-    weights = numbers(column)
-    roles.codes.require_settled(pd.Series(weights), roles.weights)
-    column.refuse(weights < 0, "a negative weight. Correct it, or empty it to drop the row.")
-    return weights
-
-
-def _faults(
-    worker: Coded, firm: Coded, outcome: Floats, time: Coded, weights: Floats | None, log: bool
-) -> Iterable[tuple[str, Mask]]:
-    yield "missing worker", worker.codes < 0
-    yield "missing firm", firm.codes < 0
-    yield "missing outcome", np.isnan(outcome)
-    yield "infinite outcome", np.isinf(outcome)
-    if log:
-        yield "outcome not positive", outcome <= 0
-    yield "missing time", time.codes < 0
-    if weights is not None:
-        yield "missing weight", np.isnan(weights)
-        yield "infinite weight", np.isinf(weights)
-        yield "zero weight", weights == 0
-
-
-def _usable_rows(faults: Iterable[tuple[str, Mask]], rows: int) -> tuple[Integers, dict[str, int]]:
-    """The positions of the rows with no fault, and the others counted by their first fault."""
-    if not rows:
-        raise InputError("The data have 0 rows. Check the frame.")
-    usable, dropped = np.ones(rows, bool), dict[str, int]()
-    for reason, faulty in faults:
-        if faulty.any() and (count := int(np.count_nonzero(usable & faulty))):
-            dropped[reason] = dropped.get(reason, 0) + count
-            usable &= ~faulty
-    if not usable.any():
-        reasons = ", ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
-        raise InputError(f"Every row was dropped ({reasons}). Check the columns and the options.")
-    position = np.arange(rows, dtype=np.int32)
-    return position[usable] if dropped else position, dropped
+def _repeated_rows(block: Block) -> int:
+    cell = block.worker_periods()
+    cell.sort(kind="stable")
+    return int(np.count_nonzero(cell[1:] == cell[:-1]))

@@ -115,7 +115,7 @@ class OutputCheck:
             return labels
         group, values = pd.factorize(labels, sort=True, use_na_sentinel=False)
         sizes = np.bincount(group)
-        raw = panel.with_outcome(panel.deflated)
+        raw = panel.with_outcome(panel.deflated.whole.outcome)
         large = [k for k in np.argsort(sizes, kind="stable") if sizes[k] >= self.rules.minimum]
         kept = [k for k in large if self.rules.allow_rows(raw, group == k)]
         if len(kept) == len(values):

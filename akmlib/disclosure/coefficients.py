@@ -33,8 +33,8 @@ def releasable_controls(panel: Panel, rules: Rules) -> list[str]:
     fit = panel.control_fit
     identified = set(fit.coefficients.index) - fit.spare
     fitted = [k for k, name in enumerate(controls.names) if name in identified]
-    design = controls.design.rows(panel.position)
-    regressed = None if panel.first_step is None else panel.deflated
+    design = panel.blocks.whole.design.rows()
+    regressed = None if panel.first_step is None else panel.deflated.whole.outcome
     kept = releasable_columns(panel, design, controls.terms, fitted, rules, regressed)
     # A normalised coefficient mixes others, which may be withheld.
     shown = set(fit.coefficients.index) - (set() if rules.are_off else fit.normalised)

@@ -86,9 +86,11 @@ class Validation:
     @classmethod
     def held_out(cls, panel: Panel, seed: int = 0) -> Self:
         """Test on the last period or, if there are not two, on each tenth of the rows in turn."""
-        is_held, remarks = _last_period(panel.period)
+        blocks = panel.net
+        first, remarks = _last_period(panel.rows_by_period)
+        is_held = blocks.collect(lambda block: block.period >= first)
         folds = _tenths(panel.observations, seed) if is_held.all() else [is_held]
-        parts = [cls._of(*_part(panel, ~fold), *_part(panel, fold)) for fold in folds]
+        parts = [cls._of(*blocks.collapsed(~fold), *blocks.collapsed(fold)) for fold in folds]
         is_tested = np.logical_or.reduce([part.test.worker_degree > 0 for part in parts])
         held = sum(part.test.observations for part in parts)
         if held < FEW_ROWS:
@@ -228,21 +230,20 @@ class Validation:
         return 2 * gradient / test.total, 2 * hessian / test.total
 
 
-def _last_period(period: Integers) -> tuple[Mask, list[Notice]]:
-    """A few stray rows at the end must not decide the penalties alone."""
-    rows = np.bincount(period)
+def _last_period(rows: Integers) -> tuple[int, list[Notice]]:
+    """The first of the periods to hold out. A few stray rows must not decide the penalties."""
     typical = np.average(rows, weights=rows)
     from_the_end = np.cumsum(rows[::-1])
     first = len(rows) - 1 - np.searchsorted(from_the_end, min(THIN * typical, NEVER_THIN))
     periods = np.count_nonzero(rows[first:])
-    is_held = period >= first
-    if periods == 1 or is_held.all():
-        return is_held, []
-    return is_held, [Notice("thin_last_period", THIN_END, periods=periods)]
+    if periods == 1 or not rows[:first].any():
+        return int(first), []
+    return int(first), [Notice("thin_last_period", THIN_END, periods=periods)]
 
 
 def _tenths(rows: int, seed: int) -> list[Mask]:
-    fold = np.random.default_rng(seed).permutation(rows) % FOLDS
+    fold = np.resize(np.arange(FOLDS, dtype=np.int8), rows)
+    np.random.default_rng(seed).shuffle(fold)
     needed = ceil(ENOUGH_ROWS * FOLDS / rows)
     return [fold == k for k in range(min(needed, FOLDS, rows))]
 
@@ -260,13 +261,6 @@ def _side_by_side(copies: list[Network]) -> Network:
         first.firms * len(copies),
         np.concatenate([each.match_weight for each in copies]),
     )
-
-
-def _part(panel: Panel, rows: Mask) -> tuple[Network, MatchOutcomes]:
-    """Some of a panel's rows, with all of its nodes."""
-    weights = None if panel.weights is None else panel.weights[rows]
-    network = panel.network.recounted(panel.network.sum_by_match(rows)).weighted(weights)
-    return network, MatchOutcomes.of(network, panel.outcome[rows], weights)
 
 
 def _descent(point: Floats, gradient: Floats, hessian: Floats) -> Floats:

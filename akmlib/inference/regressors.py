@@ -66,7 +66,7 @@ def _of_formula(formula: str, variables: Variables) -> Covariates:
         variables = variables.at(used)
         _require_variation(variables.frame)
         design = ControlMatrix.of(formula, variables)
-        defined = np.flatnonzero(design.defined(np.arange(len(used))))
+        defined = np.flatnonzero(design.defined())
         used = used[defined]
     if not len(used):
         raise InputError("In every row a covariate is missing or undefined. Check the columns.")

@@ -62,7 +62,7 @@ def remarks_on(panel: Panel) -> list[str]:
     if panel.roles.top_coded == "keep":
         remarks.append("Any top-coded pay is left at its cap.")
     remarks += panel.on_imputing
-    if panel.weights is not None:
+    if panel.has_weights:
         remarks.append("The rows are weighted.")
     return remarks
 

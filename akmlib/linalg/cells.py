@@ -15,6 +15,8 @@ from akmlib.arrays import Floats, Integers, Mask
 from akmlib.linalg.matches import contiguous_block
 from akmlib.runtime.compiled import kernel
 
+FEW_CELLS = 10_000
+
 
 @dataclass(frozen=True, eq=False)
 class CellRows:
@@ -49,42 +51,74 @@ class CellMatrix:
     finite: Mask | None
     groups: list[tuple[slice, Integers]]
 
-    def cells_at(self, position: Integers) -> Integers:
-        return self.cells.take(position, axis=1)
+    def at(self, position: Integers) -> Self:
+        """For these rows. A group with more cells than that keeps only theirs."""
+        chosen = replace(self, cells=self.cells.take(position, axis=1))
+        if all(own.stop - own.start <= max(len(position), FEW_CELLS) for own, _ in self.groups):
+            return chosen
+        return chosen.above()
 
-    def defined(self, position: Integers) -> Mask:
-        """Which of the rows at `position` have every column finite."""
-        if self.finite is None:
-            return np.ones(len(position), bool)
-        return np.logical_and.reduce(self.finite[self.cells_at(position)])
+    def above(self, *others: Self) -> Self:
+        """Its rows and then those of `others`, which have the same columns and their own tables."""
+        tables, finite, cells, groups = [], [], [], []
+        used = 0
+        for group, (_, columns) in enumerate(self.groups):
+            first, numbers = used, []
+            for each in (self, *others):
+                wanted, number = each._cells_of(group)
+                tables.append(each.table[wanted])
+                finite.append(each._is_finite(wanted))
+                numbers.append(used + number)
+                used += len(wanted)
+            cells.append(np.concatenate(numbers))
+            groups.append((slice(first, used), columns))
+        is_finite = np.concatenate(finite)
+        return replace(
+            self,
+            table=sparse.vstack(tables, "csr"),
+            cells=np.array(cells, np.uint32),
+            finite=None if is_finite.all() else is_finite,
+            groups=groups,
+        )
 
-    def rows(self, position: Integers) -> sparse.csr_array:
-        """X for the rows at `position`."""
-        return indicator(self.cells_at(position).T, self.table.shape[0]) @ self.table
+    def _cells_of(self, group: int) -> tuple[Integers, Integers]:
+        """The cells that its rows need in this group, and each row's place among those."""
+        own, cells = self.groups[group][0], self.cells[group].astype(np.int64)
+        if own.stop - own.start > len(cells):
+            return cells, np.arange(len(cells))
+        return np.arange(own.start, own.stop), cells - own.start
 
-    def with_dummies(self, position: Integers, level: Integers) -> Self:
-        """With a last group: a dummy for each `level` but 0, given for the rows at `position`."""
-        levels = int(level.max()) + 1
+    def _is_finite(self, cells: Integers) -> Mask:
+        return np.ones(cells.shape, bool) if self.finite is None else self.finite[cells]
+
+    def defined(self) -> Mask:
+        """Which rows have every column finite."""
+        return np.logical_and.reduce(self._is_finite(self.cells))
+
+    def rows(self, rows: Integers | Mask | slice = slice(None)) -> sparse.csr_array:
+        """X, for some rows or all."""
+        return indicator(self.cells[:, rows].T, self.table.shape[0]) @ self.table
+
+    def with_dummies(self, level: Integers, levels: int) -> Self:
+        """With a last group: a dummy for each row's `level`, but for level 0."""
         cells, width = self.table.shape
-        own = np.full(self.cells.shape[1], cells, np.uint32)
-        own[position] = cells + level
         dummies = sparse.eye_array(levels, levels - 1, k=-1)
         return replace(
             self,
             table=sparse.block_diag([self.table, dummies], "csr"),
-            cells=np.vstack([self.cells, own]),
+            cells=np.vstack([self.cells, (cells + level).astype(np.uint32)]),
             finite=None if self.finite is None else np.append(self.finite, np.ones(levels, bool)),
             groups=[*self.groups, (slice(cells, cells + levels), width + np.arange(levels - 1))],
         )
 
-    def times(self, values: Floats, position: Integers) -> Floats:
-        """X `values`, for the rows at `position`."""
-        return self.cell_rows(position) @ (self.table @ values)
+    def times(self, values: Floats) -> Floats:
+        """X `values`."""
+        return self.cell_rows() @ (self.table @ values)
 
-    def cell_rows(self, position: Integers, weights: Floats | None = None) -> CellRows:
-        """D, for which √w X = D `table` on the rows at `position`."""
-        root = np.ones(len(position), bool) if weights is None else np.sqrt(weights)
-        return CellRows(self.cells_at(position), root, self.table.shape[0])
+    def cell_rows(self, weights: Floats | None = None) -> CellRows:
+        """D, for which √w X = D `table`."""
+        root = np.ones(self.cells.shape[1], bool) if weights is None else np.sqrt(weights)
+        return CellRows(self.cells, root, self.table.shape[0])
 
 
 def indicator(cells: Integers, width: int, values: Floats | None = None) -> sparse.csr_array:

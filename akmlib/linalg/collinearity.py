@@ -1,5 +1,9 @@
 """Controls that repeat each other or the effects: exactly, or only to rounding error."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
 import numpy as np
 from scipy import sparse
 
@@ -22,44 +26,54 @@ def sweep(products: Floats, floor: Floats) -> tuple[Integers, Floats]:
     return np.array(kept, int), factor[np.ix_(kept, kept)]
 
 
-def conditioned(
-    design: CellMatrix, dropped: list[int]
-) -> tuple[sparse.csr_array, sparse.csr_array, list[int]]:
-    """The table with each group's numeric columns made orthogonal, and its `dropped` ones zero.
+@dataclass(frozen=True, eq=False)
+class Conditioning:
+    """A change of columns that makes each group's numeric ones orthogonal:  (X − origin) `basis`.
 
-    Cross-products square the conditioning, and would lose all that year³ adds to year². With the
-    table come the `basis` that turns its coefficients into the design's, and the columns found to
-    repeat earlier ones.
+    Cross-products square the conditioning, and would lose all that year³ adds to year². `origin`
+    has a row for each group. The `repeated` columns, which repeat earlier ones, become zero.
     """
-    width = design.table.shape[1]
-    finite = design.finite
-    active = np.isin(np.arange(width), dropped, invert=True)
-    blocks, bases, repeated = [], [], []
-    for cells, columns in design.groups:
-        basis = sparse.diags_array(active[columns].astype(float))
-        block = design.table[cells][:, columns] @ basis
-        affordable = np.prod(block.shape) <= max(2 * block.nnz, 2e7)
-        numeric = not np.isin(block.data, [0, 1]).all()
-        if numeric and len(columns) <= WIDEST_GROUP and affordable:
-            usable = slice(None) if finite is None else finite[cells]
-            dense = block.toarray()
-            dense[usable], basis, same = _orthogonal(dense[usable])
-            block = sparse.csr_array(dense)
+
+    basis: sparse.csr_array
+    origin: sparse.csr_array
+    repeated: list[int]
+
+    @classmethod
+    def of(cls, design: CellMatrix, dropped: Sequence[int] = ()) -> Self:
+        """From the design's cells. Its `dropped` columns become zero too."""
+        active = np.isin(np.arange(design.table.shape[1]), dropped, invert=True)
+        bases, origins, repeated = [], [], []
+        for cells, columns in design.groups:
+            usable = np.arange(cells.start, cells.stop)
+            usable = usable if design.finite is None else usable[design.finite[cells]]
+            block = design.table[usable][:, columns] @ sparse.diags_array(1.0 * active[columns])
+            basis, origin, same = _of_group(block, active[columns])
+            bases.append(sparse.csr_array(basis))
+            origins.append(sparse.csr_array(origin[None]))
             repeated += columns[same].tolist()
-        elif numeric:
-            usable_cells = block.shape[0] if finite is None else int(finite[cells].sum())
-            block, basis, same = _orthogonal_by_level(block.tocsc(), basis, usable_cells)
-            repeated += columns[same].tolist()
-        blocks.append(block)
-        bases.append(sparse.csr_array(basis))
-    order = np.argsort(np.concatenate([columns for _, columns in design.groups]))
-    table = sparse.block_diag(blocks, "csr")[:, order]
-    return table, sparse.block_diag(bases, "csr")[order][:, order], repeated
+        order = np.argsort(np.concatenate([columns for _, columns in design.groups]))
+        basis = sparse.block_diag(bases, "csr")[order][:, order]
+        return cls(basis, sparse.block_diag(origins, "csr")[:, order], repeated)
+
+    def applied(self, design: CellMatrix) -> CellMatrix:
+        """To any rows of that design."""
+        sizes = [cells.stop - cells.start for cells, _ in design.groups]
+        origin = self.origin[np.repeat(np.arange(len(sizes)), sizes)]
+        return replace(design, table=(design.table - origin) @ self.basis)
 
 
-def _orthogonal_by_level(
-    block: sparse.csc_array, basis: sparse.dia_array, cells: int
-) -> tuple[sparse.csc_array, sparse.csr_array, Mask]:
+def _of_group(block: sparse.csr_array, active: Mask) -> tuple[Any, Floats, Mask]:
+    """The basis, the origin, and which columns are repeated."""
+    width = block.shape[1]
+    basis = sparse.diags_array(active.astype(float))
+    if not block.shape[0] or np.isin(block.data, [0, 1]).all():
+        return basis, np.zeros(width), np.zeros(width, bool)
+    if width <= WIDEST_GROUP and np.prod(block.shape) <= max(2 * block.nnz, 2e7):
+        return _orthogonal(block.toarray())
+    return _orthogonal_by_level(block.tocsc(), basis.tolil())
+
+
+def _orthogonal_by_level(block: sparse.csc_array, basis: Any) -> tuple[Any, Floats, Mask]:
     """A wide group stays sparse: only columns that fill the same cells are made orthogonal.
 
     Such are one industry's dummy, its trend and its trend squared.
@@ -69,21 +83,24 @@ def _orthogonal_by_level(
     sharing: dict[bytes, list[int]] = {}
     for k, filled in enumerate(np.split(block.indices, block.indptr[1:-1])):
         sharing.setdefault(filled.tobytes(), []).append(k)
-    basis, same = basis.tolil(), np.zeros(block.shape[1], bool)
+    cells, width = block.shape
+    origin, same = np.zeros(width), np.zeros(width, bool)
     for columns in sharing.values():
         size = block.indptr[columns[0] + 1] - block.indptr[columns[0]]
         if size == cells or (size and len(columns) > 1):
             at = block.indptr[columns] + np.arange(size)[:, None]
-            block.data[at], own, same[columns] = _orthogonal(block.data[at], size == cells)
+            own, origin[columns], same[columns] = _orthogonal(block.data[at], size == cells)
             basis[np.ix_(columns, columns)] = own
-    return block, basis.tocsr(), same
+    return basis, origin, same
 
 
 def _orthogonal(block: Floats, centred: bool = True) -> tuple[Floats, Floats, Mask]:
     """Gram and Schmidt's process, run twice to be accurate."""
     rounding = 1e-14 * np.linalg.norm(block, axis=0)
-    block = np.asfortranarray(block - centred * block[0])
-    block -= centred * block.mean(axis=0)
+    origin = np.zeros(block.shape[1])
+    if centred:
+        origin = block[0] + (block - block[0]).mean(axis=0)
+    block = np.asfortranarray(block - origin)
     varies = np.linalg.norm(block, axis=0) > rounding
     basis = np.eye(block.shape[1])
     for k, column in enumerate(block.T):
@@ -95,4 +112,4 @@ def _orthogonal(block: Floats, centred: bool = True) -> tuple[Floats, Floats, Ma
         scale = 1 / length if length > rounding[k] else 0
         column *= scale
         basis[:, k] *= scale
-    return block, basis, varies & (basis.diagonal() == 0)
+    return basis, origin, varies & (basis.diagonal() == 0)

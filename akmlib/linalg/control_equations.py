@@ -4,9 +4,10 @@ Z holds the controls, and M turns an outcome into its residual from the effects.
 give γ̂, and whatever asks how γ̂'s error spreads solves them again with another c.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -14,9 +15,11 @@ from scipy import sparse
 from akmlib.arrays import Floats, Integers, inner, probe_columns, random_signs, scaled
 from akmlib.linalg.blocks import Product
 from akmlib.linalg.cells import CellMatrix, CellRows, cross_products
+from akmlib.linalg.collinearity import Conditioning
 from akmlib.linalg.conjugate_gradients import conjugate_gradients
 from akmlib.linalg.system import FirmSystem
 from akmlib.linalg.two_way import TwoWay
+from akmlib.network import Network
 
 TOLERANCE = 1e-10
 # The size of γ̂'s error is needed only roughly: this many probes, solved this loosely.
@@ -35,59 +38,95 @@ class ControlError(NamedTuple):
     firm: float
 
 
+class RowBlock(Protocol):
+    """The rows of some whole workers."""
+
+    @property
+    def network(self) -> Network: ...
+
+    @property
+    def design(self) -> CellMatrix: ...
+
+    @property
+    def outcome(self) -> Floats: ...
+
+    @property
+    def weights(self) -> Floats | None: ...
+
+
+class Sample(Protocol):
+    """Rows that are met a block at a time, as `data.blocks` gives them, or else as a `whole`."""
+
+    @property
+    def level(self) -> float: ...
+
+    @property
+    def whole(self) -> RowBlock: ...
+
+    def add_up(self, task: Callable) -> Any: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """Z: the `kept` columns of `design` on the rows at `position`, centred and times √w.
+    """Z: the `kept` columns of a `sample`'s design, conditioned, centred and times √w.
 
-    The design is a conditioned one, and `basis` turns its coefficients into the formula's. With a
-    normalisation, Z is all of its columns times `neutral`, which the effects cannot tell from that.
+    With a normalisation, Z is all of its columns times `neutral`, which the effects cannot tell
+    from that.
     """
 
-    design: CellMatrix
+    sample: Sample
+    conditioning: Conditioning
     kept: Integers
-    position: Integers
-    weights: Floats | None
-    basis: sparse.csr_array | None = None
     neutral: Floats | None = None
+
+    @cached_property
+    def design(self) -> CellMatrix:
+        return self.conditioning.applied(self.sample.whole.design)
+
+    @property
+    def weights(self) -> Floats:
+        whole = self.sample.whole
+        return np.ones(whole.network.observations) if whole.weights is None else whole.weights
 
     @property
     def width(self) -> int:
         return len(self.kept)
 
     def times(self, coefficients: Floats) -> Floats:
-        of_cells = self.design.table @ self._on_all(coefficients)
+        of_cells = self.design.table @ self.on_all(coefficients)
         return self._rows @ (of_cells - self._centring(of_cells))
 
     def totals(self, outcome: Floats) -> Floats:
         """Zᵀy."""
         of_cells = self._rows.totals(outcome)
         level = of_cells.sum(axis=0) / self._cell_weight.sum()
-        totals = self.design.table.T @ (of_cells - np.multiply.outer(self._cell_weight, level))
+        centred = of_cells - np.multiply.outer(self._cell_weight, level)
+        return self.of_kept(self.design.table.T @ centred)
+
+    def of_kept(self, totals: Floats) -> Floats:
+        """Z's totals, from those of all the conditioned columns."""
         return totals[self.kept] if self.neutral is None else self.neutral.T @ totals
 
     def in_formula(self, coefficients: Floats) -> Floats:
         """The same coefficients, for the columns as the formula has them."""
-        assert self.basis is not None
-        return self.basis @ self._on_all(coefficients)
+        return self.conditioning.basis @ self.on_all(coefficients)
 
     def products_within(self, sizes: Integers) -> Floats:
         """ZᵀZ, less its part between the runs of rows that have these sizes."""
-        cells = self.design.cells_at(self.position)
-        weights = np.ones(len(self.position)) if self.weights is None else self.weights
-        total, between = cross_products(self._table, cells, sizes, weights, weights)
+        weights = self.weights
+        total, between = cross_products(self._table, self.design.cells, sizes, weights, weights)
         return (total - between)[: self.width, : self.width]
 
     def products_of_sums(self, member: Integers, factor: Floats) -> Floats:
         """Σ_g `factor`_g t_g t_gᵀ, where t_g is Σ w z over the rows that are a `member` of g."""
-        weights = np.ones(len(member)) if self.weights is None else self.weights
-        by_group = sparse.csr_array((weights, (member, np.arange(len(member)))))
-        sums = by_group @ self.design.rows(self.position)
+        by_group = sparse.csr_array((self.weights, (member, np.arange(len(member)))))
+        sums = by_group @ self.design.rows()
         size = by_group.sum(axis=1)
         mean = sums.sum(axis=0) / size.sum()
         with_mean = np.outer(sums.T @ (factor * size), mean)
         products = (sums.T @ sparse.diags_array(factor) @ sums).toarray() - with_mean - with_mean.T
         products += factor @ size**2 * np.outer(mean, mean)
-        columns = self._on_all(np.eye(self.width))
+        columns = self.on_all(np.eye(self.width))
         return columns.T @ products @ columns
 
     def products_in_groups(self) -> sparse.csc_array:
@@ -96,10 +135,11 @@ class Columns:
         columns = sparse.hstack([self._table, sparse.block_diag(constants)], "csr")
         return sparse.csc_array(columns.T @ sparse.diags_array(self._cell_weight) @ columns)
 
-    def _on_all(self, coefficients: Floats) -> Floats:
+    def on_all(self, coefficients: Floats) -> Floats:
+        """The same coefficients, for all the conditioned columns."""
         if self.neutral is not None:
             return self.neutral @ coefficients
-        values = np.zeros((self.design.table.shape[1], *coefficients.shape[1:]))
+        values = np.zeros((self.conditioning.basis.shape[0], *coefficients.shape[1:]))
         values[self.kept] = coefficients
         return values
 
@@ -117,7 +157,7 @@ class Columns:
 
     @cached_property
     def _rows(self) -> CellRows:
-        return self.design.cell_rows(self.position, self.weights)
+        return self.design.cell_rows(self.sample.whole.weights)
 
     @cached_property
     def _cell_weight(self) -> Floats:
@@ -256,9 +296,9 @@ class ManyControls:
     def error(self) -> ControlError:
         """From one draw of noise, which is enough with so many columns."""
         assert self.two_way is not None
-        noise = random_signs(np.random.default_rng(0), len(self.columns.position), 1)[:, 0]
-        coefficients = self._iterate(self.net_totals(noise), ROUGH)
         network = self.two_way.network
+        noise = random_signs(np.random.default_rng(0), network.observations, 1)[:, 0]
+        coefficients = self._iterate(self.net_totals(noise), ROUGH)
         effects = self.two_way.fit(self.columns.times(coefficients)).effects
         worker, firm = np.split(effects, [network.workers])
         return ControlError(

@@ -6,10 +6,9 @@ variance over the rows, so that the effects are those of the average row, howeve
 spelled.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
-from itertools import pairwise
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,23 +16,24 @@ from scipy import sparse
 from akmlib.arrays import Floats, Integers, Mask
 from akmlib.errors import ConvergenceError
 from akmlib.linalg.cells import CellMatrix, cross_products, indicator
-from akmlib.linalg.collinearity import COLLINEAR, conditioned, sweep
+from akmlib.linalg.collinearity import COLLINEAR, Conditioning, sweep
 from akmlib.linalg.control_equations import (
     SOLVES_AT_ONCE,
     Columns,
     Equations,
     FewControls,
     ManyControls,
+    RowBlock,
+    Sample,
     cholesky_solve,
     net_of_firms,
 )
 from akmlib.linalg.solver import Solver
 from akmlib.linalg.system import net_firm_totals
 from akmlib.linalg.two_way import TwoWay
-from akmlib.runtime.parallel import side_by_side
+from akmlib.network import Network
 
 MOST_DENSE = 4000
-ROWS_PER_TASK = 1_000_000
 # A wide design's G is seldom well conditioned, and one digit less saves many passes.
 WIDE_TOLERANCE = 1e-9
 ABSORBED = "absorbed by the worker and firm effects"
@@ -59,13 +59,14 @@ class Coefficients:
 
 @dataclass(frozen=True, eq=False)
 class ControlRegression:
-    """Of `outcome` on the rows of `design` at `position`. With no `solver` there are no effects."""
+    """Of a `sample`'s outcome on its design. With no `solver` there are no effects.
+
+    Of `design` only the table is read, which shows the columns and the values that they take.
+    """
 
     design: CellMatrix
     solver: Solver | None
-    position: Integers
-    outcome: Floats
-    weights: Floats | None
+    sample: Sample
 
     @property
     def absorbed(self) -> str:
@@ -75,9 +76,10 @@ class ControlRegression:
         """Of two collinear columns the later is dropped."""
         dropped: dict[int, str] = {}
         while True:
-            table, basis, repeated = conditioned(self.design, list(dropped))
-            tame = replace(self, design=replace(self.design, table=table))
-            found = tame.directly(basis) if table.shape[1] <= MOST_DENSE else tame.iteratively()
+            conditioning = Conditioning.of(self.design, list(dropped))
+            basis, repeated = conditioning.basis, conditioning.repeated
+            solve = self.directly if basis.shape[1] <= MOST_DENSE else self.iteratively
+            found = solve(conditioning)
             # A dropped column must not come back as a part of a later one: if so, start again.
             returned = basis[list(found.dropped.keys() - dropped.keys())] @ found.values
             dropped = found.dropped | dict.fromkeys(repeated, REPEATED) | dropped
@@ -85,14 +87,11 @@ class ControlRegression:
                 free = [basis @ direction for direction in found.free]
                 return replace(found, values=basis @ found.values, dropped=dropped, free=free)
 
-    def directly(self, basis: sparse.csr_array) -> Coefficients:
-        tasks = self._product_tasks()
-        if (solver := self.solver) is None:
-            parts = side_by_side(*tasks)
-        else:
-            first = partial(self._firm_totals, solver), lambda: solver.system
-            coupling, _, *parts = side_by_side(*first, *tasks)
-        total, within = self._products(parts)
+    def directly(self, conditioning: Conditioning) -> Coefficients:
+        solver = self.solver
+        task = partial(_products_of, conditioning, self.sample.level, solver is not None)
+        total, between, coupling = self.sample.add_up(task)
+        total, within = self._about_means(total, between)
         width = len(total) - 1
         floor = COLLINEAR * total.diagonal()[:width]
         kept, factor = sweep(within[:width, :width], floor)
@@ -105,7 +104,7 @@ class ControlRegression:
 
             def equations_of(kept: Integers, factor: Floats) -> FewControls:
                 pairs = np.ix_(kept, kept)
-                columns = Columns(self.design, kept, self.position, self.weights, basis)
+                columns = Columns(self.sample, conditioning, kept)
                 return FewControls(
                     columns, solver.system, coupling[:, kept], within[pairs], total[pairs], factor
                 )
@@ -151,20 +150,9 @@ class ControlRegression:
         candidates = gone[total.diagonal()[gone] > floor[gone]]
         return np.intersect1d(candidates, sweep(total, floor)[0]) if len(candidates) else candidates
 
-    def _product_tasks(self) -> list[Callable[[], tuple[Floats, Floats]]]:
-        rows, width = len(self.position), self.design.table.shape[1]
-        sizes = self.solver.network.worker_rows if self.solver else np.ones(rows, np.int32)
-        first = np.concatenate([[0], np.cumsum(sizes)])
-        # Each task returns two matrices, so wide designs get few tasks.
-        tasks = min(-(-rows // ROWS_PER_TASK), 2 if width > 500 else 64)
-        cuts = np.unique(np.searchsorted(first, np.linspace(0, rows, tasks + 1)))
-        level = self.outcome.mean()
-        return [partial(self._products_of, sizes, first, level, runs) for runs in pairwise(cuts)]
-
-    def _products(self, parts: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    def _about_means(self, total: Floats, between: Floats) -> tuple[Floats, Floats]:
         """The cross-products of (X, y) about their means: over all rows, and within workers."""
         width = self.design.table.shape[1]
-        total, between = (reduce(np.add, matrices) for matrices in zip(*parts, strict=True))
         centred = total - np.outer(total[width], total[width]) / total[width, width]
         # A constant column is left with rounding error, which must not pass for variation.
         varies = centred.diagonal() > 1e-11 * total.diagonal()
@@ -173,40 +161,16 @@ class ControlRegression:
         within = total - between if self.solver else centred
         return (centred * both)[others], (within * both)[others]
 
-    def _products_of(
-        self, sizes: Integers, first: Integers, level: float, runs: tuple[int, int]
-    ) -> tuple[Floats, Floats]:
-        rows = slice(first[runs[0]], first[runs[1]])
-        cells = self.design.cells_at(self.position[rows])
-        outcome = self.outcome[rows] - level
-        weights = np.ones(len(outcome)) if self.weights is None else self.weights[rows]
-        return cross_products(self.design.table, cells, sizes[slice(*runs)], outcome, weights)
-
-    def _firm_totals(self, solver: Solver) -> sparse.csr_array:
-        """(R, r). A stayer's deviations from their own mean sum to zero, so only movers count."""
-        movers = solver.network.movers
-        table = self.design.table
-        rows = np.flatnonzero(np.repeat(solver.network.is_mover, solver.network.worker_rows))
-        weights = np.ones(len(rows)) if self.weights is None else self.weights[rows]
-        by_row = indicator(self.design.cells_at(self.position[rows]).T, table.shape[0], weights)
-        start = by_row.indptr[np.concatenate([[0], np.cumsum(movers.count)])]
-        by_match = sparse.csr_array(
-            (by_row.data, by_row.indices, start), (movers.matches, table.shape[0])
-        )
-        outcome = movers.sum_by_match(weights * (self.outcome[rows] - self.outcome.mean()))
-        moves = net_firm_totals(movers)
-        last = sparse.csr_array((moves @ outcome)[:, None])
-        return sparse.hstack([moves @ (by_match @ table), last], "csr")
-
-    def iteratively(self) -> Coefficients:
+    def iteratively(self, conditioning: Conditioning) -> Coefficients:
         """With too many columns to choose among, a random γ shows which are not identified."""
         width = self.design.table.shape[1]
-        columns = Columns(self.design, np.arange(width), self.position, self.weights)
-        two_way = None if self.solver is None else TwoWay(self.solver, self.weights)
+        rows = self.sample.whole
+        columns = Columns(self.sample, conditioning, np.arange(width))
+        two_way = None if self.solver is None else TwoWay(self.solver, rows.weights)
         equations = ManyControls(columns, two_way)
-        outcome = self.outcome - self.outcome.mean()
-        if self.weights is not None:
-            outcome *= np.sqrt(self.weights)
+        outcome = rows.outcome - rows.outcome.mean()
+        if rows.weights is not None:
+            outcome *= np.sqrt(rows.weights)
 
         scale = np.sqrt(columns.squares())
         known = np.random.default_rng(0).uniform(1, 2, width) / np.where(scale > 0, scale, np.inf)
@@ -225,6 +189,34 @@ class ControlRegression:
             residual = two_way.fit(outcome - columns.times(values)).residual
             found.squares = float(residual @ residual)
         return found
+
+
+def _products_of(
+    conditioning: Conditioning, level: float, with_effects: bool, block: RowBlock
+) -> tuple[Floats, Floats, Any]:
+    """What a block adds to the cross-products of (X, 1, y), to their part between workers, and to
+    (R, r)."""
+    network = block.network
+    design = conditioning.applied(block.design)
+    outcome = block.outcome - level
+    weights = np.ones(len(outcome)) if block.weights is None else block.weights
+    products = cross_products(design.table, design.cells, network.worker_rows, outcome, weights)
+    return *products, _firm_totals(network, design, outcome, weights) if with_effects else 0
+
+
+def _firm_totals(
+    network: Network, design: CellMatrix, outcome: Floats, weights: Floats
+) -> sparse.csr_array:
+    """A stayer's deviations from their own mean sum to zero, so only movers count."""
+    movers = network.movers
+    cells = design.table.shape[0]
+    rows = np.flatnonzero(np.repeat(network.is_mover, network.worker_rows))
+    by_row = indicator(design.cells[:, rows].T, cells, weights[rows])
+    start = by_row.indptr[np.concatenate([[0], np.cumsum(movers.count)])]
+    by_match = sparse.csr_array((by_row.data, by_row.indices, start), (movers.matches, cells))
+    moves = net_firm_totals(movers)
+    last = sparse.csr_array((moves @ movers.sum_by_match(weights[rows] * outcome[rows]))[:, None])
+    return sparse.hstack([moves @ (by_match @ design.table), last], "csr")
 
 
 def _free(

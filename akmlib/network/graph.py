@@ -145,13 +145,6 @@ class Network:
         """A value per match, repeated for each of its rows."""
         return np.repeat(values, self.count, axis=0)
 
-    def is_same_within(self, node: Integers, rows: NDArray[Any]) -> bool:
-        """Whether a value per observation is fixed for each `node`, which is `worker` or `firm`."""
-        on_rows = self.on_rows(node)
-        of_node = np.zeros(node.max() + 1, rows.dtype)
-        of_node[on_rows] = rows
-        return np.array_equal(of_node[on_rows], rows)
-
     # Movers
 
     @cached_property
@@ -181,6 +174,13 @@ class Network:
     def weighted(self, row_weights: Floats | None) -> "Network":
         """The same matches with a weight for each row, given in the order of the matches."""
         return self if row_weights is None else replace(self, weight=self.sum_by_match(row_weights))
+
+    def part(self, matches: slice) -> "Network":
+        """Some whole workers' matches. The workers are numbered from zero, and all firms stay."""
+        worker = self.worker[matches] - self.worker[matches.start]
+        weight = None if self.weight is None else self.weight[matches]
+        ends = worker, self.firm[matches]
+        return Network(*ends, self.count[matches], int(worker[-1]) + 1, self.firms, weight)
 
     def recounted(self, count: Floats) -> "Network":
         """The same nodes with new counts and no weights, less the matches whose count is zero."""

@@ -36,3 +36,18 @@ class MatchOutcomes:
         within = total(np.square(deviation, out=deviation))
         variance = (within.sum() + (network.match_weight * mean**2).sum()) / network.total
         return cls(level, mean, within, float(variance))
+
+    @classmethod
+    def joined(cls, parts: list[tuple[float, Self]]) -> Self:
+        """From runs of matches, each with its total weight."""
+        weights, own = zip(*parts, strict=True)
+        if len(own) == 1:
+            return own[0]
+        level = float(np.average([each.level for each in own], weights=weights))
+        squares = [each.variance + (each.level - level) ** 2 for each in own]
+        return cls(
+            level,
+            np.concatenate([each.mean + (each.level - level) for each in own]),
+            np.concatenate([each.within for each in own]),
+            float(np.average(squares, weights=weights)),
+        )

@@ -98,7 +98,7 @@ def _coefficients(fit: Fit) -> pd.Series:
     panel = fit.panel
     terms = {"(intercept)": fit.intercept}
     if panel.period_means is not None and panel.period_labels is not None:
-        for period in np.flatnonzero(np.bincount(panel.period)).tolist():
+        for period in np.flatnonzero(panel.rows_by_period).tolist():
             terms[f"(period {panel.period_labels[period]})"] = panel.period_means[period]
     return pd.concat([pd.Series(terms), panel.coefficients])
 

@@ -3,7 +3,8 @@
 import operator
 import os
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from contextvars import ContextVar, copy_context
@@ -103,6 +104,33 @@ def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
     return list(_on_threads(partial(_run_one, operator.call), jobs))
 
 
+def as_needed(jobs: Iterable[Callable[[], Any]]) -> Iterator[Any]:
+    """As `side_by_side`, for many jobs. Only a few are begun before their results are taken."""
+    if inside_task.get():
+        yield from map(operator.call, jobs)
+        return
+    _stop_if_abandoned()
+    threads = threads_allowed()
+    with cluster.one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+        begun = (pool.submit(_run_one, operator.call, job) for job in jobs)
+        yield from (each.result() for each in ahead(begun, 2 * threads))
+
+
+def ahead(items: Iterable[Item], count: int) -> Iterator[Item]:
+    """The items, each only once `count` more have been made."""
+    waiting: deque[Item] = deque()
+    for item in items:
+        waiting.append(item)
+        if len(waiting) > count:
+            yield waiting.popleft()
+    while waiting:
+        yield waiting.popleft()
+
+
+def threads_allowed() -> int:
+    return _cores() if _jobs.get() == -1 else _jobs.get()
+
+
 def overlapped(one: Callable[[], None], other: Callable[[], None], has_room: bool) -> None:
     """Run two long jobs at once, so that each uses the cores that the other leaves idle.
 
@@ -134,10 +162,14 @@ def _run_one(task: Callable[[Item], Result], item: Item) -> Result:
         inside_task.reset(before)
 
 
-def _on_threads(run: Callable, items: Sequence) -> Generator:
+def _stop_if_abandoned() -> None:
     if (abandoned := _abandoned.get()) and abandoned.is_set():
         raise CancelledError
-    threads = min(len(items), _cores() if _jobs.get() == -1 else _jobs.get())
+
+
+def _on_threads(run: Callable, items: Sequence) -> Generator:
+    _stop_if_abandoned()
+    threads = min(len(items), threads_allowed())
     # BLAS's own threads would compete with these.
     with cluster.one_blas_thread(), ThreadPoolExecutor(max(threads, 1)) as pool:
         yield from pool.map(run, items)

@@ -1,7 +1,7 @@
 """Synthetic labour markets with fixed effects and redrawn noise, to see what intervals cover."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -117,7 +117,7 @@ class Population:
         error = scale * generator.standard_t(5, len(scale)) * np.sqrt(3 / 5)
         if noise == "shared shocks":
             error += np.repeat(generator.normal(0, SHOCK_SD, network.matches), network.count)
-        return replace(self.panel, raw_outcome=3 + self.worker + self.firm + error)
+        return self.panel.holding(outcome=3 + self.worker + self.firm + error)
 
     def truth(self, noise: str) -> pd.Series:
         """What KSS estimates. Stayers' shared shocks add their variance to that of the workers."""

@@ -123,7 +123,7 @@ def test_dates_and_durations_count_in_days():
 def test_every_route_agrees_with_dense_algebra(seed, joint, weights, wide):
     frame = careers(seed, workers=60)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(regression, "ROWS_PER_TASK", 70)
+        patch.setattr("akmlib.data.stored.ROWS_IN_A_BLOCK", 70)
         patch.setattr(regression, "MOST_DENSE", 0 if wide else 4000)
         columns = [frame.x, dummies(frame.job + frame.year.astype(str))]
         assert_fits(frame, "x + C(job):C(year)", columns, joint, weights, tolerance=1e-7)

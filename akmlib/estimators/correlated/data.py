@@ -6,12 +6,14 @@ A row of weight w has variance σ²/w. Two rows of one match, k periods apart, h
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from akmlib.arrays import Floats, Integers
+from akmlib.arrays import Floats, Integers, Mask
 from akmlib.data import Panel
+from akmlib.data.blocks import Block
 from akmlib.linalg.system import FIRMS_IN_CACHE, firm_links, nearby_order
 from akmlib.network import MatchOutcomes, Network
 from akmlib.network.graph import inverse_of
@@ -37,7 +39,7 @@ class Serial(NamedTuple):
         rho, decay = serial_correlation(panel)
         if not rho:
             return cls(rho, np.ones(panel.network.matches, np.int8))
-        return cls(rho, _inflation(panel, rho, decay))
+        return cls(rho, panel.blocks.collect(partial(_inflation, rho, decay)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,26 +101,31 @@ def serial_correlation(panel: Panel) -> tuple[float | None, float]:
     return float(growth / (1 + growth - decay)), float(decay)
 
 
-def _changes(panel: Panel, span: int) -> list[Floats]:
+def _changes(panel: Panel, span: int) -> tuple[Floats, ...]:
     """Half the squared changes, by lag, in each run of `span` + 1 periods within a match."""
-    sample = slice(None, None, 1 + panel.observations // MOST_ROWS)
-    runs = np.maximum(panel.network.count[sample] - span, 0)  # in each match
+    is_sampled = np.zeros(panel.network.matches, bool)
+    is_sampled[:: 1 + panel.observations // MOST_ROWS] = True
+    return panel.net.collect(partial(_changes_in, span), is_sampled)
+
+
+def _changes_in(span: int, block: Block, sample: Mask) -> tuple[Floats, ...]:
+    runs = np.maximum(block.network.count[sample] - span, 0)  # in each match
     runs_before = np.cumsum(runs) - runs
-    first = np.repeat(panel.network.row_start[sample] - runs_before, runs) + np.arange(runs.sum())
+    first = np.repeat(block.network.row_start[sample] - runs_before, runs) + np.arange(runs.sum())
     rows = first + np.arange(span + 1)[:, None]
     # Without a time column every period is the same, so there are no runs.
-    rows = rows[:, (np.diff(panel.period[rows], axis=0) == 1).all(axis=0)]
-    y = panel.outcome[rows]
-    spread = np.ones((span + 1, 1)) if panel.weights is None else 1 / panel.weights[rows]
-    return [
+    rows = rows[:, (np.diff(block.period[rows], axis=0) == 1).all(axis=0)]
+    y = block.outcome[rows]
+    spread = np.ones((span + 1, 1)) if block.weights is None else 1 / block.weights[rows]
+    return tuple(
         np.mean((y[lag:] - y[:-lag]) ** 2 / (spread[lag:] + spread[:-lag]), axis=0)
         for lag in range(1, span + 1)
-    ]
+    )
 
 
-def _inflation(panel: Panel, rho: float, decay: float) -> Floats:
+def _inflation(rho: float, decay: float, block: Block) -> Floats:
     """The variance of each match's mean, over what it would be with independent rows."""
-    network = panel.network
+    network = block.network
     count = network.count
     last = np.cumsum(count) - 1
     inflation = np.ones(network.matches)
@@ -128,9 +135,9 @@ def _inflation(panel: Panel, rho: float, decay: float) -> Floats:
     for back in range(1, count.max()):
         going = going[count[going] > back]
         row = last[going] - back
-        here, after = (1, 1) if panel.weights is None else np.sqrt(panel.weights[[row, row + 1]])
+        here, after = (1, 1) if block.weights is None else np.sqrt(block.weights[[row, row + 1]])
         # Two rows in one period count as a period apart.
-        skipped = np.maximum(panel.period[row + 1] - panel.period[row] - 1, 0)
+        skipped = np.maximum(block.period[row + 1] - block.period[row] - 1, 0)
         carried[going] = decay**skipped * (after + decay * carried[going])
         inflation[going] += 2 * rho * here * carried[going] / network.match_weight[going]
     return inflation

@@ -11,7 +11,6 @@ import numpy as np
 
 from akmlib.arrays import Floats, Integers, inner
 from akmlib.data import Panel
-from akmlib.data.careers import Careers
 from akmlib.data.panel import OUTSIDE_LARGEST, OUTSIDE_LEAVE_OUT
 from akmlib.data.periods import fewest_rows, runs_of
 from akmlib.estimators import effort
@@ -73,39 +72,38 @@ def _projected(panel: Panel, values: Floats) -> Floats:
     weights = panel.weights
     values = values if weights is None else values / np.sqrt(weights)
     if panel.controls is None or panel.first_step is None:
-        run = _runs(panel)
+        run = _runs(panel)[panel.period]
         totals = np.bincount(run, values if weights is None else weights * values)
         return centred((totals / np.bincount(run, weights))[run], weights)
-    design = panel.controls.design
-    with_periods = panel.period_means is not None
-    columns = design.with_dummies(panel.position, _runs(panel)) if with_periods else design
-    found = ControlRegression(columns, None, panel.position, values, weights).solve()
-    return centred(columns.times(found.values, panel.position), weights)
+    blocks = panel.holding(outcome=values).blocks
+    if panel.period_means is None:
+        found = ControlRegression(panel.controls.design, None, blocks).solve()
+    else:
+        found, _ = panel.controls.beside_periods(None, blocks, _runs(panel))
+        blocks = blocks.netted(runs=_runs(panel))
+    return centred(blocks.whole.design.times(found.values), weights)
 
 
 def _through_controls(regression: Regression, on_means: Floats) -> Floats | float:
-    """The means are net of Zγ̃, as `Controls.part_beside_periods` fits it. This is its adjoint.
+    """The means are net of Zγ̃, as `Controls.beside_periods` fits it. This is its adjoint.
 
     Beside the periods a profile of age is far less precise, and the means take up that error.
     """
     panel = regression.panel
     controls = panel.controls
-    position = panel.position
-    outcome = panel.raw_outcome
     assert controls is not None
-    design = controls.design.with_dummies(position, _runs(panel))
-    found = ControlRegression(design, regression.solver, position, outcome, panel.weights).solve()
+    found, shared = controls.beside_periods(regression.solver, panel.blocks, _runs(panel))
     if not isinstance(found.equations, FewControls):
         return 0.0
-    careers = Careers(design, [*controls.clocks, design.groups[-1][1]], panel.network, position)
-    totals = design.table.T @ design.cell_rows(position, panel.weights).totals(on_means)
+    design = panel.blocks.netted(runs=_runs(panel)).whole.design
+    totals = design.table.T @ design.cell_rows(panel.weights).totals(on_means)
     totals[len(controls.names) :] = 0
-    totals[careers.shared_trend(found.values, found.free, outcome)] = 0
+    totals[shared] = 0
     columns = found.equations.columns
     coefficients = found.equations.solve(columns.in_formula(np.eye(columns.width)).T @ totals)
     return regression.two_way.fit(columns.times(coefficients), effort.FINE).residual
 
 
 def _runs(panel: Panel) -> Integers:
-    """Each row's period, or its run of thin ones, whose means are pooled."""
-    return runs_of(panel.period, fewest_rows(panel.observations))
+    """Each period's number, or that of its run of thin ones, whose means are pooled."""
+    return runs_of(panel.rows_by_period, fewest_rows(panel.observations))

@@ -122,9 +122,9 @@ class Regression:
         self.solver = workspace.solver
         self.network = workspace.network
         self.equations = None if controls_known else workspace.equations
-        self.outcome = centred(panel.varying_outcome(), panel.weights)
+        self.variance = workspace.outcomes.variance
+        self.outcome = centred(panel.outcome, panel.weights)
         self.two_way = workspace.two_way
-        self.variance = float(inner(self.outcome, self.outcome)) / self.network.total
         self.fitted = self.two_way.fit(self.outcome)
 
     @classmethod

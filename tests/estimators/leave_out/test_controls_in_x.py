@@ -109,7 +109,7 @@ def test_next_to_no_bias_is_left_under_uneven_and_shared_noise(monkeypatch):
     dense = Rows(panel)
     scale = np.random.default_rng(0).lognormal(0, 0.7, panel.observations)
     shocks = np.unique(dense.same_match[dense.moves], axis=0)
-    panels = [replace(panel, raw_outcome=1.0 * column) for column in (*np.diag(scale), *shocks)]
+    panels = [panel.holding(outcome=1.0 * column) for column in (*np.diag(scale), *shocks)]
     known = sum(triple(akm.kss(p.with_outcome(p.outcome))) for p in panels)
     bias = sum(triple(akm.kss(p)) for p in panels)
     assert np.abs(bias).max() < 0.02 * known[0]
@@ -118,7 +118,7 @@ def test_next_to_no_bias_is_left_under_uneven_and_shared_noise(monkeypatch):
 def test_the_residual_is_right_where_the_noise_is_a_sliver_of_the_variance(occupations):
     signal = 30 * (occupations.worker + occupations.firm)
     noises = np.random.default_rng(0).normal(0, 0.1, (10, len(signal)))
-    results = [akm.ols_debiased(replace(occupations.panel, raw_outcome=signal + e)) for e in noises]
+    results = [akm.ols_debiased(occupations.panel.holding(outcome=signal + e)) for e in noises]
     assert_allclose(np.mean([r.share_residual * r.var_outcome for r in results]), 0.01, rtol=0.025)
 
 
