@@ -46,7 +46,7 @@ class Workspace:
 
     @cached_property
     def two_way(self) -> TwoWay:
-        return TwoWay(self.solver, self.panel.weights)
+        return TwoWay.of_rows(self.solver, self.panel.weights)
 
     @cached_property
     def outcomes(self) -> MatchOutcomes:

@@ -166,7 +166,7 @@ class ControlRegression:
         width = self.design.table.shape[1]
         rows = self.sample.whole
         columns = Columns(self.sample, conditioning, np.arange(width))
-        two_way = None if self.solver is None else TwoWay(self.solver, rows.weights)
+        two_way = None if self.solver is None else TwoWay.of_rows(self.solver, rows.weights)
         equations = ManyControls(columns, two_way)
         outcome = rows.outcome - rows.outcome.mean()
         if rows.weights is not None:

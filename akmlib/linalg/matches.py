@@ -31,6 +31,27 @@ class MatchSums:
         out = np.empty((len(self.loading), *values.shape[1:]))
         return filled(_expand, (self.count, self.loading), values, out)
 
+    def repeat(self, values: Floats) -> Floats:
+        """Each row gets its match's value as it is."""
+        return np.repeat(values, self.count)
+
+
+class OneEach(MatchSums):
+    """The identity, which the sums are if every match is one row."""
+
+    @classmethod
+    def of(cls, matches: int) -> Self:
+        return cls(np.broadcast_to(1, matches), np.broadcast_to(1.0, matches))
+
+    def __matmul__(self, values: Floats) -> Floats:
+        return values
+
+    def expand(self, values: Floats) -> Floats:
+        return values
+
+    def repeat(self, values: Floats) -> Floats:
+        return values
+
 
 @dataclass(frozen=True, eq=False)
 class UnitProducts:

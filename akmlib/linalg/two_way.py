@@ -7,16 +7,17 @@ X is the same for all the rows of a match, so the work is done on matches: U *co
 rows to √d times their mean, and X = UᵀX̄, where X̄ has the row √d x for each match.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from akmlib.arrays import Floats, scaled
 from akmlib.linalg.blocks import Entries, Product
 from akmlib.linalg.conjugate_gradients import TIGHT
-from akmlib.linalg.matches import MatchSums
+from akmlib.linalg.matches import MatchSums, OneEach
 from akmlib.linalg.solver import Solver
 from akmlib.linalg.system import like_adjacency
+from akmlib.network import Network
 
 
 class Fitted(NamedTuple):
@@ -24,26 +25,38 @@ class Fitted(NamedTuple):
     residual: Floats
 
 
-class TwoWay:
-    """`collapse` is U, `design` is X̄, and `loading` holds U's entries, √(w / d), by row."""
+def loadings(network: Network, weights: Floats | None) -> Floats:
+    """U's entries, √(w / d), by row."""
+    root = np.sqrt(network.match_weight)
+    return (
+        network.on_rows(1 / root) if weights is None else np.sqrt(weights) / network.on_rows(root)
+    )
 
-    def __init__(self, solver: Solver, weights: Floats | None) -> None:
+
+class TwoWay:
+    """`collapse` is U, and `design` is X̄."""
+
+    def __init__(self, solver: Solver, collapse: MatchSums) -> None:
         self.solver = solver
         self.network = network = solver.network
+        self.collapse = collapse
+        self.loading = collapse.loading
         root = np.sqrt(network.match_weight)
-
-        if weights is None:
-            self.loading = network.on_rows(1 / root)
-        else:
-            self.loading = np.sqrt(weights) / network.on_rows(root)
-        self.collapse = MatchSums(network.count, self.loading)
-
         matches = np.arange(network.matches, dtype=np.int32)
         self.design = Product(
             (network.matches, network.workers + network.firms),
             Entries(matches, network.worker, root),
             Entries(matches, network.workers + network.firm, root),
         )
+
+    @classmethod
+    def of_rows(cls, solver: Solver, weights: Floats | None) -> Self:
+        return cls(solver, MatchSums(solver.network.count, loadings(solver.network, weights)))
+
+    @classmethod
+    def of_means(cls, solver: Solver) -> Self:
+        """For outcomes that are collapsed already, so that each match is one row."""
+        return cls(solver, OneEach.of(solver.network.matches))
 
     def solve(self, totals: Floats, tolerance: float = TIGHT) -> Floats:
         """S⁻ `totals`, where S = XᵀX."""

@@ -163,7 +163,10 @@ def test_with_nothing_taken_out_the_raw_variance_is_the_net():
     panel = panel_of(register())
     options = {"methods": "ols,ols_debiased,kss,kss_worker", "standard_errors": True}
     table, net = (akm.decompose(panel, of=of, **options) for of in ("raw", "net"))
-    pd.testing.assert_frame_equal(table[net.columns], net, rtol=1e-12)
+    simulated = net.filter(regex="^se_|_low$|_high$").columns  # one by rows, and one by matches
+    pd.testing.assert_frame_equal(table[simulated], net[simulated], rtol=0.01)
+    exact = net.columns.drop(simulated)
+    pd.testing.assert_frame_equal(table[exact], net[exact], rtol=1e-12)
     further = table.filter(like="controls").filter(regex="^(?!mc_se)")
     assert (further[:2].fillna(0) == 0).all(axis=None) and (further[2:] == 0).all(axis=None)
 

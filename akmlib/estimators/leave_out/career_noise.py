@@ -14,7 +14,8 @@ import numpy as np
 from akmlib.arrays import Floats, Integers, Mask, random_signs, scaled
 from akmlib.estimators.leave_out.careers import CareerNoise
 from akmlib.estimators.leave_out.lasting import FEWEST_REPEATS, Excess
-from akmlib.estimators.leave_out.smoothing import rank_bins, ratio
+from akmlib.estimators.leave_out.smoothing import rank_bins
+from akmlib.estimators.leave_out.within import ratio
 from akmlib.linalg.careers import CareerCovariance
 from akmlib.linalg.matches import MatchSums
 from akmlib.network.graph import add_runs

@@ -25,8 +25,8 @@ from akmlib.arrays import Floats, inner, random_signs, scaled
 from akmlib.estimators import effort
 from akmlib.estimators.leave_out.career_noise import SmoothCareers
 from akmlib.estimators.leave_out.forms import Form, OutcomeVariance, RawVariance, Term, WithControls
-from akmlib.estimators.leave_out.smoothing import ratio
 from akmlib.estimators.leave_out.variance import Variance
+from akmlib.estimators.leave_out.within import ratio
 from akmlib.linalg.blocks import Entries, Product
 from akmlib.linalg.matches import MatchSums
 from akmlib.runtime.parallel import run_all

@@ -29,11 +29,12 @@ from akmlib.estimators.leave_out.forms import (
     with_controls,
 )
 from akmlib.estimators.leave_out.noise import Noise, homoscedastic_noise, leave_out_noise
-from akmlib.estimators.leave_out.regression import RawRegression, Regression
+from akmlib.estimators.leave_out.regression import MeanRegression, RawRegression, Regression
 from akmlib.estimators.leave_out.standard_errors import with_standard_errors
-from akmlib.estimators.leave_out.units import Matches, Units, Workers
+from akmlib.estimators.leave_out.units import Matches, Means, Units, Workers
 from akmlib.estimators.requirements import require_connected, require_leave_out_set
 from akmlib.estimators.workspace import Workspace
+from akmlib.linalg.control_equations import ManyControls
 from akmlib.linalg.influence import Influence
 from akmlib.notices import Notice
 
@@ -166,7 +167,7 @@ def kss(
 
 def ols_debiased_in(workspace: Workspace, of: str = "net") -> Decomposition:
     require_connected(workspace.panel)
-    regression = REGRESSIONS[of].with_leverages(workspace)
+    regression = _regression(workspace, of)
     noise = homoscedastic_noise(regression)
     return _decomposition("ols_debiased", regression, noise, _terms(regression))
 
@@ -194,8 +195,22 @@ def left_out(
     if leave_out == "worker":
         workers = Workers(workspace.once(REGRESSIONS[of]))
         return workers, CareerNoise(workers)
-    matches = Matches(REGRESSIONS[of].with_leverages(workspace), leave_out == "match")
+    if leave_out == "observation":
+        matches = Matches(REGRESSIONS[of].with_leverages(workspace), by_match=False)
+    else:
+        regression = _regression(workspace, of)
+        matches = (Means if isinstance(regression, MeanRegression) else Matches)(regression)
     return matches, leave_out_noise(matches)
+
+
+def _regression(workspace: Workspace, of: str) -> Regression:
+    """On the matches' means, unless the controls must be followed row by row."""
+    if of == "raw":
+        return RawRegression.with_leverages(workspace)
+    on_means = MeanRegression.with_leverages(workspace)
+    if on_means.needs_directions or isinstance(workspace.equations, ManyControls):
+        return workspace.once(Regression)
+    return on_means
 
 
 def _terms(regression: Regression) -> dict[str, Form]:

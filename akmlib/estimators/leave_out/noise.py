@@ -12,16 +12,17 @@ Homoscedastic (Andrews, Gill, Schank and Upward 2008):  Ω̂ = σ̂² I,  with  
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from scipy import sparse
 
-from akmlib.arrays import Floats
+from akmlib.arrays import Floats, scaled
 from akmlib.errors import InputError
 from akmlib.estimators.leave_out.regression import Direction, Regression
 from akmlib.estimators.leave_out.smoothing import smoothed_noise
-from akmlib.estimators.leave_out.units import Matches
+from akmlib.estimators.leave_out.units import Matches, Means
+from akmlib.estimators.leave_out.within import own_noise
 from akmlib.linalg.influence import Influence
 from akmlib.linalg.matches import UnitProducts
 from akmlib.notices import Notice
@@ -65,8 +66,7 @@ def homoscedastic_noise(regression: Regression) -> Noise:
             "OLS fits this sample exactly and leaves no residual degrees of freedom to estimate "
             "the noise. Add years of data, or use ridge or correlated_ridge."
         )
-    residual = regression.fitted.residual
-    variance = residual @ residual / (network.observations - rank)
+    variance = regression.squares / (network.observations - rank)
     by_match = np.full(network.matches, variance)
     of_movers = by_match[network.mover_matches]
     notices = (UNEVEN_WEIGHTS,) if regression.panel.has_uneven_weights else ()
@@ -76,6 +76,8 @@ def homoscedastic_noise(regression: Regression) -> Noise:
 def leave_out_noise(left_out: Matches, outcome: Floats | None = None) -> Noise:
     """`outcome` is the y in y_g ẽ_gᵀ, if that is to be centred in another way."""
     regression = left_out.regression
+    if isinstance(left_out, Means):
+        return _of_means(left_out)
     two_way = regression.two_way
     products = _Products(left_out, regression.outcome if outcome is None else outcome)
     by_match = two_way.collapse @ (products.blocks() @ two_way.loading)
@@ -90,13 +92,23 @@ def leave_out_noise(left_out: Matches, outcome: Floats | None = None) -> Noise:
     return noise
 
 
+def _of_means(left_out: Means) -> Noise:
+    """The same products, collapsed. A stayer's rows miss only their own match's mean."""
+    regression = left_out.regression
+    by_match = regression.outcome * left_out.misses()
+    if left_out.has_noise:
+        of_stayers = regression.blocks.collect(own_noise, regression.means)
+        by_match = np.where(left_out.is_whole, by_match, of_stayers)
+    return Noise(partial(scaled, by_match), by_match, _rescaling(left_out, by_match))
+
+
 @dataclass(frozen=True, eq=False)
 class _Products:
     left_out: Matches
     outcome: Floats
 
     def blocks(self) -> UnitProducts:
-        """y_g ẽ_gᵀ for every unit. Every leave-out result takes its noise from this line."""
+        """y_g ẽ_gᵀ for every unit."""
         return self.left_out.blocks_of(self.outcome, self.left_out.misses())
 
     def times(self, values: Floats) -> Floats:

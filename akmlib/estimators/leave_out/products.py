@@ -195,7 +195,7 @@ class OnRows:
         return self.left_out.regression.net_adjoint(product, self.tolerance)
 
     def _corrected(self, weights: Floats | float, blocks: Blocks) -> Floats:
-        diagonal = self.left_out.network.on_rows(blocks.diagonal)
+        diagonal = self.two_way.collapse.repeat(blocks.diagonal)
         of_residual = scaled(diagonal, self.of_residual)
         of_outcome = scaled(diagonal, self.of_outcome)
         if blocks.added is not None:

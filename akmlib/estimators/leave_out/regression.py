@@ -118,14 +118,34 @@ class Regression:
     """
 
     def __init__(self, workspace: Workspace, controls_known: bool = False) -> None:
-        self.panel = panel = workspace.panel
+        self.panel = workspace.panel
         self.solver = workspace.solver
         self.network = workspace.network
         self.equations = None if controls_known else workspace.equations
         self.variance = workspace.outcomes.variance
-        self.outcome = centred(panel.outcome, panel.weights)
-        self.two_way = workspace.two_way
+        self.blocks = self.panel.net
+        self.two_way, self.outcome, self.within = self._outcome(workspace)
         self.fitted = self.two_way.fit(self.outcome)
+
+    def _outcome(self, workspace: Workspace) -> tuple[TwoWay, Floats, float]:
+        """The effects' maps, the outcome, and any sum of squares that it leaves out."""
+        return workspace.two_way, centred(self.panel.outcome, self.panel.weights), 0.0
+
+    @property
+    def means(self) -> Floats:
+        """The outcome collapsed to matches."""
+        return self.two_way.collapse @ self.outcome
+
+    @property
+    def roots(self) -> Floats:
+        """√w, for each entry of the `outcome`."""
+        weights = self.panel.weights
+        return np.broadcast_to(1.0, self.outcome.shape) if weights is None else np.sqrt(weights)
+
+    @cached_property
+    def squares(self) -> float:
+        """Of the rows' residuals."""
+        return float(inner(self.fitted.residual, self.fitted.residual)) + self.within
 
     @classmethod
     def with_leverages(cls, workspace: Workspace) -> Self:
@@ -182,13 +202,17 @@ class Regression:
 
     @cached_property
     def directions(self) -> Directions | None:
-        """What is needed to remove the bias from γ̂'s error, unless that is negligible and dear."""
-        if self.equations is None:
+        if self.equations is None or not self.needs_directions:
             return None
+        return Directions.of(self.equations, self.two_way)
+
+    @property
+    def needs_directions(self) -> bool:
+        """The bias from γ̂'s error is removed, unless that is negligible and dear."""
+        if self.equations is None:
+            return False
         is_cheap = self.network.observations * self.equations.columns.width <= ALWAYS_AFFORDABLE
-        if is_cheap or self.solver.accuracy.exact or self.controls_matter:
-            return Directions.of(self.equations, self.two_way)
-        return None
+        return bool(is_cheap or self.solver.accuracy.exact or self.controls_matter)
 
     @cached_property
     def controls_matter(self) -> bool:
@@ -198,13 +222,12 @@ class Regression:
             return False
         network = self.network
         controls = self.equations.columns.width
-        residual = self.fitted.residual
 
         # Shocks that a match's rows share make its mean noisier than a row.
-        of_matches = self.two_way.collapse @ residual
+        of_matches = self.two_way.collapse @ self.fitted.residual
         movers_freedom = max(network.matches - network.workers - network.firms + 1, 1)
         freedom = max(network.observations - network.workers - network.firms + 1, 1)
-        noise = max(residual @ residual / freedom, of_matches @ of_matches / movers_freedom)
+        noise = max(self.squares / freedom, of_matches @ of_matches / movers_freedom)
 
         # The error adds σ² K / N to a variance V, whose standard error is at least 2σ √(V / N).
         for added, variance in self._exposed(error, controls):
@@ -222,6 +245,21 @@ class Regression:
             (error.worker + controls, np.cov(worker, aweights=network.worker_degree, ddof=0)),
             (error.firm, np.cov(firm, aweights=network.firm_degree, ddof=0)),
         ]
+
+
+class MeanRegression(Regression):
+    """The same regression with each match collapsed to one row, so that no row need be at hand.
+
+    That serves unless it `needs_directions`. `within` and `within_variance` add the rows' part.
+    """
+
+    def _outcome(self, workspace: Workspace) -> tuple[TwoWay, Floats, float]:
+        outcomes = workspace.outcomes
+        return TwoWay.of_means(self.solver), self.roots * outcomes.mean, outcomes.within.sum()
+
+    @property
+    def roots(self) -> Floats:
+        return np.sqrt(self.network.match_weight)
 
 
 class RawRegression(Regression):

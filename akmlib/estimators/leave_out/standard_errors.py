@@ -26,7 +26,7 @@ from akmlib.estimators.leave_out.bottlenecks import (
 )
 from akmlib.estimators.leave_out.careers import CareerNoise
 from akmlib.estimators.leave_out.first_steps import variances_with_first_steps
-from akmlib.estimators.leave_out.forms import Form, outcome_variance, variance
+from akmlib.estimators.leave_out.forms import Form, OutcomeVariance, RawVariance, variance
 from akmlib.estimators.leave_out.lasting import Excess
 from akmlib.estimators.leave_out.noise import Noise
 from akmlib.estimators.leave_out.regression import Regression
@@ -176,7 +176,8 @@ def with_standard_errors(
     diagnostics = _diagnostics(units, eigenvalues)
     del found, eigenvalues  # each holds a value for every row
 
-    total = outcome_variance(regression.panel, is_raw=bool(split.controls))
+    kind = RawVariance if split.controls else OutcomeVariance
+    total = Form({kind(slice(None), regression.roots): 1.0})
     forms = components | share_forms(split, components, total)
     # A weakly identified component also needs the variance of its form without λ₁ (wᵀy)².
     sums = {}

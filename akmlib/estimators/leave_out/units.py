@@ -16,13 +16,14 @@ An eigenvalue of F is the share of some direction of the unit's residual that th
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from akmlib.arrays import Floats, Integers
 from akmlib.estimators.leave_out.regression import Direction, Regression
+from akmlib.estimators.leave_out.within import ratio
 from akmlib.linalg.matches import MatchSums, UnitProducts, UnitResiduals
 from akmlib.runtime.memory import require_memory
 
@@ -104,7 +105,7 @@ class Matrix(Protocol):
 class Units(ABC):
     """The units of a regression. `draws` is None if their leverages are exact."""
 
-    means: Matrix  # u uᵀ for each unit, which only a kind that may lack `blocks` needs
+    means: Any  # u uᵀ for each unit, which only a kind that may lack `blocks` needs
 
     def __init__(self, regression: Regression, draws: int | None) -> None:
         self.regression = regression
@@ -130,10 +131,13 @@ class Units(ABC):
 
     @property
     def residual(self) -> Floats:
-        """ê, or zero if the data have no noise and it is only rounding."""
+        """ê, or zero if it is only rounding."""
         residual = self.regression.fitted.residual
-        rounding = NO_NOISE * self.network.total * self.regression.variance
-        return residual if residual @ residual > rounding else np.zeros(len(residual))
+        return residual if self.has_noise else np.zeros(len(residual))
+
+    @property
+    def has_noise(self) -> bool:
+        return self.regression.squares > NO_NOISE * self.network.total * self.regression.variance
 
     def inflate(self, residual: Floats) -> Floats:
         """M_gg⁻¹ ê_g for every unit."""
@@ -200,8 +204,10 @@ class Matches(Units):
         self.leverage = np.ones(network.matches)
         self.leverage[network.mover_matches] -= regression.influences.unexplained
 
-        # The effects' B_gg is this, times the B_ii of the unit's match.
-        self.means = self.blocks_of(regression.two_way.loading, regression.two_way.loading)
+    @cached_property
+    def means(self) -> Any:
+        """The effects' B_gg is this, times the B_ii of the unit's match."""
+        return self.blocks_of(self.regression.two_way.loading, self.regression.two_way.loading)
 
     def blocks_of(self, left: Floats, right: Floats) -> UnitProducts:
         """The units' blocks of `left` `right`ᵀ."""
@@ -225,7 +231,7 @@ class Matches(Units):
         return UnitBlocks(sizes) if fits else None
 
     @cached_property
-    def inflated_means(self) -> UnitProducts:
+    def inflated_means(self) -> Any:
         """`means` times M_gg⁻¹."""
         loading = self.regression.two_way.loading
         return self.blocks_of(loading, self.inflate(loading))
@@ -233,6 +239,24 @@ class Matches(Units):
     def deviations(self) -> Floats:
         """The residuals, less their mean in each match."""
         return self.regression.two_way.within_matches(self.residual)
+
+
+class Means(Matches):
+    """The same units for a `MeanRegression`, which sees only the movers' among them."""
+
+    @cached_property
+    def means(self) -> Any:
+        return self.regression.two_way.collapse
+
+    @property
+    def inflated_means(self) -> Any:
+        return sparse.diags_array(ratio(1.0 * self.is_whole, 1 - self.leverage))
+
+    def inflate(self, residual: Floats) -> Floats:
+        return self.inflated_means @ residual
+
+    def largest_sum(self, of_rows: Floats) -> float:
+        return of_rows.max()
 
 
 class Workers(Units):

@@ -18,6 +18,7 @@ import numpy as np
 
 from akmlib.arrays import Floats, column_blocks, inner, scaled
 from akmlib.estimators import effort
+from akmlib.estimators.leave_out import within_variance
 from akmlib.estimators.leave_out.forms import Covariance, Form, OutcomeVariance, Term, WithControls
 from akmlib.estimators.leave_out.products import (
     Blocks,
@@ -29,7 +30,8 @@ from akmlib.estimators.leave_out.products import (
     blocks_with_controls,
     combined,
 )
-from akmlib.estimators.leave_out.smoothing import SmoothNoise
+from akmlib.estimators.leave_out.smoothing import SmoothMeans, SmoothNoise
+from akmlib.estimators.leave_out.within import Within, fourth_cumulants
 from akmlib.runtime.parallel import run_all, side_by_side
 
 # Probes are added until each variance is known to 3%, and so its root to 1.5%.
@@ -60,9 +62,13 @@ def sampling_variances(
     seed = 0 if regression.influences.draws is None else regression.solver.accuracy.seed
     generator = np.random.default_rng([seed, 4])
     prepared = _Forms(smooth, forms, generator)
-    first, covariances = prepared.first_terms(sums or {})
-    first += _from_heavy_tails(smooth, forms)
-    least = 2 * _traces(prepared, first, generator)
+    known = np.zeros(len(forms))
+    if isinstance(smooth, SmoothMeans):
+        first, covariances, known = prepared.with_rows_added(sums or {})
+    else:
+        first, covariances = prepared.first_terms(sums or {})
+        first += _from_heavy_tails(smooth, forms)
+    least = 2 * _traces(prepared, first, known, generator)
     return [
         Variance(first[row] - least[row], least[row], covariances.get(row, nan))
         for row in range(len(forms))
@@ -109,6 +115,24 @@ class _Forms:
                 first[row] -= products.square(combined(Form(probed), errors))[0]
         return 4 * first, covariances
 
+    def with_rows_added(self, sums: dict[int, Floats]) -> tuple[Floats, dict[int, float], Floats]:
+        """The same from the matches' means, with heavy tails. Then what rows add to the trace."""
+        assert not self.errors
+        outcome = Outcome(self.regression.outcome, self.regression.controls)
+        terms = within_variance.Terms(
+            list(self._of_terms(self._products(outcome, effort.FINE, False)).values()),
+            [blocks and blocks.diagonal for blocks in self.blocks.values()],
+            np.array([isinstance(term, OutcomeVariance) for term in self.blocks])
+            / self.regression.network.total,
+        )
+        found = within_variance.moments(self.smooth, terms, list(sums.values()))
+        c = np.array([[form.terms.get(term, 0.0) for term in self.blocks] for form in self.forms])
+        of_terms, of_sums = np.hsplit(found.first[: len(self.blocks)], [len(self.blocks)])
+        first = 4 * np.einsum("fs,st,ft->f", c, of_terms, c)
+        first += (c @ terms.multiples) ** 2 * max(found.cumulants, 0)
+        covariances = {row: 2 * float(c[row] @ w) for row, w in zip(sums, of_sums.T, strict=True)}
+        return first, covariances, np.einsum("fs,st,ft->f", c, found.trace, c)
+
     def squares(self, noise: Floats) -> Floats:
         """(Ce)ᵀΩ̃(Ce), with a row for each column e of `noise`, and a column for each form."""
         outcome = Outcome(noise, np.broadcast_to(0.0, noise.shape))
@@ -121,7 +145,7 @@ class _Forms:
 
     def _products(self, outcome: Outcome, tolerance: float, with_controls: bool) -> Products:
         totals = [term for term in self.blocks if isinstance(term, OutcomeVariance)]
-        if with_controls or len(totals) > 1:
+        if with_controls or len(totals) > 1 or isinstance(self.smooth, SmoothMeans):
             return OnRows(self.smooth, outcome, tolerance, with_controls)
         return OnMatches(self.smooth, outcome, tolerance, totals[0] if totals else None)
 
@@ -130,13 +154,13 @@ class _Forms:
         return dict(zip(self.blocks, side_by_side(*jobs), strict=True))
 
 
-def _traces(forms: _Forms, first: Floats, generator: np.random.Generator) -> Floats:
-    """tr(CΩ̃CΩ̃), as the mean of (Ce)ᵀΩ̃(Ce) over noise e."""
+def _traces(forms: _Forms, first: Floats, known: Floats, generator: np.random.Generator) -> Floats:
+    """tr(CΩ̃CΩ̃), as a `known` part and the mean of (Ce)ᵀΩ̃(Ce) over noise e."""
     smooth = forms.smooth
-    rows = smooth.left_out.network.observations
+    rows = len(forms.regression.outcome)
     if rows <= FEW_ROWS:
         values, vectors = np.linalg.eigh(smooth.times(np.eye(rows)))
-        return forms.squares(vectors * np.sqrt(values.clip(0))).sum(axis=0)
+        return known + forms.squares(vectors * np.sqrt(values.clip(0))).sum(axis=0)
 
     weak = _WeakModes(smooth)
 
@@ -154,7 +178,7 @@ def _traces(forms: _Forms, first: Floats, generator: np.random.Generator) -> Flo
         blocks = column_blocks(rows, min(effort.ROUND.draws(rows), most - len(draws)))
         tasks = list(zip(blocks, generator.spawn(len(blocks)), strict=True))
         draws = np.vstack([draws, *run_all(of_noise, tasks, "Standard errors", threads=True)])
-        trace = exact + draws.mean(axis=0)
+        trace = known + exact + draws.mean(axis=0)
         error = 2 * draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
         variance = np.maximum(first - 2 * trace, 2 * trace)
         if len(draws) >= most or (error <= PRECISION * variance).all():
@@ -204,14 +228,8 @@ def _from_heavy_tails(smooth: SmoothNoise, forms: Sequence[Form]) -> Floats:
 
 def _fourth_cumulants(smooth: SmoothNoise) -> Floats:
     left_out = smooth.left_out
-    network = left_out.network
-    share = left_out.regression.two_way.loading**2
-    of_mean = (1 - left_out.leverage) * smooth.of_matches
-    variance = smooth.row * (1 - share) + share * network.on_rows(of_mean)
-    cumulants = (left_out.regression.fitted.residual**2) ** 2 - 3 * variance**2
-    # A residual's cumulant is Σ_s M_rs⁴ times the noise's. Since Σ_s M_rs² = M_rr, that is roughly
-    # M_rr⁴ + (M_rr − M_rr²)² / n, if the worker's n other rows share the rest equally.
-    unexplained = 1 - share * network.on_rows(left_out.leverage)
-    others = np.repeat(network.worker_rows - 1, network.worker_rows)
-    reach = (unexplained**2) ** 2 + (unexplained - unexplained**2) ** 2 / others
+    regression = left_out.regression
+    residual = regression.two_way.collapse @ regression.fitted.residual
+    by_match = smooth.of_matches, left_out.leverage, residual
+    cumulants, reach = fourth_cumulants(Within(regression.blocks.whole), smooth.row, *by_match)
     return cumulants / reach.mean()
