@@ -190,6 +190,18 @@ def _add_data_options(parser: ArgumentParser) -> None:
         help='such as "C(year) + I((age-40)**2) + I((age-40)**3)"',
     )
     add("--control-fit", choices=["joint", "first-step"], help="default: joint")
+    add(
+        "--out-of-core",
+        action="store_true",
+        default=None,
+        help="for decompose: leave the rows on Dask; default: only if they would not fit in memory",
+    )
+    add(
+        "--spill",
+        type=Path,
+        metavar="DIR",
+        help="where those rows go; default: the temporary folder",
+    )
 
     add = parser.add_argument_group("file format, where it cannot be detected").add_argument
     add("--no-header", action="store_true", help="columns are named 1, 2, 3, ...")

@@ -5,7 +5,7 @@ import signal
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from typing import Any
 
 from akmlib.errors import InputError
@@ -28,12 +28,14 @@ def decompose(options: Namespace) -> None:
         if not any(method in able for _, method in request.rows):
             raise InputError(f"--effects needs a method that has them: {', '.join(able)}.")
         check_effects_folder(options.effects)
-    with _panel(options) as panel, _abrupt_interruption() if options.exact else nullcontext():
-        results = request.run(panel)
+    with _panel(options, needing_rows=request.needing_rows) as panel:
+        is_abrupt = options.exact and panel.selection.is_in_memory  # or spilled rows would stay
+        with _abrupt_interruption() if is_abrupt else nullcontext():
+            results = request.run(panel)
         results.forget()
-    if options.effects is not None:
-        write_effects(results, options.effects, stata=options.effects_format == "dta")
-    said = printing.notices(results, is_net=options.of != "raw")
+        if options.effects is not None:
+            write_effects(results, options.effects, stata=options.effects_format == "dta")
+        said = list(printing.notices(results, is_net=options.of != "raw"))
     print("\n".join(map(results.check.text, said)), file=sys.stderr)
     print(printing.formatted(results.table, options.format), flush=True)
 
@@ -82,6 +84,7 @@ def gap(options: Namespace) -> None:
 def report(options: Namespace) -> None:
     from akmlib.report.page import report
 
+    _out_of_core(options, "The report")
     given = _given(options, "jobs", "by")
     report(_files(options), options.out, **_reading(options), **_estimation(options), **given)
 
@@ -126,14 +129,29 @@ def simulate(options: Namespace) -> None:
 
 
 @contextmanager
-def _panel(options: Namespace, also: str | None = None) -> Iterator[Any]:
+def _panel(
+    options: Namespace, also: str | None = None, needing_rows: str | None = "This command"
+) -> Iterator[Any]:
     """The user's panel, with the cores or the cluster that were asked for."""
     from akmlib.data.reading import read_panel
 
-    with compute_on(-1 if options.jobs is None else options.jobs, options.scheduler):
+    out_of_core = _out_of_core(options, needing_rows)
+    jobs = -1 if options.jobs is None else options.jobs
+    with compute_on(jobs, options.scheduler, options.spill):
         # The panel's notices are printed with the results, and need no logging as well.
         logging.getLogger("akmlib").addHandler(logging.NullHandler())
-        yield read_panel(_files(options), also=also, **_reading(options))
+        panel = read_panel(_files(options), also=also, out_of_core=out_of_core, **_reading(options))
+        with closing(panel.selection.store):
+            yield panel
+
+
+def _out_of_core(options: Namespace, needing_rows: str | None) -> bool | None:
+    """Work that needs the rows is refused before they are read."""
+    from akmlib.data.stored import rows_needed
+
+    if needing_rows and (options.out_of_core or options.spill):
+        raise rows_needed(needing_rows)
+    return False if needing_rows else options.out_of_core
 
 
 def _print(result: Any, panel: Any, options: Namespace) -> None:

@@ -1,6 +1,6 @@
 """Which of a source's rows can be used, and their order."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +72,10 @@ class Cells(NamedTuple):
             yield "infinite weight", np.isinf(self.weights)
             yield "zero weight", self.weights == 0
 
+    def at(self, position: Integers) -> "Cells":
+        codes = self.worker[position], self.firm[position], self.period[position]
+        return Cells(*codes, self.outcome[position], self.weights)
+
     def in_order(self, position: Integers, log: bool) -> tuple[Network, Stored]:
         """Sorted by worker, firm, time and outcome, so that the source's order changes nothing.
 
@@ -91,6 +95,12 @@ class Cells(NamedTuple):
         weights = None if self.weights is None else self.weights[position]
         stored = Stored(outcome, period, position, weights)
         return Network.from_sorted_links(worker, firm, *nodes), stored
+
+
+def in_order_of_faults(dropped: Mapping[str, int]) -> dict[str, int]:
+    none = np.empty(0, int)
+    reasons = (reason for reason, _ in Cells(none, none, none, none, none)._faults(log=True))
+    return {reason: dropped[reason] for reason in reasons if reason in dropped}
 
 
 def require_some(rows: int, dropped: dict[str, int]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from akmlib.arrays import Mask
+from akmlib.arrays import Integers, Mask
 from akmlib.data.coding import Coded, encode
 from akmlib.data.text import TEXT, is_text
 from akmlib.errors import InputError
@@ -29,6 +29,7 @@ class Column:
     usual_decimal: str | None = None  # that of such files, for when the cells do not show it
     labels: Mapping[Any, str] = field(default_factory=dict)  # the file's label for each code
     exact_below: float = np.inf  # where the file's storage starts to round whole numbers
+    counts: Integers | None = None  # the rows that each value stands for, if it is not one
 
     @classmethod
     def of(cls, values: pd.Series) -> Self:

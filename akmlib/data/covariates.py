@@ -28,7 +28,7 @@ def named(panel: Panel, uses: Uses) -> Variables:
 
 def meets(panel: Panel, reference: str) -> Mask:
     """The rows that surely meet a condition, of which each named value must be in the panel."""
-    return panel.truth_of(reference, all_held=True).to_numpy(bool, na_value=False)
+    return panel.truth_of(reference, all_held=True)[1]
 
 
 def groups(panel: Panel, labels: Any) -> pd.Series:

@@ -12,7 +12,7 @@ import statistics
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from typing import IO, Any, Self
 
 import numpy as np
@@ -20,8 +20,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from akmlib.data import files
 from akmlib.data.columns import Column, from_arrow
-from akmlib.data.files import HEADER_ROWS, Wanted, filled, unpack
+from akmlib.data.files import HEADER_ROWS, Cut, Wanted, filled
 from akmlib.data.text import mask, matches
 from akmlib.errors import InputError
 
@@ -45,10 +46,10 @@ def opened(wanted: Wanted) -> IO[str]:
     Nothing is guessed from the letters, so an ID has one spelling in all rows and files. Another
     code page costs only that spelling.
     """
-    with unpack(wanted.path) as file:  # UTF-8, 16 and 32 differ in their first four bytes
+    with wanted.open() as file:  # UTF-8, 16 and 32 differ in their first four bytes
         encoding = wanted.options.encoding or json.detect_encoding(file.read(4))
     is_assumed = not wanted.options.encoding and encoding.startswith("utf-8")
-    return io.TextIOWrapper(unpack(wanted.path), encoding, "akmlib.windows" if is_assumed else None)
+    return io.TextIOWrapper(wanted.open(), encoding, "akmlib.windows" if is_assumed else None)
 
 
 class _Utf8(io.RawIOBase):
@@ -85,6 +86,32 @@ def read(wanted: Wanted) -> dict[int, Column]:
     return {k: Column(from_arrow(table[str(k)]), place, False, usual_decimal=usual) for k in places}
 
 
+def cuts(wanted: Wanted) -> list[Cut]:
+    """At ends of lines outside quotes. Compressed text, or UTF-16, has no places to cut."""
+    layout = Layout.of(wanted)
+    with wanted.path.open("rb") as file, wanted.open() as unpacked:
+        start = file.read(BLOCK_BYTES)
+        if b"\0" in start or start[:512] != unpacked.read(512) or b"\n" not in start:
+            return []
+        head = sum(map(len, start.split(b"\n")[: layout.skipped])) + layout.skipped
+        file.seek(head)
+        ends, lines = [head], [0]
+        count = quotes = 0
+        while block := file.read(files.ROWS_IN_A_PIECE) + file.readline():
+            count += block.count(b"\n")
+            quotes += block.count(b'"')
+            # A quote that stays open for this long is a letter, as in 5" disk.
+            if count - lines[-1] >= files.ROWS_IN_A_PIECE * (1 + quotes % 2):
+                ends.append(file.tell())
+                lines.append(count)
+                quotes = 0
+        # A short last piece would say little of its columns, so it joins the one before.
+        ends[max(len(ends) - 1, 1) :] = [file.tell()]
+        lines[max(len(lines) - 1, 1) :] = [count]
+    spans = zip(pairwise(ends), pairwise(lines), strict=True)
+    return [Cut(*span, after - before, head, before) for span, (before, after) in spans]
+
+
 def _has_blank_row(table: pa.Table) -> bool:
     for name in table.column_names:
         table = table.filter(~mask(pc.ascii_is_alnum(table[name])))  # quicker than the pattern
@@ -98,14 +125,15 @@ def _survey(wanted: Wanted) -> tuple[int, bool, bool]:
     has_quotes = False
     is_ascii = not wanted.options.encoding
     end = b""
-    with unpack(wanted.path) as file:
+    with wanted.open() as file:
         while block := file.read(BLOCK_BYTES):
             lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
             below_names = 0 if size or not wanted.options.header else block.find(b"\n") + 1
             has_quotes |= block.find(b'"', below_names) >= 0
             is_ascii &= block.isascii() and b"\0" not in block[:4]
             size += len(block)
-            wanted.check_size(lines * max(wanted.path.stat().st_size // size, 1))
+            if wanted.cut is None:
+                wanted.check_size(lines * max(wanted.path.stat().st_size // size, 1))
             end = block[-1:]
     return lines + (end != b"\n"), has_quotes, is_ascii
 
@@ -192,7 +220,7 @@ class Layout:
         """
         csv.field_size_limit(max(csv.field_size_limit(), 1 << 25))  # Arrow has no such limit
         name = self.wanted.path.name
-        line = self.skipped + 1
+        line = self.skipped + 1 + (self.wanted.cut.lines_before if self.wanted.cut else 0)
         lines: list[str] = []  # those of the row at hand
         dialect: Any = {"delimiter": self.separator, "skipinitialspace": self.is_padded}
 
@@ -226,7 +254,7 @@ class Layout:
     @contextmanager
     def _as_utf8(self, is_ascii: bool) -> Iterator[Any]:
         """Without any spaces that start a cell, which Arrow would take for a part of it."""
-        with unpack(self.wanted.path) as raw, opened(self.wanted) as text:
+        with self.wanted.open() as raw, opened(self.wanted) as text:
             if self.is_padded:
                 padding = rf'(?<![^\n{re.escape(self.separator)}])(?: +|("(?:[^"]|"")*"))'
                 yield io.BytesIO(re.sub(padding, r"\1", text.read()).encode())

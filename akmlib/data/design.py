@@ -19,7 +19,7 @@ from akmlib.data.expressions import Factor
 from akmlib.data.formula import Term, columns_of, parse, unusable
 from akmlib.data.functions import Basis, Categories
 from akmlib.data.identifiers import labelled
-from akmlib.data.operations import is_category, number
+from akmlib.data.operations import condition, is_category, number
 from akmlib.data.variables import Variables
 from akmlib.errors import InputError
 from akmlib.linalg.cells import CellMatrix
@@ -47,10 +47,9 @@ class ControlMatrix(CellMatrix):
     def of(cls, formula: str, variables: Variables, memory: dict[str, Any] | None = None) -> Self:
         """With the `memory` of an earlier design, new rows get that design's columns."""
         frame = variables.frame
-        texts = [str(name) for name, column in frame.items() if column.dtype.kind in "OU"]
-        terms = parse(formula, frozenset(texts)).terms
+        grouped = grouped_terms(formula, variables)
+        terms = parse(formula).terms
         memory = dict(memory or {})
-        grouped = linked(terms, lambda some: set(columns_of(some)))
         numbered = [cells_of(group, variables) for group in grouped]
         parts = _expansions(formula, grouped, [distinct for _, distinct in numbered], memory)
 
@@ -85,6 +84,12 @@ class ControlMatrix(CellMatrix):
         )
 
 
+def grouped_terms(formula: str, variables: Variables) -> list[list[Term]]:
+    """A formula's terms, with those together that read the same columns."""
+    texts = [str(name) for name, column in variables.frame.items() if column.dtype.kind in "OU"]
+    return linked(parse(formula, frozenset(texts)).terms, lambda some: set(columns_of(some)))
+
+
 def design_at(
     formula: str, variables: Variables, position: Integers, memory: dict[str, Any] | None = None
 ) -> ControlMatrix:
@@ -99,10 +104,27 @@ def design_at(
     return replace(design, cells=cells)
 
 
-def column_from(factor: Factor, variables: Variables, all_held: bool = False) -> pd.Series:
+def truth_of(
+    factor: Factor, variables: Variables, memory: dict[str, Any], all_held: bool = False
+) -> tuple[Mask, Mask]:
+    """The rows for which a condition is known, and those for which it is true."""
+    values = column_from(factor, variables, memory, all_held)
+    try:
+        truth = condition(values)
+    except InputError as error:
+        raise factor.refusal(error) from None
+    return truth.notna().to_numpy(), truth.to_numpy(bool, na_value=False)
+
+
+def column_from(
+    factor: Factor,
+    variables: Variables,
+    memory: dict[str, Any] | None = None,
+    all_held: bool = False,
+) -> pd.Series:
     """An expression's value in each row."""
     cell, distinct = cells_of([(factor,)], variables)
-    values = Expression(factor, distinct, all_held=all_held).evaluate()
+    values = Expression(factor, distinct, memory or {}, all_held).evaluate()
     if isinstance(values, Basis):
         raise InputError(f"{factor.label} makes several columns. Give one.")
     values = values.values if isinstance(values, Categories) else values

@@ -76,6 +76,17 @@ class Factor:
         calls = {name_of(node) for node in ast.walk(self.tree) if isinstance(node, ast.Call)}
         return calls.isdisjoint(STATISTICS.keys() - {"pd.cut"})
 
+    @property
+    def needs_all_rows(self) -> bool:
+        """Whether a row's value depends on other rows. In bands with listed edges it does not."""
+        calls = [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
+        cuts = [call for call in calls if name_of(call) == "pd.cut"]
+        bins = [
+            [*cut.args[1:2], *(k.value for k in cut.keywords if k.arg == "bins")] for cut in cuts
+        ]
+        are_listed = all(isinstance(each, ast.List | ast.Tuple) for own in bins for each in own)
+        return not (self.is_rowwise and are_listed)
+
 
 def parse_expression(written: str) -> Factor:
     """A condition, or whatever else could stand inside I()."""

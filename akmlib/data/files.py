@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike, fsencode
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, NamedTuple, TypeAlias
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -28,6 +28,7 @@ Paths: TypeAlias = str | PathLike[str] | Iterable[str | PathLike[str]]
 VERSIONED = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata/*.metadata.json": "an Iceberg"}
 HEADER_ROWS = 200  # how far down the column names may be
 MOST_ROWS = 1_000_000_000
+ROWS_IN_A_PIECE = 500_000  # of a file that is read out of core
 # At the peak of building a panel, as measured on numeric columns. Text takes more.
 BYTES_PER_ROW, BYTES_PER_CELL = 32, 8
 
@@ -51,9 +52,23 @@ class FileOptions:
         return {name for name, value in vars(self).items() if bool(value) != (name == "header")}
 
 
+class Cut(NamedTuple):
+    """A piece of a file: about so many `rows`, from the row or byte `start` up to `stop`.
+
+    A piece of text is read below the file's `head`, which is so many bytes, and with so many
+    `lines_before` it passed over.
+    """
+
+    start: int
+    stop: int
+    rows: int
+    head: int = 0
+    lines_before: int = 0
+
+
 @dataclass(frozen=True)
 class Wanted:
-    """What is asked of one file. `locate` fills in its `header`."""
+    """What is asked of one file, or of one `cut` of it. `locate` fills in its `header`."""
 
     path: Path
     options: FileOptions
@@ -61,7 +76,17 @@ class Wanted:
     landmarks: Sequence[str]  # the columns by which the header is recognised
     optional: Collection[str] = ()  # the keys of columns that a folder's name can supply
     free: float | None = None  # bytes of memory, before the first file was read
+    cut: Cut | None = None
     header: list[str] = field(default_factory=list)
+
+    def open(self) -> IO[bytes]:
+        """The bytes of a text file."""
+        if self.cut is None:
+            return unpack(self.path)
+        with self.path.open("rb") as file:
+            head = file.read(self.cut.head)
+            file.seek(self.cut.start)
+            return io.BytesIO(head + file.read(self.cut.stop - self.cut.start))
 
     def locate(self, header: Sequence[str]) -> list[int]:
         """The places of the wanted columns; failing any, of one to count the rows by."""
@@ -88,16 +113,20 @@ class Wanted:
 
     def check_size(self, rows: int) -> None:
         """Refuse, before reading them, rows past the limit or that would not fit in memory."""
-        subject = f"With {self.path.name} there are about {rows:,} rows or more"
-        if rows > MOST_ROWS:
-            raise InputError(
-                f"{subject}, and the limit is {MOST_ROWS:,}. Keep fewer years or regions."
-            )
+        require_few_enough(rows, f"With {self.path.name} there are")
         require_memory(
             rows * (BYTES_PER_ROW + BYTES_PER_CELL * len(self.names)),
-            f"{subject}. Reading them",
+            f"With {self.path.name} there are about {rows:,} rows or more. Reading them",
             "Keep fewer years or regions, or use a larger machine.",
             self.free,
+        )
+
+
+def require_few_enough(rows: int, subject: str) -> None:
+    if rows > MOST_ROWS:
+        raise InputError(
+            f"{subject} about {rows:,} rows or more, and the limit is {MOST_ROWS:,}. Keep fewer "
+            "years or regions."
         )
 
 

@@ -8,35 +8,74 @@ types and codes: what they mean is settled later, and alike for every format.
 import mmap
 import re
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pandas.io.stata import StataReader
 
-from akmlib.data import calendars, delimited, workbook
+from akmlib.arrays import Integers
+from akmlib.data import calendars, delimited, files, workbook
 from akmlib.data.columns import Column, from_arrow, plain
-from akmlib.data.files import Wanted, unpack
+from akmlib.data.files import Cut, Wanted, unpack
 from akmlib.errors import InputError
 
 # Of the bits that SAS keeps for a number, these are not its digits.
 EXPONENT_BITS = {"sas7bdat": 11, "xport": 8}
+MOST_CUTS_IN_A_GROUP = 16
 
 pa.array(pd.PeriodIndex([], freq="D"))  # which teaches Arrow the types that pandas writes
 
 
 def parquet(wanted: Wanted) -> dict[int, Column]:
+    with _parquet_file(wanted.path) as file:
+        wanted.check_size(wanted.cut.rows if wanted.cut else file.metadata.num_rows)
+        read = partial(_rows_of, file, wanted.cut) if wanted.cut else file.read
+        return _of_arrow(file.schema_arrow, read, wanted)
+
+
+def _parquet_file(path: Path) -> Any:
     import pyarrow.parquet
 
     # Buffering ahead pays on a network's object store, and here would only cost memory.
-    options = {"coerce_int96_timestamp_unit": "us", "pre_buffer": False}
-    with pyarrow.parquet.ParquetFile(wanted.path, **options) as file:
-        wanted.check_size(file.metadata.num_rows)
-        return _of_arrow(file.schema_arrow, file.read, wanted)
+    return pyarrow.parquet.ParquetFile(path, coerce_int96_timestamp_unit="us", pre_buffer=False)
+
+
+def _group_starts(file: Any) -> Integers:
+    sizes = (file.metadata.row_group(k).num_rows for k in range(file.num_row_groups))
+    return np.cumsum([0, *sizes])
+
+
+def _parquet_cuts(wanted: Wanted) -> list[Cut]:
+    """Between groups of rows. A group must be read from its start, so a large one has few cuts."""
+    with _parquet_file(wanted.path) as file:
+        starts = _group_starts(file).tolist()
+    ends = [0]
+    for start, stop in pairwise(starts):
+        if (pieces := min((stop - start) // files.ROWS_IN_A_PIECE, MOST_CUTS_IN_A_GROUP)) > 2:
+            ends += [start + (stop - start) * k // pieces for k in range(1, pieces)]
+        if stop - ends[-1] >= files.ROWS_IN_A_PIECE or ends[-1] < stop == starts[-1]:
+            ends.append(stop)
+    return [Cut(start, stop, stop - start) for start, stop in pairwise(ends)]
+
+
+def _rows_of(file: Any, cut: Cut, names: list[str]) -> pa.Table:
+    starts = _group_starts(file)
+    groups = np.flatnonzero((starts[:-1] < cut.stop) & (starts[1:] > cut.start))
+    batches, row = [], int(starts[groups[0]])
+    for batch in file.iter_batches(files.ROWS_IN_A_PIECE, groups.tolist(), names):
+        if row + len(batch) > cut.start:
+            batches.append(batch[max(cut.start - row, 0) : cut.stop - row])
+        if (row := row + len(batch)) >= cut.stop:
+            break
+    return pa.Table.from_batches(batches)
 
 
 def feather(wanted: Wanted) -> dict[int, Column]:
@@ -146,28 +185,30 @@ def _check_transport(path: Path) -> None:
 
 
 def _column(values: pd.Series, wanted: Wanted, labels: Mapping[Any, str] | None = None) -> Column:
-    name = wanted.path.name
-    return Column(plain(values), lambda row: f"Row {row + 1} of {name}", labels=labels or {})
+    name, first = wanted.path.name, wanted.cut.start + 1 if wanted.cut else 1
+    return Column(plain(values), lambda row: f"Row {first + row} of {name}", labels=labels or {})
 
 
 class Format(NamedTuple):
     """Its reader, the suffixes by which it is picked out of a folder, and the `FileOptions` that it
-    heeds. All heed `decimal`."""
+    heeds. All heed `decimal`. `cuts` says where a file can be read in pieces."""
 
     read: Callable[[Wanted], dict[int, Column]]
     suffixes: Collection[str]
     options: Collection[str] = ()
+    cuts: Callable[[Wanted], list[Cut]] = lambda _: []
 
 
 TEXT = Format(
     delimited.read,
     ["csv", "tsv", "tab", "txt", "dat", "gz", "bz2", "xz", "zst", "zip"],
     ["header", "encoding", "separator"],
+    delimited.cuts,
 )
 WORKBOOK = Format(workbook.read, ["xls", "xlsx", "xlsm", "xlsb", "ods"], ["header", "sheet"])
 # By a pattern for the first bytes. Any other file is taken for delimited text.
 FORMATS = {
-    rb"PAR1": Format(parquet, ["parquet", "parq", "pq"]),
+    rb"PAR1": Format(parquet, ["parquet", "parq", "pq"], cuts=_parquet_cuts),
     rb"ARROW1|FEA1": Format(feather, ["feather", "arrow"]),
     rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": Format(stata, ["dta"]),
     rb"\0{12}\xc2\xea\x81\x60": Format(partial(readstat, "sas7bdat"), ["sas7bdat"], ["encoding"]),
@@ -191,10 +232,22 @@ def known_suffixes() -> list[str]:
 
 def read_file(wanted: Wanted) -> tuple[dict[int, Column], Format]:
     """The wanted columns, by their place in the file, and the format that it had."""
-    name = wanted.path.name
-    try:
+    with _explained(wanted):
         found = _format_of(wanted.path)
         return found.read(wanted), found
+
+
+def cuts_of(wanted: Wanted) -> list[Cut]:
+    """There are none if it must be read whole."""
+    with _explained(wanted):
+        return _format_of(wanted.path).cuts(wanted)
+
+
+@contextmanager
+def _explained(wanted: Wanted) -> Iterator[None]:
+    name = wanted.path.name
+    try:
+        yield
     except (InputError, ImportError):
         raise
     except PermissionError as error:

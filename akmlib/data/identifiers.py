@@ -68,7 +68,7 @@ def identifiers(column: Column, notices: list[Notice]) -> Coded:
         ids = _numbered(_unified(spellings))
         # Other programs, too, read a CSV file's integers as numbers.
         if column.typed or column.values.dtype == object or ids.labels.dtype.kind != "i":
-            ids = _as_usually_spelled(ids, rows, column.name, notices)
+            ids = _as_usually_spelled(ids, rows, column, notices)
     return Coded(rows.then(ids).codes, ids.labels.rename(column.name))
 
 
@@ -125,13 +125,15 @@ def _numbered(spellings: Text) -> Coded:
     return Coded(codes, pd.Index(ordered.filter(first).to_pandas()))
 
 
-def _as_usually_spelled(ids: Coded, rows: Coded, name: Any, notices: list[Notice]) -> Coded:
+def _as_usually_spelled(ids: Coded, rows: Coded, column: Column, notices: list[Notice]) -> Coded:
     """`ids`, which codes the labels of `rows`, with the commonest of those as each one's label."""
     named = np.flatnonzero(ids.codes >= 0)
     if others := len(named) - len(ids.labels):
-        count = np.bincount(rows.codes + 1, minlength=len(ids.codes) + 1)[1:]
+        count = np.bincount(rows.codes + 1, column.counts, len(ids.codes) + 1)[1:]
         named = named[np.argsort(count[named], kind="stable")]
-        notices.append(Notice("spellings_joined", JOINED, column=str(name), spellings=others))
+        notices.append(
+            Notice("spellings_joined", JOINED, column=str(column.name), spellings=others)
+        )
     usual = np.empty(len(ids.labels), int)
     usual[ids.codes[named]] = named  # the last to be written is the commonest
     return Coded(ids.codes, rows.labels[usual])

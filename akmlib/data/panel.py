@@ -16,21 +16,25 @@ from akmlib.data.capped import IMPUTED, Capped, share_imputed
 from akmlib.data.careers import changing, clocks, with_margins
 from akmlib.data.ceilings import at_ceiling, refuse_observed
 from akmlib.data.controls import ControlFit, Controls
-from akmlib.data.design import column_from, design_at
+from akmlib.data.design import design_at, truth_of
 from akmlib.data.expressions import parse_expression, uses_of
 from akmlib.data.imputation import imputed
 from akmlib.data.missing import Codes
-from akmlib.data.operations import condition as as_condition
+from akmlib.data.out_of_core import formulas, partitions
+from akmlib.data.out_of_core.chunks import Spread
+from akmlib.data.out_of_core.store import fetched
 from akmlib.data.periods import period_means
 from akmlib.data.roles import Names, Roles
 from akmlib.data.rows import Rows, added
 from akmlib.data.source import FrameSource, Source, Table
+from akmlib.data.stored import rows_needed
 from akmlib.data.variables import Uses, Variables
 from akmlib.errors import InputError
 from akmlib.linalg import Solver
 from akmlib.linalg.control_equations import Equations
 from akmlib.network import MatchOutcomes
 from akmlib.notices import Notice, log
+from akmlib.runtime.spilling import RowCluster
 
 OUTSIDE_LARGEST = "outside the largest component"
 OUTSIDE_LEAVE_OUT = "outside the leave-out set"
@@ -102,7 +106,7 @@ class Panel(Rows):
         ----------
         frame : pandas.DataFrame
             A row for each worker and period, or for each job and period. A Polars or Arrow frame
-            works too.
+            works too. A Dask frame's rows stay out of core, as with `read_panel`.
         worker, firm : str or list of str
             The column of IDs. A list of columns makes a composite ID. IDs are labels, so the texts
             "007" and "7" differ.
@@ -181,6 +185,8 @@ class Panel(Rows):
             second_jobs=second_jobs,
             top_coded=top_coded,
         )
+        if hasattr(frame, "__dask_graph__") and hasattr(frame, "columns"):
+            return cls.out_of_core(Spread.of_frame(frame), roles, where)
         source = FrameSource.of(frame)
         asked = roles.asking(roles.uses(where, roles.capped_where), roles.columns)
         return cls.from_table(roles.read(source, asked), source, roles, where)
@@ -191,13 +197,31 @@ class Panel(Rows):
         roles.check(source.names)
         uses = roles.uses(where, roles.capped_where)
         further = Table({name: table[name] for name in uses}, table.notices)
-        panel = cls.admit(table, source, roles)
-        if roles.second_jobs == "drop":
-            panel = panel.select(panel.blocks.collect(check_pay.is_best_paid), "second job")
+        panel = cls.admit(table, source, roles)._main_jobs()
         if where is not None:
-            panel = panel._meeting(where, further)
+            panel = panel._meeting(where, *panel.truth_of(where, further))
         panel = panel.holding()._with_capped_rows(further)
         return panel._checked_and_netted(panel.control_variables(further), further.notices)
+
+    @classmethod
+    def out_of_core(cls, spread: Spread, roles: Roles, where: str | None) -> Self:
+        """The same steps, on rows that stay on Dask."""
+        if roles.imputes:
+            raise rows_needed("Imputing top-coded pay")
+        with RowCluster.start(of_frame=spread.frame is not None).closed_on_error() as cluster:
+            rows, outline = partitions.admit(cluster, spread, roles, where)
+            panel = cls(**vars(rows))._main_jobs()
+            if where is not None:
+                panel = panel._meeting(
+                    where, *formulas.meeting(where, panel.blocks, outline, roles)
+                )
+            variables = formulas.checked(panel.blocks, outline, roles)
+            return panel._checked_and_netted(variables, outline.notices)
+
+    def _main_jobs(self) -> Self:
+        if self.roles.second_jobs != "drop":
+            return self
+        return self.select(self.blocks.collect(check_pay.is_best_paid), "second job")
 
     @checked
     def where(self, condition: str) -> "Panel":
@@ -220,15 +244,14 @@ class Panel(Rows):
         >>> akm.datasets.baseball_panel().where("year >= 2005 and experience < 15")
         Panel(9,566 rows, 2,578 workers, 31 firms)
         """
+        self.require_rows("A condition that was not given when the panel was read")
         table = self.source.read(self.roles.asking(self.roles.uses(condition)))
-        panel = self._meeting(condition, table)._as_recorded()
+        panel = self._meeting(condition, *self.truth_of(condition, table))._as_recorded()
         return panel._checked_and_netted(panel.control_variables(table), table.notices)
 
-    def _meeting(self, condition: str, table: Table) -> Self:
-        truth = self.truth_of(condition, table)
-        is_known = truth.notna().to_numpy()
+    def _meeting(self, condition: str, is_known: Mask, is_true: Mask) -> Self:
         panel = self.select(is_known, "missing value in the condition")
-        panel = panel.select(truth[is_known].to_numpy(bool), "outside the condition")
+        panel = panel.select(is_true[is_known], "outside the condition")
         return replace(panel, conditions=(*self.conditions, condition))
 
     def _with_capped_rows(self, table: Table) -> Self:
@@ -238,7 +261,7 @@ class Panel(Rows):
         if self.roles.capped_where is None:
             return self
         # A row with no flag, or no ceiling, is not capped. A pile that this leaves is refused.
-        is_capped = self.truth_of(self.roles.capped_where, table).fillna(False).to_numpy(bool)
+        _, is_capped = self.truth_of(self.roles.capped_where, table)
         if self.roles.marks_caps_by_pay:
             refuse_observed(self, is_capped)
         return replace(self, capped=Capped.of(is_capped, self.raw_outcome))
@@ -266,12 +289,13 @@ class Panel(Rows):
     @property
     def on_imputing(self) -> list[Notice]:
         """What share of these rows is imputed, if imputing was asked for."""
-        if self.roles.top_coded in (None, "keep"):
+        if not self.roles.imputes:
             return []
         return [share_imputed(self.capped)]
 
     def variables(self, uses: Uses, table: Table | None = None) -> Variables:
         """Further columns, for all of the source's rows. They are read unless `table` has them."""
+        self.require_rows("An analysis of further columns")
         table = table or self.source.read(self.roles.asking(uses))
         variables = Variables.of(table, uses)
         variables.require_settled(self.roles.codes, self.position)
@@ -279,15 +303,11 @@ class Panel(Rows):
 
     def truth_of(
         self, condition: str, table: Table | None = None, all_held: bool = False
-    ) -> pd.Series:
-        """Whether each row meets a condition. A missing value can leave that open."""
+    ) -> tuple[Mask, Mask]:
+        """The rows for which a condition is known, and those for which it is true."""
         factor = parse_expression(condition)
         variables = self.variables(uses_of([factor]), table).at(self.position)
-        values = column_from(factor, variables, all_held)
-        try:
-            return as_condition(values)
-        except InputError as error:
-            raise factor.refusal(error) from None
+        return truth_of(factor, variables, {}, all_held)
 
     def control_variables(self, table: Table | None = None) -> Variables | None:
         """The columns that any controls read. `table` is emptied, to save memory."""
@@ -318,20 +338,24 @@ class Panel(Rows):
 
     def _with_design(self, variables: Variables) -> Self:
         uses = self.roles.uses()
-        panel = self.without_controls().holding(variables=variables.frame)
+        panel = self.without_controls()
+        if is_in_memory := panel.selection.is_in_memory:
+            panel = panel.holding(variables=variables.frame)
         lacks = panel.blocks.collect(lambda block: Variables(block.variables()).lacking(uses))
         panel = panel.select(~lacks, "missing control")
         formula = str(self.roles.controls)
         if self.roles.control_fit == "joint":
             formula = with_margins(formula, panel.blocks, variables.frame)
         changes = changing(panel.blocks)
-        design = design_at(formula, variables, panel.position)
+        if is_in_memory:
+            design = design_at(formula, variables, panel.position)
+            selection = panel.selection.holding(variables=None, design=design)
+        else:
+            selection, design = formulas.with_design(formula, panel.blocks, variables)
         as_read = Variables(variables.frame.iloc[:0].copy(), variables.labels)
-        panel = panel.holding(variables=None, design=design)
         columns = replace(design, cells=design.cells[:, :0])
-        panel = replace(panel, controls=Controls(columns, clocks(design, changes), as_read))
-        if design.finite is None:
-            return panel
+        controls = Controls(columns, clocks(design, changes), as_read)
+        panel = replace(panel, selection=selection, controls=controls)
         is_defined = panel.blocks.collect(lambda block: block.design.defined())
         return panel.select(is_defined, "infinite or undefined control")
 
@@ -481,6 +505,12 @@ class Panel(Rows):
     def select(self, rows: Mask, reason: str) -> Self:
         sample = super().select(rows, reason)
         return self if sample is self else replace(sample, joint_fit=None)
+
+    def in_memory(self, work: str) -> Self:
+        """With its rows fetched if they are out of core, for some `work` on the controls."""
+        if self.selection.is_in_memory:
+            return self
+        return replace(self, selection=fetched(self.blocks, work))
 
     def without_controls(self) -> Self:
         return replace(self, controls=None, first_step=None, joint_fit=None)

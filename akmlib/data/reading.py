@@ -1,12 +1,20 @@
 """A user's files, as they were saved, become a panel."""
 
+from dataclasses import replace
+from importlib.util import find_spec
+
 from akmlib.arguments import checked
 from akmlib.data.files import FileOptions, Paths
 from akmlib.data.formula import parse
 from akmlib.data.missing import Codes
+from akmlib.data.out_of_core.chunks import Spread
 from akmlib.data.panel import Panel
 from akmlib.data.roles import Names, Roles
 from akmlib.data.source import FileSource
+from akmlib.errors import TooLargeError
+from akmlib.notices import Notice
+
+TOO_LARGE = Notice("out_of_core", "The rows would not fit in memory, so they are read out of core.")
 
 
 @checked
@@ -27,6 +35,7 @@ def read_panel(
     period_effects: bool = True,
     second_jobs: str | None = None,
     top_coded: str | None = None,
+    out_of_core: bool | None = None,
     also: str | None = None,
     header: bool = True,
     encoding: str | None = None,
@@ -53,6 +62,10 @@ def read_panel(
         As for `Panel.from_frame`.
     period_effects, second_jobs, top_coded : optional
         Likewise.
+    out_of_core : bool, optional
+        True leaves the rows on Dask, and keeps only their matches in memory. That gives the results
+        table and the effects, and needs the extra `dask`. By default it is done only if the rows
+        would not fit. `compute_on` chooses the cluster, or the folder that rows are spilled to.
     also : str, optional
         A formula such as `"size + C(sex)"`. Its columns are read now and kept, which saves a pass
         over the files later.
@@ -100,6 +113,17 @@ def read_panel(
     )
     options = FileOptions(header, encoding, separator, decimal, _optional(sheet))
     source = FileSource.of(path, options, roles.columns)
+    if not out_of_core:
+        try:
+            return _in_memory(source, roles, where, also)
+        except TooLargeError:
+            if out_of_core is False or roles.imputes or not find_spec("distributed"):
+                raise
+        source = replace(source, notices=[*source.notices, TOO_LARGE], kept={})
+    return Panel.out_of_core(Spread(source), roles, where)
+
+
+def _in_memory(source: FileSource, roles: Roles, where: str | None, also: str | None) -> Panel:
     asked = roles.asking(roles.uses(where, roles.capped_where, also=also), roles.columns)
     table = roles.read(source, asked)
     for name in parse(also).uses if also else []:

@@ -62,6 +62,10 @@ class Roles:
             raise InputError(TOP_CODED.format(self.top_coded))
 
     @property
+    def imputes(self) -> bool:
+        return self.top_coded not in (None, "keep")
+
+    @property
     def capped_where(self) -> str | None:
         """The condition that marks top-coded rows, if one was given."""
         return None if self.top_coded in ("impute", "keep") else self.top_coded

@@ -14,7 +14,7 @@ from akmlib.data.capped import Capped
 from akmlib.data.numbers import numbers
 from akmlib.data.roles import Roles
 from akmlib.data.source import Source, Table
-from akmlib.data.stored import InMemory, Selection
+from akmlib.data.stored import InMemory, Selection, rows_needed
 from akmlib.errors import InputError
 from akmlib.network import Network
 
@@ -83,6 +83,10 @@ class Rows:
         """For a pass over the rows, with the outcome as it was read."""
         return Blocks(self.selection, self.network)
 
+    def require_rows(self, work: str) -> None:
+        if not self.selection.is_in_memory:
+            raise rows_needed(work)
+
     @property
     def raw_outcome(self) -> Floats:
         return self.selection.whole.outcome
@@ -140,7 +144,7 @@ class Rows:
     def weighted(self) -> Self:
         """With its stored weights scaled to average one, and added up in its network."""
         weight = self.blocks.collect(lambda block: block.network.sum_by_match(block.stored.weights))
-        scale = self.observations / weight.sum()
+        scale = 1 / np.sum(weight / self.observations)
         selection = replace(self.selection, scale=scale * self.selection.scale)
         network = replace(self.network, weight=scale * weight)
         return replace(self, network=network, selection=selection)
@@ -163,9 +167,9 @@ class Rows:
 
     def with_weights(self, weights: Floats) -> Self:
         """The same rows with positive analytic weights, given in this panel's row order."""
-        weights = weights / weights.max()
-        weights /= weights.mean()
-        return replace(self.holding(weights=weights), network=self.network.weighted(weights))
+        if np.shape(weights) != (self.observations,):
+            raise IndexError(f"Give one weight for each of the {self.observations:,} rows.")
+        return self.holding(weights=np.asarray(weights, float)).weighted().holding()
 
 
 def added(before: dict[str, int], more: dict[str, int]) -> dict[str, int]:

@@ -1,6 +1,6 @@
 """Where a panel's rows come from: a frame, or files. Either gives any of its columns by name."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -11,8 +11,8 @@ import pyarrow as pa
 
 from akmlib.data import files
 from akmlib.data.columns import Column, from_arrow, key, match_names, pieces
-from akmlib.data.files import FileOptions, Wanted
-from akmlib.data.formats import known_suffixes, read_file
+from akmlib.data.files import Cut, FileOptions, Wanted
+from akmlib.data.formats import cuts_of, known_suffixes, read_file
 from akmlib.data.missing import Missing
 from akmlib.data.stacking import as_codes, as_quantity, stack
 from akmlib.data.text import TEXT
@@ -56,6 +56,22 @@ class Table:
 
 
 @dataclass(frozen=True, eq=False)
+class Piece:
+    """Some rows of a source, with the `columns` asked for.
+
+    Those of a `file` come with all its `names`, the `types` that it stores, and the `options` that
+    its format heeds.
+    """
+
+    file: Path | None
+    rows: int
+    columns: dict[Hashable, Column]
+    names: Sequence[Hashable] = ()
+    types: dict[Hashable, Any] = field(default_factory=dict)
+    options: Collection[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class FrameSource:
     """A pandas or Arrow frame, as it was when the panel was built."""
 
@@ -68,8 +84,8 @@ class FrameSource:
             return cls(frame.copy(deep=pd.__version__.startswith("2.")))
         if not hasattr(frame, "__arrow_c_stream__"):
             raise InputError(
-                f"A {type(frame).__name__} is not a frame. Pass a pandas, Polars or Arrow frame "
-                "(collect a lazy one first), or give a file to read_panel."
+                f"A {type(frame).__name__} is not a frame. Pass a pandas, Dask, Polars or Arrow "
+                "frame (collect a lazy Polars one first), or give a file to read_panel."
             )
         try:
             return cls(pa.table(frame))
@@ -92,9 +108,12 @@ class FrameSource:
         columns = list(self.frame.columns)
         return [*columns, *(n for n in self.index.names if n is not None and n not in columns)]
 
-    def read(self, asked: Asked) -> Table:
+    def read(self, asked: Asked, place: Callable[[int], str] | None = None) -> Table:
+        """`place` says where a row is, if the frame is a part of another."""
         places = match_names(self.names, asked.names, "the frame")
         columns = {name: Column.of(self._values(k).rename(name)) for name, k in places.items()}
+        if place is not None:
+            columns = {name: replace(column, place=place) for name, column in columns.items()}
         return Table({name: asked.tidy(column) for name, column in columns.items()})
 
     def type_of(self, name: Hashable) -> Any:
@@ -140,9 +159,7 @@ class FileSource:
                 columns[name] = asked.tidy(column)
         table = Table(columns, list(self.notices))
         if others := [name for name in asked.names if name not in columns]:
-            self._require_unchanged()
             parts = self._read_files(asked._replace(names=others))
-            self._require_unchanged()
             for name in list(parts[0]):
                 table.columns[name] = stack([part.pop(name) for part in parts], table.notices)
             pa.default_memory_pool().release_unused()
@@ -155,42 +172,63 @@ class FileSource:
 
     def _read_files(self, asked: Asked) -> list[dict[Hashable, Column]]:
         """The columns of each file that has any rows."""
-        parts: list[dict[Hashable, Column]] = []
-        unheeded = self.options.given - {"decimal"}
-        rows = 0
+        pieces: list[Piece] = []
         free = free_memory()
         for file in self.stamps:
-            folders = files.partitions(file)
-            wanted = Wanted(file, self.options, asked.names, self.landmarks, folders, free)
-            found, form = read_file(wanted)
-            unheeded -= set(form.options)
-            if not (length := len(next(iter(found.values())).values)):
-                continue
-            wanted.check_size(rows := rows + length)
-            names = [*wanted.header, *(folders.keys() - set(map(key, wanted.header)))]
-            self.names = self.names or list(names)
-            for place in found:
-                self.types.setdefault(names[place], set()).add(found[place].values.dtype)
-            parts.append(_tidied(found, names, wanted, asked))
-            if parts[-1].keys() != parts[0].keys():
-                raise InputError(f"{file.name} splits an ID into other columns. Name them alike.")
+            pieces.append(self.read_piece(asked, file, free=free))
+            self._wanted(asked, file, free).check_size(sum(piece.rows for piece in pieces))
+        self.record(pieces)
+        return [piece.columns for piece in pieces if piece.rows]
+
+    def cuts(self, asked: Asked) -> list[tuple[Path, Cut | None]]:
+        """The pieces in which the files can be read."""
+        whole: list[Any] = [None]
+        found = {file: cuts_of(self._wanted(asked, file)) or whole for file in self.stamps}
+        return [(file, cut) for file, cuts in found.items() for cut in cuts]
+
+    def read_piece(
+        self, asked: Asked, file: Path, cut: Cut | None = None, free: float | None = None
+    ) -> Piece:
+        self._require_unchanged(file)
+        wanted = replace(self._wanted(asked, file, free), cut=cut)
+        found, form = read_file(wanted)
+        self._require_unchanged(file)
+        if not (rows := len(next(iter(found.values())).values)):
+            return Piece(file, 0, {}, options=form.options)
+        names = [*wanted.header, *(set(wanted.optional) - set(map(key, wanted.header)))]
+        types: dict[Hashable, Any] = {names[place]: found[place].values.dtype for place in found}
+        return Piece(file, rows, _tidied(found, names, wanted, asked), names, types, form.options)
+
+    def _wanted(self, asked: Asked, file: Path, free: float | None = None) -> Wanted:
+        return Wanted(file, self.options, asked.names, self.landmarks, files.partitions(file), free)
+
+    def record(self, pieces: list[Piece]) -> None:
+        """Note the names and types that were read, and refuse what shows only in all the files."""
+        unheeded = self.options.given.difference(["decimal"], *(each.options for each in pieces))
+        parts = [piece for piece in pieces if piece.rows]
+        for piece in parts:
+            self.names = self.names or list(piece.names)
+            for name, kind in piece.types.items():
+                self.types.setdefault(name, set()).add(kind)
+            if piece.file and piece.columns.keys() != parts[0].columns.keys():
+                raise InputError(
+                    f"{piece.file.name} splits an ID into other columns. Name them alike."
+                )
 
         several = len(self.stamps)
-        subject = file.name if several == 1 else f"any of the {several:,} files"
+        subject = next(iter(self.stamps)).name if several == 1 else f"any of the {several:,} files"
         for option in sorted(unheeded):
             flag = "no-header" if option == "header" else option
             raise InputError(f"--{flag} has no effect on {subject}. Leave it out.")
         if not parts:
             raise InputError(f"There are column names but no rows in {subject}. Export it again.")
-        return parts
 
-    def _require_unchanged(self) -> None:
-        for file, stamp in self.stamps.items():
-            if _stamp(file) != stamp:
-                raise InputError(
-                    f"{file.name} has changed or gone since the panel was read, so its rows may "
-                    "no longer be the panel's. Read the panel again."
-                )
+    def _require_unchanged(self, file: Path) -> None:
+        if _stamp(file) != self.stamps[file]:
+            raise InputError(
+                f"{file.name} has changed or gone since the panel was read, so its rows may no "
+                "longer be the panel's. Read the panel again."
+            )
 
 
 Source = FrameSource | FileSource

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from akmlib.arrays import Floats, Integers, Mask
+from akmlib.errors import MachineError
 from akmlib.linalg.cells import CellMatrix
 from akmlib.network import Network
 from akmlib.runtime.parallel import as_needed
@@ -60,10 +61,21 @@ class Store(Protocol):
 
     @property
     def whole(self) -> Stored:
-        """All the rows, if they are in memory. It is an `InputError` if they are not."""
+        """All the rows, if they are in memory. If not, it raises `rows_needed`."""
 
     def run(self, jobs: Iterable[Job]) -> Iterator[Any]:
         """Each job's result, in order."""
+
+    def close(self) -> None:
+        """Stop any cluster of its own now, and not only when the panel is dropped."""
+
+
+def rows_needed(work: str) -> MachineError:
+    return MachineError(
+        f"{work} needs the rows in memory, and these are out of core. There akmlib gives the "
+        "results table of the net variance, by OLS, debiased OLS, KSS by match and both ridges, "
+        "and their effects. For anything else, read fewer rows with out_of_core=False."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +97,9 @@ class InMemory:
     def run(self, jobs: Iterable[Job]) -> Iterator[Any]:
         tasks = (partial(job, self.whole.at(slice(*self.starts[k : k + 2]))) for k, job in jobs)
         return (task() for task in tasks) if len(self.starts) == 2 else as_needed(tasks)
+
+    def close(self) -> None:
+        pass
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,7 +63,7 @@ class Variables:
                 lacking |= self.frame[name].isna().to_numpy()
         return lacking
 
-    def require_settled(self, missing: Missing, rows: Integers) -> None:
+    def require_settled(self, missing: Missing, rows: Integers | slice) -> None:
         for name, values in self.frame.items():
             if missing.plain:
                 missing.require_settled(values.iloc[rows], name)

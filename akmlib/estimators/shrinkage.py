@@ -60,9 +60,11 @@ def with_shrunk_controls(workspace: Workspace) -> Shrunk:
             "cannot keep their error out of the effects. Use kss, or coarser controls."
         )
 
-    network = workspace.network
-    outcome = panel.outcome
-    outcome = outcome - np.average(outcome, weights=panel.weights)
+    workspace = workspace.with_rows
+    network, equations, weights = workspace.network, workspace.equations, workspace.panel.weights
+    assert isinstance(equations, FewControls)
+    outcome = workspace.panel.outcome
+    outcome = outcome - np.average(outcome, weights=weights)
     firm_mean, shared = _shared_in_firms(workspace)
     firm = network.on_rows(network.firm)
     total = equations.total - equations.columns.products_of_sums(firm, shared / network.firm_degree)
@@ -73,7 +75,7 @@ def with_shrunk_controls(workspace: Workspace) -> Shrunk:
     between = between[is_between]
     directions = basis @ rotation[:, is_between]
 
-    root = 1.0 if panel.weights is None else np.sqrt(panel.weights)
+    root = 1.0 if weights is None else np.sqrt(weights)
     premium = root * _premiums(workspace, root * outcome)[firm]
     outcome = root * (outcome - (shared * firm_mean)[firm])
     noise = _noise(workspace, equations, basis, directions, outcome)

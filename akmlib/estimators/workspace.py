@@ -38,6 +38,11 @@ class Workspace:
         """For another outcome and no controls. No outcome changes the solver, so it is shared."""
         return Workspace(self.panel.with_outcome(outcome), self.solver)
 
+    @property
+    def with_rows(self) -> "Workspace":
+        """Itself or, out of core, the same with the rows fetched."""
+        return self if self.panel.selection.is_in_memory else self.once(_fetched)
+
     def once(self, build: Callable[["Workspace"], Part]) -> Part:
         """`build` of this workspace, made at the first call and kept for later ones."""
         if build not in self._parts:
@@ -52,3 +57,8 @@ class Workspace:
     def outcomes(self) -> MatchOutcomes:
         """The net outcome by match."""
         return self.panel.by_match()
+
+
+def _fetched(workspace: Workspace) -> Workspace:
+    work = "The error in the controls' coefficients must be removed row by row, which"
+    return Workspace(workspace.panel.in_memory(work), workspace.solver)

@@ -16,7 +16,7 @@ from akmlib.estimators.workspace import Workspace
 class Method:
     """`sample` is the widest on which it is defined. `run` takes a workspace, and then the user's
     `penalties`, `tuning`, `standard_errors` and `of`, of which it heeds those that apply. One that
-    `has_effects` always splits the net variance.
+    `has_effects` always splits the net variance. One that `needs_rows` cannot run out of core.
 
     `bytes_per_match` is the memory that its work takes, as measured on the benchmarks' panels.
     """
@@ -26,6 +26,7 @@ class Method:
     has_effects: bool = False
     has_standard_errors: bool = False
     uses_probes: bool = True
+    needs_rows: bool = False
     bytes_per_match: int = 200
 
 
@@ -67,11 +68,13 @@ METHODS = {
     "kss_observation": Method(
         run=partial(_kss, leave_out="observation"),
         sample="leave-out",
+        needs_rows=True,
         has_standard_errors=True,
     ),
     "kss_worker": Method(
         run=partial(_kss, leave_out="worker"),
         sample="leave-out",
+        needs_rows=True,
         has_standard_errors=True,
     ),
     "correlated_ridge": Method(

@@ -37,8 +37,6 @@ from akmlib.runtime.progress import progress
 Row = tuple[str, str]  # a sample and a method
 Failures = dict[Row, InputError | ConvergenceError]
 
-# The memory that a sample's own rows take, as measured on the benchmarks' panels.
-BYTES_PER_ROW = 20
 # On a smaller panel two methods at once gain nothing, and on a larger one memory matters more.
 OVERLAP_ROWS = range(1_000_000, 10_000_000)
 TABLE_3 = {
@@ -205,8 +203,17 @@ class Request:
         rows = [(name, method) for name, methods in self.USUAL.items() for method in methods]
         return [*rows, ("all", "correlated_ridge")]
 
+    @property
+    def needing_rows(self) -> str | None:
+        """What in it cannot be done out of core, if anything."""
+        needs = {f"The method {name}": METHODS[name].needs_rows for _, name in self.rows}
+        needs |= {"The raw variance": self.of == "raw", "The output check": self.minimum_count > 1}
+        return next(filter(needs.get, needs), None)
+
     def run(self, panel: Panel, *written: str) -> Results:
         """`written` has any further expressions that will be printed beside the results."""
+        if work := self.needing_rows:
+            panel.require_rows(work)
         if self.penalties is None or self.methods is None:
             require_movers(panel)
         if self.sample is None and any(sample != "all" for sample, _ in self.rows):
@@ -320,12 +327,7 @@ class Request:
     def _memory(self, panel: Panel) -> float:
         """Roughly the bytes needed at the peak, on the low side."""
         per_match = max(METHODS[method].bytes_per_match for _, method in self.rows)
-        per_row = 0
-        if any(sample != "all" for sample, _ in self.rows):
-            per_row += BYTES_PER_ROW
-        if panel.controls is not None:
-            per_row += 8  # the net outcome
-        return per_match * panel.network.matches + per_row * panel.observations
+        return per_match * panel.network.matches
 
 
 @checked

@@ -40,8 +40,9 @@ def report(path: Paths, out: str | PathLike, **options: Any) -> Path:
         The folder for ``report.html``, with ``tables/`` and ``figures/`` beside it.
     **options
         `worker`, `firm` and `outcome` name the columns, and must be given. Also taken are the
-        other keywords of `akmlib.read_panel` except `also`, and `methods`, `sample`, `penalties`,
-        `tuning`, `exact`, `draws`, `seed`, `by`, `minimum_count` and `jobs`, as for `Plan`.
+        other keywords of `akmlib.read_panel` except `also` and `out_of_core`, and `methods`,
+        `sample`, `penalties`, `tuning`, `exact`, `draws`, `seed`, `by`, `minimum_count` and `jobs`,
+        as for `Plan`.
 
     Returns
     -------
@@ -72,7 +73,7 @@ def report(path: Paths, out: str | PathLike, **options: Any) -> Path:
     destination = Destination(Path(out), list(dict.fromkeys([*FILES, *earlier])))
     with compute_on(plan.jobs), destination.staged() as stage:
         also = f"C(`{plan.by}`)" if plan.by.isidentifier() else None  # read in the same pass
-        panel = read_panel(files, also=also, **reading)
+        panel = read_panel(files, also=also, out_of_core=False, **reading)
         page = Analysis(panel, plan, name=name, output_dir=stage).to_html()
         (stage / "report.html").write_text(page, encoding="utf-8", newline="\n")
     return Path(out) / "report.html"
@@ -83,7 +84,7 @@ def _plan_and_reading(options: dict[str, Any]) -> tuple[Plan, dict[str, Any]]:
     if missing := [name for name in ("worker", "firm", "outcome") if name not in given]:
         raise InputError(f"The report needs the {missing[0]} column. Name it with --{missing[0]}.")
     for_plan = {field.name for field in fields(Plan) if field.init} - {"effects_dir"}
-    for_reading = inspect.signature(read_panel).parameters.keys() - {"path", "also"}
+    for_reading = inspect.signature(read_panel).parameters.keys() - {"path", "also", "out_of_core"}
     if unknown := given.keys() - for_plan - for_reading:
         raise InputError(f"The report has no option {min(unknown)!r}. Leave it out.")
     if isinstance(given.get("by"), list):

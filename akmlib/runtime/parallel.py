@@ -9,6 +9,8 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache, partial
+from os import PathLike
+from pathlib import Path
 from typing import Any, TypeVar
 
 from akmlib.arguments import checked
@@ -24,13 +26,16 @@ FEW_TASKS = 4
 
 _jobs = ContextVar("jobs", default=-1)
 _client: ContextVar[Any] = ContextVar("client", default=None)
+_places: ContextVar[tuple[str | None, Path | None]] = ContextVar("places", default=(None, None))
 # Set once nobody waits for an `overlapped` job. It then stops before its next tasks.
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
 @checked
 @contextmanager
-def compute_on(jobs: int = -1, scheduler: str | None = None) -> Iterator[None]:
+def compute_on(
+    jobs: int = -1, scheduler: str | None = None, spill: str | PathLike | None = None
+) -> Iterator[None]:
     """Choose where the work inside a `with` block runs. The choice changes no number.
 
     Parameters
@@ -39,8 +44,11 @@ def compute_on(jobs: int = -1, scheduler: str | None = None) -> Iterator[None]:
         How many of this machine's cores take tasks. The default is all, as outside the block.
     scheduler : str, optional
         The address of a Dask scheduler, such as "tcp://127.0.0.1:8786". Its cluster then takes
-        Monte Carlo replications, random probes and the groups of `compare`. It needs the extra
-        `dask`.
+        Monte Carlo replications, random probes, the groups of `compare`, and any rows that are read
+        out of core. It needs the extra `dask`.
+    spill : str or path, optional
+        With no scheduler, rows that are read out of core go to a private folder inside this one.
+        The default is the system's folder for temporary files.
 
     Returns
     -------
@@ -57,11 +65,22 @@ def compute_on(jobs: int = -1, scheduler: str | None = None) -> Iterator[None]:
     """
     if jobs < 1 and jobs != -1:
         raise InputError(f"The number of jobs is {jobs}. Give 1 or more, or -1 for every core.")
+    if scheduler and spill is not None:
+        raise InputError(
+            "--spill has no effect with --scheduler, whose workers each have a --local-directory."
+        )
     with ExitStack() as stack:
         client = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
         stack.callback(_jobs.reset, _jobs.set(jobs))
         stack.callback(_client.reset, _client.set(client))
+        folder = None if spill is None else Path(spill).expanduser()
+        stack.callback(_places.reset, _places.set((scheduler, folder)))
         yield
+
+
+def places() -> tuple[str | None, Path | None]:
+    """The scheduler, and the folder to spill in, that were chosen."""
+    return _places.get()
 
 
 def run_all(
@@ -76,7 +95,7 @@ def run_all(
     if inside_task.get() or len(items) <= 1:
         return [task(item) for item in items]
 
-    run = partial(_run_one, task)
+    run = partial(run_inside, task)
     if client := _client.get():
         results = cluster.run_on(client, run, items)
     else:
@@ -101,7 +120,7 @@ def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
     """Each job's result, from threads of this process, whose arrays and caches they share."""
     if inside_task.get():
         return [job() for job in jobs]
-    return list(_on_threads(partial(_run_one, operator.call), jobs))
+    return list(_on_threads(partial(run_inside, operator.call), jobs))
 
 
 def as_needed(jobs: Iterable[Callable[[], Any]]) -> Iterator[Any]:
@@ -112,7 +131,7 @@ def as_needed(jobs: Iterable[Callable[[], Any]]) -> Iterator[Any]:
     _stop_if_abandoned()
     threads = threads_allowed()
     with cluster.one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-        begun = (pool.submit(_run_one, operator.call, job) for job in jobs)
+        begun = (pool.submit(run_inside, operator.call, job) for job in jobs)
         yield from (each.result() for each in ahead(begun, 2 * threads))
 
 
@@ -154,10 +173,11 @@ def overlapped(one: Callable[[], None], other: Callable[[], None], has_room: boo
                 abandoned.set()
 
 
-def _run_one(task: Callable[[Item], Result], item: Item) -> Result:
+def run_inside(task: Callable[..., Result], *arguments: Any) -> Result:
+    """As one task of many, which starts none of its own."""
     before = inside_task.set(True)
     try:
-        return task(item)
+        return task(*arguments)
     finally:
         inside_task.reset(before)
 

@@ -209,7 +209,7 @@ def _regression(workspace: Workspace, of: str) -> Regression:
         return RawRegression.with_leverages(workspace)
     on_means = MeanRegression.with_leverages(workspace)
     if on_means.needs_directions or isinstance(workspace.equations, ManyControls):
-        return workspace.once(Regression)
+        return workspace.with_rows.once(Regression)
     return on_means
 
 

@@ -117,7 +117,7 @@ class SmoothMeans(SmoothNoise):
 
 @dataclass(frozen=True, eq=False)
 class SmoothRows(SmoothNoise):
-    """With each row left out alone there are no shocks, and movers' rows have the noise `moving`."""
+    """With each row left out alone there are no shocks. Movers' rows have the noise `moving`."""
 
     moving: Floats
 

@@ -1,0 +1,110 @@
+"""Chunks become frames of plain numbers, which is all that Dask then has to shuffle."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from akmlib.arrays import Integers
+from akmlib.data.coding import Coded
+from akmlib.data.out_of_core.chunks import Chunk
+from akmlib.data.out_of_core.distinct import Tree
+from akmlib.data.source import Piece, Table
+from akmlib.data.variables import Use, Variables
+from akmlib.notices import Notice
+from akmlib.runtime.spilling import RowCluster
+
+
+class Recoding:
+    """The frames' columns so far, each under its key.
+
+    A chunk's own cells say what its numbers are. Codes need all of a column's distinct values.
+    """
+
+    def __init__(self, cluster: RowCluster, chunks: list[Chunk], notices: list[Notice]) -> None:
+        self.cluster = cluster
+        self.chunks = chunks
+        self.notices = notices
+        self.types: dict[str, Any] = {"position": np.int32}
+        self._trees: dict[tuple, tuple[Tree, Table]] = {}
+        self._codes: dict[str, list[Any]] = {}
+        self._numbers: dict[str, Callable[[Table], Any]] = {}
+
+    def distinct(self, names: Sequence[Hashable]) -> Table:
+        if (key := tuple(names)) not in self._trees:
+            tree = Tree.of(self.cluster, self.chunks, names)
+            self._trees[key] = tree, tree.table(self.cluster, self.notices)
+        return self._trees[key][1]
+
+    def add_codes(
+        self, key: str, names: Sequence[Hashable], rule: Callable[[Table], Coded]
+    ) -> Coded:
+        """What the `rule` makes of these columns' distinct values."""
+        coded = rule(self.distinct(names))
+        self._codes[key] = self._trees[tuple(names)][0].on_rows(self.cluster, coded.codes)
+        self.types[key] = np.int32
+        return coded
+
+    def add_numbers(self, key: str, rule: Callable[[Table], Any], kind: Any = float) -> None:
+        self._numbers[key] = rule
+        self.types[key] = kind
+
+    def add_variable(self, key: str, name: str, use: Use, is_quantity: bool) -> Variables:
+        """The values that its codes stand for. If it is kept as numbers, there are none."""
+        read = partial(Variables.of, uses={name: use})
+        if is_quantity and (kind := self._numeric_type(name)) is not None:
+            self.add_numbers(key, lambda table: read(table).frame[name], kind)
+            return Variables(pd.DataFrame({name: np.empty(0, kind)}))
+        variables = read(self.distinct([name]))
+        each = variables.frame.index
+        self.add_codes(key, [name], lambda _: Coded(each.to_numpy(), each))
+        return variables
+
+    def _numeric_type(self, name: str) -> Any:
+        """None unless it holds numbers with no labels, which a numpy array keeps exactly."""
+        kinds = {chunk.kind(name) for chunk in self.chunks}
+        has_gaps, kinds = None in kinds, {kind for kind in kinds if kind is not None}
+        if any(chunk.outline.columns[name].labels for chunk in self.chunks):
+            return None
+        if not kinds or any(kind.kind not in "biuf" for kind in kinds):
+            return None
+        if any(kind.kind == "f" for kind in kinds):
+            return float
+        is_plain = len(kinds) == 1 and all(isinstance(kind, np.dtype) for kind in kinds)
+        return kinds.pop() if is_plain and not has_gaps else None
+
+    def frame(self, cuts: Integers) -> Any:
+        """A Dask frame, in which `part` numbers the range of workers' codes between the `cuts`."""
+        import dask
+        import dask.dataframe
+
+        made = dask.delayed(partial(_frame, self._numbers, self.types, cuts))
+        starts = accumulate((chunk.outline.rows for chunk in self.chunks), initial=0)
+        frames = [
+            made(chunk.future, start, {key: codes[k] for key, codes in self._codes.items()})
+            for k, (chunk, start) in enumerate(zip(self.chunks, starts, strict=False))
+        ]
+        types = self.types | {"part": np.int32}
+        empty = pd.DataFrame({key: np.empty(0, kind) for key, kind in types.items()})
+        return dask.dataframe.from_delayed(frames, empty, verify_meta=False)
+
+
+def _frame(
+    numbers: dict[str, Callable],
+    types: dict[str, Any],
+    cuts: Integers,
+    piece: Piece,
+    start: int,
+    codes: dict[str, Integers],
+) -> pd.DataFrame:
+    table = Table(piece.columns)
+    columns = codes | {key: rule(table) for key, rule in numbers.items()}
+    columns["position"] = position = np.arange(start, start + piece.rows, dtype=np.int32)
+    columns = {key: np.asarray(columns[key], kind) for key, kind in types.items()}
+    # Rows with no worker may be many, and are dealt out evenly.
+    part = np.searchsorted(cuts, codes["worker"], side="right")
+    part = np.where(codes["worker"] < 0, position % (len(cuts) + 1), part)
+    return pd.DataFrame(columns | {"part": part.astype(np.int32)}, copy=False)
