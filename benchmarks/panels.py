@@ -6,6 +6,7 @@ markets; in a mixed one 20% go anywhere. Each year a tenth of workers draw a new
 """
 
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -66,14 +67,26 @@ def make_panel(rows, firms, kind, seed=0):
     )
 
 
-def panel_file(folder, rows, firms, kind, suffix="parquet"):
-    path = Path(folder, f"synthetic-{kind}-{rows}-{firms}.{suffix}")
+def panel_file(folder, rows, firms, kind, suffix="parquet", times=1):
+    """With `times` over 1, each of the `rows` is seen so many times in its year."""
+    size = rows if times == 1 else f"{times}x{rows}"
+    path = Path(folder, f"synthetic-{kind}-{size}-{firms}.{suffix}")
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
+        write = _write_panel if times == 1 else partial(_write_repeated, times)
         # Apart, since a measured program's peak memory starts from that of the one that runs it.
         with ProcessPoolExecutor(1) as pool:
-            pool.submit(_write_panel, path, rows, firms, kind).result()
+            pool.submit(write, path, rows, firms, kind).result()
     return path
+
+
+def _write_repeated(times, path, rows, firms, kind):
+    """One panel below another with further noise, so that a worker's rows lie far apart."""
+    table, rng = make_panel(rows, firms, kind).drop_columns("job"), np.random.default_rng(1)
+    with parquet.ParquetWriter(path, table.schema) as file:
+        for _ in range(times):
+            pay = np.round(table["y"].to_numpy() + rng.normal(0, 0.1, rows), 6)
+            file.write_table(table.set_column(table.column_names.index("y"), "y", [pay]))
 
 
 def _write_panel(path, rows, firms, kind):

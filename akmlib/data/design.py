@@ -25,7 +25,7 @@ from akmlib.errors import InputError
 from akmlib.linalg.cells import CellMatrix
 
 MOST_COLUMNS = 110_000
-CELL_TYPES: list[Any] = [np.uint16, np.uint32, np.int64]
+CELL_TYPES: list[Any] = [np.uint8, np.uint16, np.uint32, np.int64]
 # Formulaic would pass over a level that starts with two underscores, so it is given this in front.
 SHIELD = "\0"
 

@@ -32,6 +32,7 @@ from akmlib.data.variables import Uses, Variables
 from akmlib.errors import InputError
 from akmlib.linalg import Solver
 from akmlib.linalg.control_equations import Equations
+from akmlib.linalg.control_regression import MOST_DENSE
 from akmlib.network import MatchOutcomes
 from akmlib.notices import Notice, log
 from akmlib.runtime.spilling import RowCluster
@@ -357,7 +358,10 @@ class Panel(Rows):
         controls = Controls(columns, clocks(design, changes), as_read)
         panel = replace(panel, selection=selection, controls=controls)
         is_defined = panel.blocks.collect(lambda block: block.design.defined())
-        return panel.select(is_defined, "infinite or undefined control")
+        panel = panel.select(is_defined, "infinite or undefined control")
+        if len(design.names) + np.count_nonzero(panel.rows_by_period) <= MOST_DENSE:
+            return panel
+        return panel.in_memory(f"Over {MOST_DENSE:,} controls are fitted row by row, which")
 
     def __repr__(self) -> str:
         return f"Panel({self.observations:,} rows, {self.workers:,} workers, {self.firms:,} firms)"

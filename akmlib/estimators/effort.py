@@ -15,6 +15,9 @@ FOR_DRAWS = 1e-3  # is a simulated outcome's, or stands for many controls
 FOR_PROBES = 3e-3  # is one of the draws behind a standard error
 FOR_SCORES = 1e-2  # gives each worker's score, whose squares add up to a sampling variance
 
+# From so many matches on, memory matters more than time.
+LARGE = 8_000_000
+
 
 class Budget(NamedTuple):
     """So many `values` over all draws. A large sample averages over many units, and needs few."""

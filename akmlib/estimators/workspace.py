@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 from akmlib.arrays import Floats
 from akmlib.data import Panel
 from akmlib.linalg import Accuracy, Solver
+from akmlib.linalg.control_equations import Equations
 from akmlib.linalg.two_way import TwoWay
 from akmlib.network import MatchOutcomes
 
@@ -27,6 +28,18 @@ class Workspace:
         self.network = solver.network
         self.accuracy = solver.accuracy
         self._parts: dict[Callable, Any] = {}
+
+    def forget(self) -> None:
+        """Make room for long work that needs nothing solved here. Later work solves it again."""
+        self.solver = Solver(self.panel.network, self.accuracy, self.solver.employer)
+        self.network = self.solver.network
+        self._parts = {}
+        for name in ("equations", "two_way", "outcomes"):
+            vars(self).pop(name, None)
+
+    @cached_property
+    def equations(self) -> Equations | None:
+        return self.panel.fitted_by(self.solver)[1]
 
     @classmethod
     def of(

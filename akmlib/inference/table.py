@@ -69,7 +69,10 @@ class Results:
         last = self._last
         if last is None or last.panel.network is not sample.network or last.accuracy != accuracy:
             self._last = None  # so that two are never held at once
-            self._last = Workspace(sample, Solver(sample.network, accuracy))
+            solver = Solver(sample.network, accuracy)
+            for each in self.samples.values():
+                each.network.forget()
+            self._last = Workspace(sample, solver)
         assert self._last is not None
         return self._last
 

@@ -29,6 +29,8 @@ ODD_BYTE_VARIANCE = (128**2 - 1) / 3
 EXACT_DIRECTIONS = 16
 # Leverage probes in one solve. With the trace probes that makes 16, about what the cache likes.
 WIDEST_BLOCK = 13
+# On so many firms, blocks of half that width save much memory.
+MANY_FIRMS, NARROW_BLOCK = 500_000, 6
 FEWEST_TRACES = 2
 # The solver's error at this tolerance is far below the noise of the probes.
 LOOSE = 3e-3
@@ -44,6 +46,7 @@ def randomised_influence(system: FirmSystem, per_group: int, seed: int) -> list[
     weak = np.linalg.qr(np.hstack(halves))[0]
     halves = run_all(prober.exactly, np.array_split(weak, 2, 1), "Weak directions", threads=True)
     task = partial(prober.group, weak, halves[0] + halves[1], per_group)
+    del halves
     return run_all(task, seeds, "Random probes", threads=True)
 
 
@@ -77,7 +80,7 @@ class Prober:
         """One raw result: the `exact_part`, and probes of all but the `weak` directions."""
         generator = np.random.default_rng(seed)
         total = exact_part.copy()
-        blocks = ceil(draws / WIDEST_BLOCK)
+        blocks = ceil(draws / (WIDEST_BLOCK if len(weak) < MANY_FIRMS else NARROW_BLOCK))
         for block in np.array_split(np.arange(draws), blocks):
             # Filling the last lanes with further traces costs nothing.
             width = LANES * ceil((len(block) + FEWEST_TRACES) / LANES)

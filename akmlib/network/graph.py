@@ -3,7 +3,7 @@
 A *match* is a pair (i, j) with d_ij > 0. A *mover* has several matches, and a *stayer* has one.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -63,6 +63,11 @@ class Network:
 
     def __repr__(self) -> str:
         return f"Network({self.workers:,} workers, {self.firms:,} firms, {self.matches:,} matches)"
+
+    def forget(self) -> None:
+        """Drop all that was derived from the matches. It is made again if it is needed."""
+        for name in vars(self).keys() - {field.name for field in fields(self)}:
+            vars(self).pop(name, None)
 
     # Sizes and degrees
 

@@ -46,7 +46,9 @@ def room_in_cgroups(root: Path = Path("/")) -> list[int]:
 
 
 def release_unused() -> None:
-    """Linux keeps what a thread has freed for that thread alone, unless it is asked for it back."""
+    """Arrow and Linux's C library both keep what was freed, unless they are asked for it back."""
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):  # not every C library has this
             ctypes.CDLL(None).malloc_trim(0)

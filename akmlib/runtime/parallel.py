@@ -78,6 +78,16 @@ def compute_on(
         yield
 
 
+@contextmanager
+def one_task_at_a_time() -> Iterator[None]:
+    """For tasks so large that a second would raise the peak of memory."""
+    before = _jobs.set(1)
+    try:
+        yield
+    finally:
+        _jobs.reset(before)
+
+
 def places() -> tuple[str | None, Path | None]:
     """The scheduler, and the folder to spill in, that were chosen."""
     return _places.get()

@@ -35,6 +35,7 @@ from akmlib.data.stored import Selection, Stored
 from akmlib.data.variables import Variables
 from akmlib.network import Network
 from akmlib.notices import Notice
+from akmlib.runtime.memory import release_unused
 from akmlib.runtime.progress import progress
 from akmlib.runtime.spilling import RowCluster
 
@@ -64,6 +65,8 @@ def admit(
     )
     del futures
     parts: list[Outline] = list(progress(cluster.results(outlines), "Partitioning", len(blocks)))
+
+    release_unused()
 
     dropped = in_order_of_faults(sum((Counter(part.dropped) for part in parts), Counter()))
     starts = np.cumsum([0, *(part.network.observations for part in parts)])

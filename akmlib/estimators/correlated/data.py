@@ -44,13 +44,14 @@ class Serial(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """For each match: the variance of its mean's noise, and that if none of it were serial.
+    """For each match, the variance `of_mean` of its noise.
 
+    `serial_part` is what stayers' would lose if none of it were serial, as a mean over all rows.
     `variance` is σ², averaged over rows. `autocorrelation` is None where it cannot be measured.
     """
 
     of_mean: Floats
-    if_independent: Floats
+    serial_part: float
     variance: float
     autocorrelation: float | None
 
@@ -73,9 +74,12 @@ class Noise:
             squares = np.bincount(kind, within / variance) + POOLING
             variance *= (squares / (np.bincount(kind, freedom) + POOLING))[kind]
         variance = np.maximum(variance, least)
+        is_staying = ~network.is_mover[network.worker]
         return cls(
             variance * inflation / network.match_weight,
-            variance * (1 - (rho or 0)) / network.match_weight,
+            float(
+                np.sum(variance * (inflation - 1 + (rho or 0)), where=is_staying) / network.total
+            ),
             float(np.average(variance, weights=network.count)),
             rho,
         )
@@ -170,6 +174,7 @@ class MatchData:
         movers = panel.network.movers
         firms = nearby_order(firm_links(movers, np.ones(movers.workers)))
         network, workers, matches = panel.network.renumbered(firms)
+        panel.network.forget()
         return cls(
             network=network,
             outcomes=replace(

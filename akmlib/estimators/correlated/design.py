@@ -124,8 +124,8 @@ class Terms:
     """var u = `in_u` θ  and  var e = `known` + `in_e` θ,  where θ has a variance for each term."""
 
     names: list[str]
-    in_u: sparse.csr_array
-    in_e: sparse.csr_array
+    in_u: sparse.csc_array
+    in_e: sparse.csc_array
     known: Floats
 
     @classmethod
@@ -137,7 +137,7 @@ class Terms:
             names.append(term.name)
             in_u.append(_column(term.in_u, network.workers))
             in_e.append(_column(term.in_e, network.matches))
-        return cls(names, sparse.hstack(in_u).tocsr(), sparse.hstack(in_e).tocsr(), known)
+        return cls(names, sparse.hstack(in_u, "csc"), sparse.hstack(in_e, "csc"), known)
 
     def among(self, workers: Integers, matches: Integers) -> Self:
         return replace(

@@ -5,6 +5,7 @@ movers tell a firm's premium from the quality of its workforce. With none, or on
 little more than the sum, and the model splits it as it does in other firms.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 from akmlib.arguments import checked
 from akmlib.arrays import Floats
 from akmlib.data import Panel
+from akmlib.estimators import effort
 from akmlib.estimators.correlated.data import movers_by_firm
 from akmlib.estimators.correlated.intervals import WITH_MATCHES, intervals
 from akmlib.estimators.correlated.posterior import Posterior
@@ -24,6 +26,8 @@ from akmlib.estimators.shrinkage import Shrunk, with_shrunk_controls
 from akmlib.estimators.workspace import Workspace
 from akmlib.network import Network
 from akmlib.notices import Notice
+from akmlib.runtime.memory import release_unused
+from akmlib.runtime.parallel import one_task_at_a_time
 
 # Draws from the posterior: for the spread of an exact fit, and else a multiple of REML's.
 DRAWS_IF_EXACT = 192
@@ -175,8 +179,12 @@ def correlated_ridge_in(
 ) -> CorrelatedFit:
     require_movers(workspace.panel)
     shrunk = with_shrunk_controls(workspace)
+    if is_large := workspace.network.matches >= effort.LARGE:
+        workspace.forget()
+        release_unused()
     selected = select(shrunk.panel, workspace.accuracy, sorting, match_effects, enriched)
-    return _fit_of(shrunk, selected, workspace.accuracy.seed, match_effects)
+    with one_task_at_a_time() if is_large else nullcontext():
+        return _fit_of(shrunk, selected, workspace.accuracy.seed, match_effects)
 
 
 def _fit_of(shrunk: Shrunk, selected: Selected, seed: int, match_effects: bool) -> CorrelatedFit:
@@ -185,7 +193,9 @@ def _fit_of(shrunk: Shrunk, selected: Selected, seed: int, match_effects: bool) 
     data = selected.data
     outcomes = data.outcomes
     posterior = Posterior(reml.model, outcomes.mean[:, None], selected.stayers.match_variance)
+    release_unused()
     errors = posterior.errors(posterior_draws(selected), seed)
+    release_unused()
     table, mc_se = intervals(selected, posterior, errors, seed, match_effects, shrunk)
 
     values = table.estimate[COMPONENTS].to_numpy()

@@ -150,7 +150,7 @@ def _misplaced_noise(selected: Selected, match_effects: bool) -> float:
     share = selected.stayers.row_shares
     if noise := selected.noise:
         # The whole correction for serial noise, since short lags do not show its form at long ones.
-        return abs(float(share @ (noise.of_mean - noise.if_independent)))
+        return abs(noise.serial_part)
     if match_effects and _repeats(selected) < FEWEST_REPEATS:
         # Stayers' noise is then taken from movers', and may be wrong by its own size.
         return float(share @ (1 / selected.reml.model.precision))

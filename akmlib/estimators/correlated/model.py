@@ -15,7 +15,7 @@ from scipy import sparse
 
 from akmlib.arrays import Floats
 from akmlib.estimators.correlated.design import Design, Root
-from akmlib.linalg.blocks import Product, as_block, whiten
+from akmlib.linalg.blocks import Entries, Product, as_block, whiten
 from akmlib.linalg.conjugate_gradients import conjugate_gradients
 from akmlib.linalg.dense import inverse
 from akmlib.linalg.preconditioner import ApproximateCholesky
@@ -49,9 +49,12 @@ class RandomEffects:
         to_state = _to_state(design, self.root)
         self.own_precision = _own_precision(design, self.root, products)
         self._to_state = Product.of(to_state)
-        # N is symmetric, and by columns no entry has to wait for the one before.
-        self._products = Product.of(products.T)
+        upper = Entries(products.row, products.col, products.data)
+        self._products = Product(
+            products.shape, upper, Entries(upper.column, upper.row, upper.value)
+        )
         if exact:
+            products = products + products.T
             penalty = sparse.diags_array(np.append(np.ones(design.unknowns - 1), 0))
             self.covariance = inverse(to_state.T @ products @ to_state + penalty)  # of v
             self.cross_products = products.tocsr()
@@ -61,7 +64,10 @@ class RandomEffects:
             )
 
     def _cross_products(self, links: sparse.csr_array) -> sparse.coo_array:
-        """N. Changes within a career give a Laplacian in φ, and workers' means give the rest."""
+        """Half of N, which is this plus its transpose.
+
+        Changes within a career give a Laplacian in φ, and workers' means give the rest.
+        """
         design = self.design
         network = design.network
         movers = network.movers
@@ -82,12 +88,13 @@ class RandomEffects:
         with_firm, with_workforce, corner = map(sparse.coo_array, with_slopes)
         of_firms = product(means[0], means[0]) + laplacian(links, np.zeros(network.firms))
         if design.layers.sides == 1:
-            return sparse.block_array([[of_firms, with_firm], [with_firm.T, corner]], format="coo")
-        between = product(means[0], means[1])
+            return sparse.block_array(
+                [[_half(of_firms), with_firm], [None, corner / 2]], format="coo"
+            )
         blocks = [
-            [of_firms, between, with_firm],
-            [between.T.tocsr(), product(means[1], means[1]), with_workforce],
-            [with_firm.T, with_workforce.T, corner],
+            [_half(of_firms), product(means[0], means[1]), with_firm],
+            [None, _half(product(means[1], means[1])), with_workforce],
+            [None, None, corner / 2],
         ]
         return sparse.block_array(blocks, format="coo")
 
@@ -142,6 +149,10 @@ class RandomEffects:
         return unknowns, errors
 
 
+def _half(symmetric: sparse.csr_array) -> sparse.csr_array:
+    return sparse.triu(symmetric, 1, "csr") + sparse.diags_array(symmetric.diagonal() / 2)
+
+
 def signs(generator: np.random.Generator, rows: int, columns: int) -> np.ndarray:
     bits = np.unpackbits(np.frombuffer(generator.bytes(rows * columns // 8 + 1), np.uint8))
     return 1 - 2 * bits[: rows * columns].view(np.int8).reshape(rows, columns)
@@ -180,7 +191,7 @@ def _own_precision(design: Design, root: Root, products: sparse.coo_array) -> Fl
     firms = design.network.firms
     s = root.s[:firms]
     c = root.c[:firms]
-    diagonal = design.parts(products.diagonal())
+    diagonal = design.parts(2 * products.diagonal())
     precision = 1 + s**2 * diagonal.firm
     if design.layers.sides == 2:
         between_sides = products.diagonal(firms)[:firms]

@@ -148,13 +148,16 @@ def _of_known_diagonals(regression: Regression, noise: Noise, terms: list[Term])
     network = regression.network
     of_stayers = noise.by_match * ~network.is_mover[network.worker]
     from_stayers = {k: inner(diagonal.fixed, of_stayers) for k, diagonal in known.items()}
-    fixed = {k: diagonal.fixed[network.mover_matches] for k, diagonal in known.items()}
+    del of_stayers
+    fixed = {k: each.fixed[network.mover_matches] for k, each in known.items() if each.fixed.any()}
 
     def bias(influence: Influence) -> Floats:
         of_movers = noise.of_movers(influence)
         values = np.zeros(len(terms))
         for k, diagonal in known.items():
-            values[k] = from_stayers[k] + inner(fixed[k] + diagonal.of_movers(influence), of_movers)
+            values[k] = from_stayers[k] + inner(
+                fixed.get(k, 0.0) + diagonal.of_movers(influence), of_movers
+            )
         return values
 
     return regression.influences.jackknife(bias)

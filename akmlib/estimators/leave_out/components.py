@@ -37,6 +37,7 @@ from akmlib.estimators.workspace import Workspace
 from akmlib.linalg.control_equations import ManyControls
 from akmlib.linalg.influence import Influence
 from akmlib.notices import Notice
+from akmlib.runtime.memory import release_unused
 
 # The name of the method, by what it leaves out.
 KSS_METHODS = {"match": "kss", "observation": "kss_observation", "worker": "kss_worker"}
@@ -236,6 +237,8 @@ def _as_leave_out_two_way(workspace: Workspace) -> Decomposition:
 def _decomposition(
     method: str, regression: Regression, noise: Noise | CareerNoise, forms: dict[str, Form]
 ) -> Decomposition:
+    if regression.network.matches >= effort.LARGE:
+        release_unused()
     var_outcome = regression.variance
     notices = noise.notices
     is_raw = isinstance(regression, RawRegression)

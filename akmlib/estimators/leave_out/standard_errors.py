@@ -309,11 +309,12 @@ def _weak(normal: Interval, contrast: Contrast, rest: Variance, sampling: Sampli
 def _contrast(regression: Regression, eigenvalues: Eigenvalues) -> Contrast:
     """An eigenvector lies in the span of X, so wᵀy = aᵀβ̂ with a = Xᵀw."""
     on_effects = regression.two_way.totals(eigenvalues.vector)
-    # Two cells, with the values aᵀβ and −aᵀβ, have the variance (aᵀβ)².
+    # Two cells, with the values aᵀβ and 0, have the variance (aᵀβ)² / 4.
     size = len(on_effects)
-    ends = np.array([0, size], np.int32)
-    row = sparse.csr_array((on_effects, np.arange(size, dtype=np.int32), ends))
-    square = variance(sparse.vstack([row, -row]), np.ones(2))
+    ends = np.array([0, size, size], np.int32)
+    square = 4 * variance(
+        sparse.csr_array((on_effects, np.arange(size, dtype=np.int32), ends)), np.ones(2)
+    )
     weights = eigenvalues.vector
     if regression.directions is not None:  # or else the controls' part in it is negligible
         weights = regression.adjoint(on_effects, effort.FINE)

@@ -32,7 +32,7 @@ from akmlib.estimators.leave_out.products import (
 )
 from akmlib.estimators.leave_out.smoothing import SmoothMeans, SmoothNoise
 from akmlib.estimators.leave_out.within import Within, fourth_cumulants
-from akmlib.runtime.parallel import run_all, side_by_side
+from akmlib.runtime.parallel import in_turn, run_all, side_by_side
 
 # Probes are added until each variance is known to 3%, and so its root to 1.5%.
 PRECISION = 0.03
@@ -171,13 +171,15 @@ def _traces(forms: _Forms, first: Floats, known: Floats, generator: np.random.Ge
         block, own_generator = task
         return forms.squares(weak.removed(smooth.draw(own_generator, len(block))))
 
-    exact = sum(run_all(of_weak, column_blocks(rows, weak.count), "Standard errors", threads=True))
+    # Large draws take turns, and the terms of each then share the cores.
+    run = partial(run_all, threads=True) if rows < effort.LARGE / 2 else in_turn
+    exact = sum(run(of_weak, column_blocks(rows, weak.count), "Standard errors"))
     most = effort.TRACE.draws(rows)
     draws = np.empty((0, len(first)))
     while True:
         blocks = column_blocks(rows, min(effort.ROUND.draws(rows), most - len(draws)))
         tasks = list(zip(blocks, generator.spawn(len(blocks)), strict=True))
-        draws = np.vstack([draws, *run_all(of_noise, tasks, "Standard errors", threads=True)])
+        draws = np.vstack([draws, *run(of_noise, tasks, "Standard errors")])
         trace = known + exact + draws.mean(axis=0)
         error = 2 * draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
         variance = np.maximum(first - 2 * trace, 2 * trace)
