@@ -38,6 +38,9 @@ class Column:
         is_mixed = values.dtype == object and pd.api.types.infer_dtype(values) != "bytes"
         return cls(values, typed=not is_mixed, usual_decimal=".")
 
+    def __sizeof__(self) -> int:
+        return int(self.values.memory_usage(index=False))
+
     @property
     def name(self) -> Any:
         return self.values.name

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from sys import getsizeof
 from typing import Any, NamedTuple, Self
 
 import pandas as pd
@@ -69,6 +70,10 @@ class Piece:
     names: Sequence[Hashable] = ()
     types: dict[Hashable, Any] = field(default_factory=dict)
     options: Collection[str] = ()
+
+    def __sizeof__(self) -> int:
+        """By which Dask knows what to spill."""
+        return sum(map(getsizeof, self.columns.values()))
 
 
 @dataclass(frozen=True, eq=False)

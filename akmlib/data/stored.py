@@ -37,6 +37,12 @@ class Stored:
     variables: pd.DataFrame | None = None
     design: CellMatrix | None = None
 
+    def __sizeof__(self) -> int:
+        """Roughly. By this Dask knows what to spill."""
+        cells = 0 if self.variables is None else self.variables.size
+        cells += 0 if self.design is None else self.design.cells.size + 3 * self.design.table.nnz
+        return 16 * len(self.outcome) + 4 * cells
+
     def at(self, rows: Mask | slice | None, scale: float = 1.0) -> Self:
         """These rows or else all, with any weights times `scale`."""
         chosen = slice(None) if rows is None else rows

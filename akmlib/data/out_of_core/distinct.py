@@ -7,6 +7,7 @@ rules run once at the root, and the codes that they give pass back down the tree
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from sys import getsizeof
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -35,6 +36,9 @@ class Distinct:
     columns: dict[Hashable, Column]
     places: list[Integers]
     notices: list[Notice]
+
+    def __sizeof__(self) -> int:
+        return sum(map(getsizeof, self.columns.values())) + sum(each.nbytes for each in self.places)
 
     @classmethod
     def of_piece(cls, names: Sequence[Hashable], as_text: set[Hashable], piece: Piece) -> Self:
