@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import median_filter
 
 from akmlib.arrays import Floats, Mask
 from akmlib.data.check_pay import FEWEST_PAYS, LEAST_MISSED, PILE, SAMPLE, STRAYS, rounding_of
@@ -99,6 +98,8 @@ def _beyond_chance(rows: Any, usual: Any) -> Mask:
 
 def _refuse_lower_piles(panel: Rows, periods: list, is_capped: Mask, rounding: float) -> None:
     """Round numbers make many piles, so a ceiling must be far larger than most."""
+    from scipy.ndimage import median_filter
+
     outcome = panel.raw_outcome
     # With no time column, one job's steady pay would pass for a pile.
     is_repeat = np.append(False, (np.diff(outcome) == 0) & (np.diff(panel.period) == 0))

@@ -13,11 +13,11 @@ A sweep draws the variances, the firms, the capped rows, s, γ and δ. `sweeps` 
 """
 
 from dataclasses import replace
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import ndtri
 
 from akmlib.arrays import Floats, Integers, inner
 from akmlib.data import sweeps
@@ -92,7 +92,7 @@ def _is_in_money(pay: Floats) -> bool:
     def share_of_tail(values: Floats) -> float:
         return (values[1] - values[0]) / max(values[2] - values[0], 1e-300)
 
-    normal = share_of_tail(ndtri(levels))
+    normal = share_of_tail(np.array([NormalDist().inv_cdf(level) for level in levels]))
     return abs(share_of_tail(np.log(quantiles)) - normal) < abs(share_of_tail(quantiles) - normal)
 
 

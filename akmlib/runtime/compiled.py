@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 
 @cache
@@ -33,9 +34,11 @@ def _cache_folder() -> str | None:
 class _ForgivingCache(FunctionCache):
     """A full disk or a damaged file costs the time to compile, and no more."""
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba's own first loads its whole compiler, where a kernel needs only the runtime."""
         try:
-            return super().load_overload(*arguments)
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # unpickling raises almost anything
             with suppress(OSError):
                 self.flush()

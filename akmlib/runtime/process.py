@@ -17,7 +17,7 @@ MMAP_THRESHOLD = -3
 ARENA_MAX = -8
 # Freed arrays up to this size are kept for reuse. Keeping larger ones would raise the peak.
 LARGEST_KEPT = 2**26
-OBJECTS_BETWEEN_SEARCHES = 200_000
+OBJECTS_BETWEEN_SEARCHES = 1_000_000
 SHORT_SPIN = {"OPENBLAS_THREAD_TIMEOUT": "18"}  # log₂ of the cycles: about 0.1 ms
 
 
