@@ -28,6 +28,7 @@ from akmlib.errors import InputError
 
 SEPARATORS = "\t;|, "  # in order of precedence: a comma may also be a decimal mark
 BLOCK_BYTES = 1 << 21
+MOST_LINES_IN_A_CELL = 10_000
 # A row, whose quoted cells may run over lines. Any other quote, as in 5" disk, is a letter.
 RECORD = r'(?:(?<![^\n\t;|, "])"[^"]{0,200}"(?![^\n\t;|, "])|[^\n])*+\n|[^\n]+'
 WINDOWS = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
@@ -100,11 +101,16 @@ def cuts(wanted: Wanted) -> list[Cut]:
         while block := file.read(files.ROWS_IN_A_PIECE) + file.readline():
             count += block.count(b"\n")
             quotes += block.count(b'"')
-            # A quote that stays open for this long is a letter, as in 5" disk.
-            if count - lines[-1] >= files.ROWS_IN_A_PIECE * (1 + quotes % 2):
-                ends.append(file.tell())
-                lines.append(count)
-                quotes = 0
+            if count - lines[-1] < files.ROWS_IN_A_PIECE:
+                continue
+            # A quote that stays open for longer is a letter, as in 5" disk.
+            for line in islice(file, MOST_LINES_IN_A_CELL if quotes % 2 else 0):
+                count += 1
+                if (quotes := quotes + line.count(b'"')) % 2 == 0:
+                    break
+            ends.append(file.tell())
+            lines.append(count)
+            quotes = 0
         # A short last piece would say little of its columns, so it joins the one before.
         ends[max(len(ends) - 1, 1) :] = [file.tell()]
         lines[max(len(lines) - 1, 1) :] = [count]

@@ -14,6 +14,7 @@ from akmlib.data.source import FileSource
 from akmlib.errors import TooLargeError
 from akmlib.notices import Notice
 
+WITH_DASK = "With akmlib's `dask` extra, the rows would be read out of core."
 TOO_LARGE = Notice("out_of_core", "The rows would not fit in memory, so they are read out of core.")
 
 
@@ -116,9 +117,11 @@ def read_panel(
     if not out_of_core:
         try:
             return _in_memory(source, roles, where, also)
-        except TooLargeError:
-            if out_of_core is False or roles.imputes or not find_spec("distributed"):
+        except TooLargeError as error:
+            if out_of_core is False or roles.imputes:
                 raise
+            if not find_spec("distributed"):
+                raise TooLargeError(f"{error} {WITH_DASK}") from None
         source = replace(source, notices=[*source.notices, TOO_LARGE], kept={})
     return Panel.out_of_core(Spread(source), roles, where)
 

@@ -149,6 +149,10 @@ def _local_client(distributed: Any, folder: Path, cleanup: ExitStack) -> Any:
     import dask
     from distributed.comm.inproc import global_manager
 
+    # Dask's log would repeat each refusal with a traceback, and with it cells of the data.
+    for handler in logging.getLogger("distributed").handlers:
+        handler.addFilter(quiet := logging.Filter("none of its records"))
+        cleanup.callback(handler.removeFilter, quiet)
     global_manager._ip = LOOPBACK  # or it asks the network for this machine's address
     private = {"protocol": "inproc", "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
     worker = private | {"nthreads": parallel.threads_allowed(), "memory_limit": "1 GB"}
@@ -156,7 +160,6 @@ def _local_client(distributed: Any, folder: Path, cleanup: ExitStack) -> Any:
         local = distributed.SpecCluster(
             scheduler={"cls": distributed.Scheduler, "options": private},
             workers={0: {"cls": distributed.Worker, "options": worker}},
-            silence_logs=logging.CRITICAL,  # which would show the rows of a task that fails
         )
         cleanup.enter_context(local)
         return cleanup.enter_context(distributed.Client(local, set_as_default=False))

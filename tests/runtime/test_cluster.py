@@ -6,6 +6,7 @@ import os
 import socket
 import threading
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -45,11 +46,11 @@ def cluster():
 class DieOnce(distributed.WorkerPlugin):
     """The first worker to start on a second item dies, with the results that it holds."""
 
-    def __init__(self, grave):
-        self.grave, self.started = grave, 0
+    def __init__(self, grave, task="_run"):
+        self.grave, self.task, self.started = grave, task, 0
 
     def transition(self, key, start, finish, **_):
-        self.started += finish == "executing" and key.startswith("_run")
+        self.started += finish == "executing" and str(key).lstrip("('").startswith(self.task)
         if self.started == 2:
             with suppress(FileExistsError):
                 self.grave.touch(exist_ok=False)
@@ -94,6 +95,40 @@ def test_decompose_gives_the_local_numbers_though_a_worker_dies(cluster, grave, 
     assert grave.exists()
     assert not main(command)
     assert remote == json.loads(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("task", ["shuffle-transfer", "rows"])
+def test_rows_out_of_core_survive_a_worker(task, cluster, tmp_path, monkeypatch):
+    """One dies in the middle of the shuffle, or later with the blocks that it holds."""
+    monkeypatch.setattr("akmlib.data.files.ROWS_IN_A_PIECE", 300)
+    monkeypatch.setattr("akmlib.data.out_of_core.partitions.ROWS_IN_A_PARTITION", 500)
+    random_frame(0).to_parquet(tmp_path / "a.parquet", row_group_size=300)
+    read = partial(
+        akm.read_panel, tmp_path / "a.parquet", worker="worker", firm="firm", outcome="y"
+    )
+    estimate = partial(akm.decompose, methods="ridge,kss", standard_errors=True, draws=16)
+    local = estimate(read(out_of_core=True))
+
+    plugin = DieOnce(tmp_path / "grave", task)
+    with distributed.Client(cluster, set_as_default=False) as client:
+        client.wait_for_workers(2)
+        with compute_on(scheduler=cluster.scheduler_address):
+            if task != "rows":
+                client.register_plugin(plugin, name="die-once")
+            panel = read(out_of_core=True)
+            client.register_plugin(plugin, name="die-once")
+            remote = estimate(panel)
+    assert (tmp_path / "grave").exists()
+    pd.testing.assert_frame_equal(remote, local, check_exact=True)
+
+
+def test_rows_on_a_scheduler_that_has_gone_are_an_error(tmp_path, monkeypatch):
+    monkeypatch.setattr(dispatch, "SECONDS_TO_CONNECT", 2)
+    random_frame(0).to_parquet(path := tmp_path / "a.parquet")
+    with start_cluster(1) as small, compute_on(scheduler=small.scheduler_address):
+        panel = akm.read_panel(path, worker="worker", firm="firm", outcome="y", out_of_core=True)
+    with pytest.raises(InputError, match="went away"):
+        akm.ols(panel)
 
 
 def test_tasks_run_on_the_workers_and_what_they_share_is_packed_once(cluster):
