@@ -1,5 +1,6 @@
 """Time a whole process, and put a table of results into a page under docs/."""
 
+import compileall
 import json
 import os
 import re
@@ -81,7 +82,8 @@ def akmlib(path, options, python=sys.executable, command="decompose", **how):
 
 
 def compile_first(path, *pythons):
-    """So that no timed run includes compiling."""
+    """So that no timed run includes compiling. Installing from a wheel leaves bytecode too."""
+    compileall.compile_dir(DOCS.parent / "akmlib", quiet=1)
     for python in pythons:
         for accuracy in ("--draws 16", "--methods kss --exact"):
             akmlib(path, f"--controls C(year) --standard-errors {accuracy}", python, repeats=1)

@@ -1,14 +1,15 @@
-"""Leave-match-out KSS by a peer at its best settings: ITS_PYTHON run_peer.py NAME FILE SEED [JOB].
+"""Leave-match-out KSS by a peer:  ITS_PYTHON run_peer.py NAME FILE SEED DRAWS JOB.
 
-JOB is "controls" for the 45 controls of panels.py, or "se" for standard errors. The outcome is
-centred, because both peers' answers otherwise depend on its level.
+JOB is "bare", "controls" for the 45 controls of panels.py, or "se" for standard errors. The outcome
+is centred, because both peers' answers otherwise depend on its level. The settings are the fastest
+that we found to leave the answer within its Monte Carlo error.
 """
 
 import json
 import sys
 import tempfile
 
-DRAWS = 200
+TOLERANCE = 1e-4
 
 
 def control_matrix(table):
@@ -21,7 +22,7 @@ def control_matrix(table):
     return np.array(columns, float).T
 
 
-def xhdfe(path, seed, job):
+def xhdfe(path, seed, draws, job):
     from pyarrow import parquet
     from xhdfe.akm import akm_kss
 
@@ -37,9 +38,12 @@ def xhdfe(path, seed, job):
         controls,
         leave_out_level="match",
         leverages="jla",
-        jla_draws=DRAWS,
+        jla_draws=draws,
         seed=seed,
-        direct_max_firms=10**8,
+        # Its direct solver wins unless a large network is well mixed, which fills in the factor.
+        direct_max_firms=10_000 if "mixed" in path else 10**8,
+        cg_tol=TOLERANCE,
+        fwl_tol=TOLERANCE**2,
         num_threads=2,
         compute_se=job == "se",
     )
@@ -48,7 +52,7 @@ def xhdfe(path, seed, job):
     return [result["kss"][name] for name in ("var_alpha", "var_psi", "cov_alpha_psi")]
 
 
-def hdfe_stream(path, seed, job):
+def hdfe_stream(path, seed, draws, job):
     import polars as pl
     from hdfe_stream import leave_out_kss
 
@@ -64,7 +68,8 @@ def hdfe_stream(path, seed, job):
             f"y ~ {terms} | worker + firm",
             data,
             scratch,
-            n_draws=DRAWS,
+            n_draws=draws,
+            tol=TOLERANCE,
             seed=seed,
             centering="weighted",
             se=job == "se",
@@ -74,6 +79,6 @@ def hdfe_stream(path, seed, job):
 
 
 if __name__ == "__main__":
-    name, path, seed, job = [*sys.argv[1:], "bare"][:4]
-    values = {"xhdfe": xhdfe, "hdfe-stream": hdfe_stream}[name](path, int(seed), job)
+    name, path, seed, draws, job = sys.argv[1:]
+    values = {"xhdfe": xhdfe, "hdfe-stream": hdfe_stream}[name](path, int(seed), int(draws), job)
     print(json.dumps([dict(zip(("var_worker", "var_firm", "cov"), values, strict=True))]))

@@ -22,7 +22,7 @@ def compare(panel, options):
     if options.xhdfe:
         script = Path(__file__).with_name("run_peer.py")
         runs["xhdfe with standard errors"] = measure(
-            [options.xhdfe, script, "xhdfe", path, 1, "se"]
+            [options.xhdfe, script, "xhdfe", path, 1, 200, "se"]
         )
     ours = runs[OURS]
     for name, run in runs.items():

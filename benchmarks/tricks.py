@@ -21,11 +21,11 @@ TRICKS = {
         f"{KSS} --standard-errors",
         "process.settle = lambda: None",
     ),
-    "Products by match, not by row (`leave_out/products.py`)": (
+    "KSS on the matches' means (`leave_out/within_variance.py`)": (
         "KSS with standard errors",
         f"{KSS} --standard-errors",
-        "from akmlib.estimators.leave_out import variance as v; "
-        "v.OnMatches = lambda smooth, net, tolerance, _: v.OnRows(smooth, net, tolerance, False)",
+        "from akmlib.estimators.leave_out import components as c; "
+        "c._regression = lambda workspace, _: c.Regression.with_leverages(workspace)",
     ),
     "Correlated ridge beside the other methods": (
         "The default table, 45 controls",

@@ -30,7 +30,7 @@ HEADER_ROWS = 200  # how far down the column names may be
 MOST_ROWS = 1_000_000_000
 ROWS_IN_A_PIECE = 500_000  # of a file that is read out of core
 # At the peak of building a panel, as measured on numeric columns. Text takes more.
-BYTES_PER_ROW, BYTES_PER_CELL = 32, 8
+BYTES_PER_ROW, BYTES_PER_CELL = 40, 8
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from akmlib.arrays import Integers
 from akmlib.data import calendars, delimited, files, workbook
 from akmlib.data.columns import Column, from_arrow, plain
 from akmlib.data.files import Cut, Wanted, unpack
-from akmlib.errors import InputError
+from akmlib.errors import InputError, TooLargeError
 
 # Of the bits that SAS keeps for a number, these are not its digits.
 EXPONENT_BITS = {"sas7bdat": 11, "xport": 8}
@@ -253,7 +253,7 @@ def _explained(wanted: Wanted) -> Iterator[None]:
     except PermissionError as error:
         raise InputError(f"{name} is locked. Close it, or ask for read access.") from error
     except MemoryError as error:
-        raise InputError(f"{name} does not fit in memory. Keep fewer years.") from error
+        raise TooLargeError(f"{name} does not fit in memory. Keep fewer years.") from error
     except Exception as error:  # each parser has exceptions of its own
         raise InputError(f"{name} {_cause(error, wanted.options.encoding)}") from error
 

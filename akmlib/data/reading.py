@@ -13,6 +13,7 @@ from akmlib.data.roles import Names, Roles
 from akmlib.data.source import FileSource
 from akmlib.errors import TooLargeError
 from akmlib.notices import Notice
+from akmlib.runtime.memory import release_unused
 
 WITH_DASK = "With akmlib's `dask` extra, the rows would be read out of core."
 TOO_LARGE = Notice("out_of_core", "The rows would not fit in memory, so they are read out of core.")
@@ -117,11 +118,15 @@ def read_panel(
     if not out_of_core:
         try:
             return _in_memory(source, roles, where, also)
-        except TooLargeError as error:
+        except (TooLargeError, MemoryError) as error:
             if out_of_core is False or roles.imputes:
                 raise
             if not find_spec("distributed"):
-                raise TooLargeError(f"{error} {WITH_DASK}") from None
+                said = (
+                    error if isinstance(error, TooLargeError) else "The rows do not fit in memory."
+                )
+                raise TooLargeError(f"{said} {WITH_DASK}") from None
+        release_unused()
         source = replace(source, notices=[*source.notices, TOO_LARGE], kept={})
     return Panel.out_of_core(Spread(source), roles, where)
 

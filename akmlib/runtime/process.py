@@ -19,12 +19,14 @@ ARENA_MAX = -8
 LARGEST_KEPT = 2**26
 OBJECTS_BETWEEN_SEARCHES = 1_000_000
 SHORT_SPIN = {"OPENBLAS_THREAD_TIMEOUT": "18"}  # log₂ of the cycles: about 0.1 ms
+# With Arrow's own, numpy cannot reuse the addresses that reading took, and `ulimit -v` counts them.
+ONE_ALLOCATOR = {"ARROW_DEFAULT_MEMORY_POOL": "system"}
 
 
 def settle() -> None:
     """Call this before numpy is loaded."""
     gc.set_threshold(OBJECTS_BETWEEN_SEARCHES)
-    os.environ.update(SHORT_SPIN | os.environ)
+    os.environ.update(SHORT_SPIN | ONE_ALLOCATOR | os.environ)
     # jsonschema loads this grammar of web addresses if it can. That takes two seconds, and no
     # notebook needs it.
     sys.modules.setdefault("rfc3987_syntax", None)  # type: ignore[arg-type]

@@ -79,10 +79,10 @@ class RowCluster:
                 yield
         except (OSError, RuntimeError) as error:
             cause: BaseException | None = error
-            while cause is not None and not isinstance(cause, OSError):
+            while cause is not None and not isinstance(cause, OSError | MemoryError):
                 cause = cause.__cause__
-            if cause is None:
-                raise
+            if not isinstance(cause, OSError):
+                raise cause or error from None
             raise self._no_room(
                 f"Dask cannot write the rows ({cause.strerror or cause})"
             ) from error

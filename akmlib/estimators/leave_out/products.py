@@ -233,7 +233,7 @@ class Collapsed:
 
 
 class OnMatches:
-    """The same, several times faster, with no controls and at most one variance of the outcome.
+    """The same, faster for many forms, with no controls and at most one variance of the outcome.
 
     Let U collapse rows to matches, by their loadings u, and let h be the part of Cy that B_ii
     multiplies. For a covariance of the effects, Cy = Uᵀg − B_ii h. Only g and B_ii depend on the
