@@ -14,12 +14,13 @@ The modules make one argument, in this order:
 | Module | Its step |
 | --- | --- |
 | `regression` | X: outcomes to effects, and weights on effects back to weights on outcomes |
+| `within` | What the rows add to their matches' means, which are all that pooled KSS holds |
 | `forms` | A: variances and covariances of the effects, which add and subtract |
 | `units` | What is left out at a time, and how far the other rows then miss it |
 | `smoothing` | Ω̃: the noise averaged over similar units, for the standard errors of variances |
 | `noise` | Ω̂: the unbiased estimate of the noise, which all corrections use |
 | `bias` | θ̂ |
-| `variance`, `products` | The sampling variance of θ̂ |
+| `variance`, `products`, `within_variance` | The sampling variance of θ̂ |
 | `lasting` | How far noise that lasts may raise the worker variance |
 | `careers`, `career_noise`, `career_variance` | Ω̂, Ω̃ and the variance with workers left out |
 | `sampling` | Either kind of variance, under one name |

@@ -8,7 +8,7 @@ split into a part of its own and a *shock* that the rows of its match share:
 
 Ω̃ comes from `smoothed_noise` and from nowhere else. `sums` need it only for stayers' shocks, since
 Ω̂ enters their variance linearly. `noise` borrows it where controls leave a unit no residual. The
-classes are in `_within_matches` and `_of_movers`, and the averaging is in `_smooth`.
+classes are in `RowNoise` and `_of_movers`, and the averaging is in `_smooth`.
 """
 
 from dataclasses import dataclass, replace
