@@ -7,7 +7,7 @@ whether the blocks are slices of arrays in memory, or lie on a Dask cluster.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import pairwise
 from typing import Any, Self
 
@@ -83,7 +83,8 @@ class Block:
 class Blocks:
     """All of a sample's. Beside its block, a task gets its own part of each of some `values`.
 
-    Those are arrays with an entry for each match or for each row, or lists of such, or None.
+    Those are arrays with an entry for each match or for each row, or None. Lists and named tuples
+    of such are cut likewise.
     """
 
     selection: Selection
@@ -116,14 +117,19 @@ class Blocks:
 
     def add_up(self, task: Callable, *values: Any) -> Any:
         """The sum over blocks. It is taken in pairs, since a sparse sum grows as it goes."""
-        sums: list[Any] = []
-        for count, result in enumerate(self.each(task, *values), 1):
-            sums.append(result)
-            for _ in range((count & -count).bit_length() - 1):
-                sums.append(_sum(sums.pop(), sums.pop()))
-        while len(sums) > 1:
-            sums.append(_sum(sums.pop(), sums.pop()))
-        return sums[0]
+        sums: dict[int, Any] = {}  # by the number of blocks in each
+        for total in self.each(task, *values):
+            blocks = 1
+            while blocks in sums:
+                total = _sum(sums.pop(blocks), total)
+                blocks *= 2
+            sums[blocks] = total
+        return reduce(_sum, reversed(sums.values()))
+
+    def in_blocks_of(self, rows: int) -> Self:
+        """For a task whose result is so large that short blocks would not pay for it."""
+        store = self.selection.store.in_blocks_of(rows)
+        return replace(self, selection=replace(self.selection, store=store))
 
     def marking(self, rows: Integers | slice) -> Mask:
         """These rows, as one of the `values`."""
@@ -171,7 +177,12 @@ def _run(
 def _cut(values: Any, cuts: dict[int, slice]) -> Any:
     if isinstance(values, list):
         return [_cut(each, cuts) for each in values]
-    return None if values is None else values[cuts[len(values)]]
+    if isinstance(values, tuple) and hasattr(values, "_make"):
+        return values._make(_cut(each, cuts) for each in values)
+    if values is None:
+        return None
+    assert len(values) in cuts, "A task's values need an entry for each match, or for each row."
+    return values[cuts[len(values)]]
 
 
 def _joined(parts: Any) -> Any:

@@ -87,11 +87,9 @@ def refuse_piles(panel: Rows, ends: Floats) -> None:
         return
     for end in ends if roles.top_coded is None else ends[:1]:
         code = np.exp(end) if roles.log else end
-        others = sample[sample != end]
-        if abs(code - round(code)) > 1e-6 or len(np.unique(others)) < FEWEST_PAYS:
+        if abs(code - round(code)) > 1e-6 or len(np.unique(sample[sample != end])) < FEWEST_PAYS:
             continue
-        at_end, near = blocks.add_up(partial(_at_and_near, end, FAR * others.std()))
-        if at_end >= PILE and not near:
+        if _is_far_pile(blocks, end):
             raise InputError(
                 f"Several rows have the outcome {code:.0f}, which is far from all others, as a "
                 f"code for none would be. If it is one, give --missing={code:.0f}. If it is a true "
@@ -103,9 +101,13 @@ def _outcomes_and_periods(block: Block, rows: Mask) -> tuple[Floats, Integers]:
     return block.outcome[rows], block.period[rows]
 
 
-def _at_and_near(value: float, reach: float, block: Block) -> tuple[int, int]:
-    at = int(np.count_nonzero(block.outcome == value))
-    return at, int(np.count_nonzero(np.abs(block.outcome - value) <= reach)) - at
+def _is_far_pile(blocks: Blocks, value: float) -> bool:
+    is_other = blocks.collect(lambda block: block.outcome != value)
+    if np.count_nonzero(~is_other) < PILE:
+        return False
+    reach = FAR * np.sqrt(blocks.unweighted.collapsed(is_other)[1].variance)
+    near = blocks.add_up(lambda block: np.count_nonzero(np.abs(block.outcome - value) <= reach))
+    return bool(near == np.count_nonzero(~is_other))
 
 
 def _refuse_top_coding(panel: Rows, sample: pd.Series, period: Integers) -> None:

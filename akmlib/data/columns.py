@@ -45,6 +45,11 @@ class Column:
     def name(self) -> Any:
         return self.values.name
 
+    @property
+    def may_be_numbers(self) -> bool:
+        """Whether it is text that the source does not vouch for as text."""
+        return self.values.dtype == TEXT and (not self.typed or bool(self.decimal))
+
     def holding(self, values: Any) -> Self:
         """The same rows with other values."""
         return replace(self, values=pd.Series(values, name=self.name, copy=False))

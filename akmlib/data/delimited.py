@@ -94,7 +94,7 @@ def cuts(wanted: Wanted) -> list[Cut]:
         start = file.read(BLOCK_BYTES)
         if b"\0" in start or start[:512] != unpacked.read(512) or b"\n" not in start:
             return []
-        head = sum(map(len, start.split(b"\n")[: layout.skipped])) + layout.skipped
+        head = sum(map(len, start.splitlines(keepends=True)[: layout.skipped]))
         file.seek(head)
         ends, lines = [head], [0]
         count = quotes = 0

@@ -201,7 +201,7 @@ class Panel(Rows):
         panel = cls.admit(table, source, roles)._main_jobs()
         if where is not None:
             panel = panel._meeting(where, *panel.truth_of(where, further))
-        panel = panel.holding()._with_capped_rows(further)
+        panel = panel.on_its_own()._with_capped_rows(further)
         return panel._checked_and_netted(panel.control_variables(further), further.notices)
 
     @classmethod
@@ -247,7 +247,9 @@ class Panel(Rows):
         """
         self.require_rows("A condition that was not given when the panel was read")
         table = self.source.read(self.roles.asking(self.roles.uses(condition)))
-        panel = self._meeting(condition, *self.truth_of(condition, table))._as_recorded()
+        panel = (
+            self._meeting(condition, *self.truth_of(condition, table)).on_its_own()._as_recorded()
+        )
         return panel._checked_and_netted(panel.control_variables(table), table.notices)
 
     def _meeting(self, condition: str, is_known: Mask, is_true: Mask) -> Self:

@@ -70,7 +70,7 @@ def read_panel(
         would not fit. `compute_on` chooses the cluster, or the folder that rows are spilled to.
     also : str, optional
         A formula such as `"size + C(sex)"`. Its columns are read now and kept, which saves a pass
-        over the files later.
+        over the files later. Out of core no later pass is made, and none are kept.
     header : bool, default True
         Whether the file has a row of names. If not, its columns are called "1", "2" and so on.
     encoding : str, optional

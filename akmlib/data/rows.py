@@ -153,6 +153,10 @@ class Rows:
         """The same rows in memory of their own, with other values for some fields of `Stored`."""
         return replace(self, selection=self.selection.holding(**changes))
 
+    def on_its_own(self) -> Self:
+        """With a copy of its rows, so that those of any larger panel can go."""
+        return self.holding()
+
     def places_of(self, sample: "Rows") -> Integers:
         """Where each row of one of this panel's samples stands in this panel."""
         of_source = np.zeros(self.position.max() + 1, np.int32)
@@ -167,9 +171,7 @@ class Rows:
 
     def with_weights(self, weights: Floats) -> Self:
         """The same rows with positive analytic weights, given in this panel's row order."""
-        if np.shape(weights) != (self.observations,):
-            raise IndexError(f"Give one weight for each of the {self.observations:,} rows.")
-        return self.holding(weights=np.asarray(weights, float)).weighted().holding()
+        return self.holding(weights=weights / weights.max()).weighted().on_its_own()
 
 
 def added(before: dict[str, int], more: dict[str, int]) -> dict[str, int]:

@@ -29,9 +29,12 @@ class Asked(NamedTuple):
     names: Sequence[Any]
     quantities: Collection[Any] = ()
     missing: Missing = Missing()
+    in_pieces: bool = False  # if so, text that may be numbers waits until all of it has been seen
 
     def tidy(self, column: Column) -> Column:
         """Less its codes for none, and as numbers where nothing is lost by that."""
+        if self.in_pieces and column.may_be_numbers:
+            return column
         column = self.missing.blanked(column)
         if column.name in self.quantities:
             return self.missing.blanked(as_quantity(column))
@@ -61,7 +64,7 @@ class Piece:
     """Some rows of a source, with the `columns` asked for.
 
     Those of a `file` come with all its `names`, the `types` that it stores, and the `options` that
-    its format heeds.
+    its format heeds. Those of a Dask frame come with a `stamp` of their values and their order.
     """
 
     file: Path | None
@@ -70,6 +73,7 @@ class Piece:
     names: Sequence[Hashable] = ()
     types: dict[Hashable, Any] = field(default_factory=dict)
     options: Collection[str] = ()
+    stamp: int = 0
 
     def __sizeof__(self) -> int:
         """By which Dask knows what to spill."""
@@ -89,8 +93,8 @@ class FrameSource:
             return cls(frame.copy(deep=pd.__version__.startswith("2.")))
         if not hasattr(frame, "__arrow_c_stream__"):
             raise InputError(
-                f"A {type(frame).__name__} is not a frame. Pass a pandas, Dask, Polars or Arrow "
-                "frame (collect a lazy Polars one first), or give a file to read_panel."
+                f"A {type(frame).__name__} is not a frame. Pass a pandas, Polars or Arrow frame "
+                "(collect a lazy one first), or give a file to read_panel."
             )
         try:
             return cls(pa.table(frame))

@@ -72,6 +72,9 @@ class Store(Protocol):
     def run(self, jobs: Iterable[Job]) -> Iterator[Any]:
         """Each job's result, in order."""
 
+    def in_blocks_of(self, rows: int) -> "Store":
+        """With longer blocks if that is free, though still two if it had several."""
+
     def close(self) -> None:
         """Stop any cluster of its own now, and not only when the panel is dropped."""
 
@@ -80,7 +83,7 @@ def rows_needed(work: str) -> MachineError:
     return MachineError(
         f"{work} needs the rows in memory, and these are out of core. There akmlib gives the "
         "results table of the net variance, by OLS, debiased OLS, KSS by match and both ridges, "
-        "and their effects. For anything else, read fewer rows with out_of_core=False."
+        "and their effects. For anything else, keep fewer rows and read them into memory."
     )
 
 
@@ -103,6 +106,10 @@ class InMemory:
     def run(self, jobs: Iterable[Job]) -> Iterator[Any]:
         tasks = (partial(job, self.whole.at(slice(*self.starts[k : k + 2]))) for k, job in jobs)
         return (task() for task in tasks) if len(self.starts) == 2 else as_needed(tasks)
+
+    def in_blocks_of(self, rows: int) -> Self:
+        joined = int(np.clip(rows // ROWS_IN_A_BLOCK, 1, len(self.starts) // 2))
+        return replace(self, starts=np.union1d(self.starts[::joined], self.starts[-1:]))
 
     def close(self) -> None:
         pass
@@ -134,7 +141,8 @@ class Selection:
         return np.cumsum([0, *counts])
 
     def kept_in(self, block: int) -> Mask | None:
-        return self.kept if self.kept is None else self.kept[slice(*self.store.starts[block:][:2])]
+        first, last = self.store.starts[block : block + 2]
+        return None if self.kept is None else self.kept[first:last]
 
     def among(self, rows: Mask) -> Self:
         """Those of its own rows that are marked."""

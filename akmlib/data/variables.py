@@ -132,11 +132,13 @@ def _check_bare_term(column: Column, values: pd.Series, notices: list[Notice]) -
     is_digits = is_text and are_numbers(spell(pd.Series(values.cat.categories)))
     if is_digits and column.typed:
         notices.append(Notice("text_as_category", TEXT_AS_CATEGORY, column=name))
+    is_padded = is_digits and matches(spell(pd.Series(values.cat.categories)), r"^0\d").any()
     signs = {
         "has a label for each value": not is_text
         and bool(column.labels)
         and values.dropna().isin(list(column.labels)).all(),
-        "has leading zeros": is_digits and not column.typed,
+        "has leading zeros": is_padded and not column.typed,
+        "has words among its numbers": is_digits and not column.typed,
     }
     for sign, is_there in signs.items():
         if is_there and values.nunique() > 2:  # or a slope is a dummy

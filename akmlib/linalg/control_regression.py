@@ -90,7 +90,9 @@ class ControlRegression:
     def directly(self, conditioning: Conditioning) -> Coefficients:
         solver = self.solver
         task = partial(_products_of, conditioning, self.sample.level, solver is not None)
-        total, between, coupling = self.sample.add_up(task)
+        total, between, coupling = self.sample.in_blocks_of(self.design.table.shape[1] ** 2).add_up(
+            task
+        )
         total, within = self._about_means(total, between)
         width = len(total) - 1
         floor = COLLINEAR * total.diagonal()[:width]

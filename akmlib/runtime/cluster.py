@@ -16,8 +16,8 @@ from akmlib.errors import InputError, MachineError
 
 SECONDS_TO_CONNECT = 10
 SECONDS_WITHOUT_WORKERS = 300
-_GONE = "The Dask scheduler went away. Restart it, or leave out --scheduler."
-_SETTINGS = threading.RLock()  # Dask's are shared by all threads
+_GONE = "The Dask scheduler went away, or its client was closed. Restart it, or do without it."
+SETTINGS = threading.RLock()  # Dask's are shared by all threads
 
 
 def dask_distributed(work: str) -> Any:
@@ -43,7 +43,7 @@ def large_arguments() -> Iterator[None]:
     """Arguments are submitted, not scattered: no worker's death can lose the scheduler's copy."""
     import dask
 
-    with _SETTINGS, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+    with SETTINGS, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
         yield
 
 

@@ -4,7 +4,9 @@ Ours is one worker with a thread for each core, inside this process. Its parts t
 so nobody else on a shared machine can ask it for rows, and a script needs no `__main__` guard.
 """
 
+import errno
 import logging
+import os
 import shutil
 import signal
 import tempfile
@@ -23,6 +25,7 @@ from akmlib.runtime.staging import require_writable
 
 LOOPBACK = "127.0.0.1"
 LEAST_FREE = 50e6  # bytes of disk
+NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 LOCAL = {
     # The memory limit serves only for this target. Whatever is larger goes to disk, and stays.
     "distributed.worker.memory.target": 1e-3,
@@ -47,7 +50,13 @@ class RowCluster:
         self.folder = folder
         # Tasks that it is given at a time. Their arguments wait in the scheduler's memory.
         self.window = 2 * max(sum(client.nthreads().values()), 1)
-        self.close = weakref.finalize(self, _close, cleanup)
+        self._process = os.getpid()
+        self.close = weakref.finalize(self, _close, cleanup, self._process)
+
+    @property
+    def is_usable(self) -> bool:
+        """A forked process has this object, but none of the threads behind it."""
+        return self.close.alive and self._process == os.getpid()
 
     @classmethod
     def start(cls, of_frame: bool = False) -> Self:
@@ -59,8 +68,9 @@ class RowCluster:
             if scheduler:
                 client = cleanup.enter_context(cluster.connect(scheduler))
             elif not of_frame or not (client := _default_client(distributed)):
-                folder = _private_folder(spill, cleanup)
-                client = _local_client(distributed, folder, cleanup)
+                with cluster.SETTINGS:
+                    folder = _private_folder(spill, cleanup)
+                    client = _local_client(distributed, folder, cleanup)
             return cls(client, folder, cleanup.pop_all())
 
     @contextmanager
@@ -78,14 +88,14 @@ class RowCluster:
             with cluster.failures(self.client):
                 yield
         except (OSError, RuntimeError) as error:
-            cause: BaseException | None = error
-            while cause is not None and not isinstance(cause, OSError | MemoryError):
+            cause: BaseException = error
+            while cause.__cause__ is not None:  # the shuffle wraps it in errors of its own
                 cause = cause.__cause__
-            if not isinstance(cause, OSError):
-                raise cause or error from None
-            raise self._no_room(
-                f"Dask cannot write the rows ({cause.strerror or cause})"
-            ) from error
+            if isinstance(cause, OSError) and cause.errno in NO_ROOM:
+                raise self._no_room(f"Dask cannot write the rows ({cause.strerror})") from error
+            if isinstance(cause, MemoryError):
+                raise cause from None
+            raise
 
     def submit(self, task: Callable, *arguments: Any, turn: int = 0) -> Any:
         """A future. Tasks of an earlier `turn` go first."""
@@ -165,8 +175,10 @@ def _local_client(distributed: Any, folder: Path, cleanup: ExitStack) -> Any:
         return cleanup.enter_context(distributed.Client(local, set_as_default=False))
 
 
-def _close(cleanup: ExitStack) -> None:
+def _close(cleanup: ExitStack, process: int) -> None:
     """Garbage may be collected on Dask's own thread, which cannot wait for itself."""
+    if os.getpid() != process:
+        return
     if threading.current_thread() is threading.main_thread():
         cleanup.close()
     else:

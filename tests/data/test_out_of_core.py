@@ -5,6 +5,8 @@ import shutil
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from copy import deepcopy
 
 import numpy as np
 import pandas as pd
@@ -18,12 +20,14 @@ from payroll import payroll
 import akmlib as akm
 from akmlib.cli import main
 from akmlib.data import files
-from akmlib.data.out_of_core import formulas, partitions
+from akmlib.data.out_of_core import chunks, formulas, partitions
+from akmlib.data.source import Asked
 from akmlib.estimators.leave_out import regression
 from akmlib.runtime import memory
 
 pytestmark = pytest.mark.slow
 
+pytest.importorskip("distributed")
 dask_frames = pytest.importorskip("dask.dataframe")
 COLUMNS = {"worker": "worker", "firm": "firm", "outcome": "y"}
 FLAGS = ["--worker", "worker", "--firm", "firm", "--outcome", "y"]
@@ -126,6 +130,54 @@ def test_a_csv_file_is_cut_only_between_its_rows(tmp_path):
     (tmp_path / "a.csv").write_text(f"Wages\n\n{text}7;3;2003;lots;1;30;clerk;0;-\n")
     with pytest.raises(akm.InputError, match=f"Line {2 * len(frame) + 4} of a.csv, in column 'y'"):
         read(tmp_path / "a.csv", out_of_core=True)
+
+
+@pytest.mark.parametrize("suffix", ["tsv", "parquet"])
+def test_a_column_is_read_alike_in_every_piece(suffix, tmp_path):
+    """Only its last rows show the decimal mark, or that the flags have a gap and so are words."""
+    frame = payroll(workers=300)
+    pay = (1000 + 500 * np.exp(frame["y"] - frame["y"].max())).round().map("{:,.0f}".format)
+    frame["y"] = pay.str.replace(",", ".").where(frame.index < 1700, lambda text: text + ",50")
+    frame["full"] = np.where(frame["worker"] % 3, "TRUE", "FALSE")
+    frame.loc[1790, "full"] = "NA"
+    frame["job"] = np.where(
+        frame.index % 4, "k5", (frame.index // 600 * 3 + frame.index % 3).astype(str)
+    )
+    path = tmp_path / f"a.{suffix}"
+    if suffix == "tsv":
+        path.write_bytes(b"Wages\r" + frame.to_csv(sep="\t", index=False).encode())
+    else:
+        frame.to_parquet(path, row_group_size=400)
+    options = {"log": True, "where": "full == 'TRUE'", "controls": "C(job)"}
+    assert_same_panel(*(read(path, **options, out_of_core=each) for each in (True, False)))
+
+
+def test_a_refusal_names_the_line_of_a_value_that_only_all_pieces_show_to_be_wrong(tmp_path):
+    frame = payroll(workers=300).astype({"year": str})
+    frame.loc[1500, "year"] = "soon"
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    with pytest.raises(akm.InputError, match="Line 1502 of a.csv, in column 'year', holds 'soon'"):
+        read(tmp_path / "a.csv", time="year", out_of_core=True)
+
+
+def test_a_frame_whose_rows_change_when_computed_again_is_refused():
+    asked, frame = Asked(["worker", "y"], ["y"]), payroll()
+    first, again = (chunks._of_partition(asked, 0, rows) for rows in (frame, frame[::-1]))
+    guarded = chunks.Chunk(None, first, str, 0).guarded(lambda piece: piece.rows)
+    assert guarded(chunks._of_partition(asked, 0, frame.copy())) == len(frame)
+    with pytest.raises(akm.InputError, match="their order came out otherwise"):
+        guarded(again)
+
+
+def test_panels_can_be_read_on_several_threads(tmp_path, spill):
+    import dask
+
+    payroll(workers=100).to_parquet(path := tmp_path / "a.parquet")
+    with dask.config.set({"temporary-directory": str(spill)}), ThreadPoolExecutor(3) as pool:
+        before = deepcopy(dask.config.config)
+        panels = list(pool.map(lambda _: read(path, out_of_core=True), range(3)))
+        assert dask.config.config["distributed"] == before["distributed"]
+    assert len(list(spill.glob("akmlib-rows-*"))) == len(panels)
 
 
 def test_a_folder_of_years_in_several_formats_gives_the_same_effects(tmp_path, spill, capsys):

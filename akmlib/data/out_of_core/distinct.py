@@ -19,7 +19,6 @@ from akmlib.data.columns import Column
 from akmlib.data.out_of_core.chunks import Chunk
 from akmlib.data.source import Piece, Table
 from akmlib.data.stacking import stack
-from akmlib.data.text import TEXT, spell
 from akmlib.notices import Notice
 from akmlib.runtime.spilling import RowCluster
 
@@ -28,24 +27,25 @@ BRANCHES = 4
 
 @dataclass(frozen=True, eq=False)
 class Distinct:
-    """Each combination of some `columns`' values once. Their `counts` are its number of rows.
+    """Each combination of some `columns`' values once, with its `counts` of rows and its `first`.
 
     It was made from one or more inputs. `places` says, for each, where its entries are among these.
     """
 
     columns: dict[Hashable, Column]
+    counts: Integers
+    first: Integers
     places: list[Integers]
     notices: list[Notice]
 
     def __sizeof__(self) -> int:
-        return sum(map(getsizeof, self.columns.values())) + sum(each.nbytes for each in self.places)
+        arrays = self.counts, self.first, *self.places
+        return sum(map(getsizeof, self.columns.values())) + sum(each.nbytes for each in arrays)
 
     @classmethod
-    def of_piece(cls, names: Sequence[Hashable], as_text: set[Hashable], piece: Piece) -> Self:
-        columns = {name: piece.columns[name] for name in names}
-        for name in as_text:
-            columns[name] = columns[name].holding(pd.array(spell(columns[name].values), TEXT))
-        return cls._of(columns, None, [piece.rows], [])
+    def of_piece(cls, names: Sequence[Hashable], start: int, piece: Piece) -> Self:
+        rows = np.arange(start, start + piece.rows, dtype=np.int32)
+        return cls._of({name: piece.columns[name] for name in names}, None, [rows], [])
 
     @classmethod
     def merged(cls, *parts: Self) -> Self:
@@ -54,33 +54,32 @@ class Distinct:
             name: stack([part.columns[name] for part in parts], notices)
             for name in parts[0].columns
         }
-        counts = [part.counts for part in parts]
-        return cls._of(columns, np.concatenate(counts), list(map(len, counts)), notices)
+        counts = np.concatenate([part.counts for part in parts])
+        return cls._of(columns, counts, [part.first for part in parts], notices)
 
     @classmethod
     def _of(
-        cls, columns: dict, counts: Integers | None, sizes: list[int], notices: list[Notice]
+        cls, columns: dict, counts: Integers | None, rows: list[Integers], notices: list[Notice]
     ) -> Self:
+        """`rows` has, for each input, a row of the source for each of its entries."""
         coded = [encode(column.values) for column in columns.values()]
         with_gaps = [Coded(each.codes + 1, pd.RangeIndex(len(each.labels) + 1)) for each in coded]
         place = combine(with_gaps).at(slice(None)).codes
         example = np.empty(place.max() + 1, np.int32)
-        example[place] = np.arange(len(place), dtype=np.int32)
-        counts = np.bincount(place, counts).astype(np.int32)
+        example[place[::-1]] = np.arange(len(place), dtype=np.int32)[::-1]
         distinct = {
             name: replace(
-                column,
-                values=column.values.take(example).reset_index(drop=True),
-                place=_some_row,
-                counts=counts,
+                each, values=each.values.take(example).reset_index(drop=True), place=_some_row
             )
-            for name, column in columns.items()
+            for name, each in columns.items()
         }
-        return cls(distinct, np.split(place, np.cumsum(sizes)[:-1]), list(dict.fromkeys(notices)))
-
-    @property
-    def counts(self) -> Integers:
-        return next(iter(self.columns.values())).counts  # type: ignore[return-value]
+        return cls(
+            distinct,
+            np.bincount(place, counts).astype(np.int32),
+            np.concatenate(rows)[example],
+            np.split(place, np.cumsum(list(map(len, rows)))[:-1]),
+            list(dict.fromkeys(notices)),
+        )
 
 
 def _some_row(_: int) -> str:
@@ -97,16 +96,12 @@ class Tree(NamedTuple):
     @classmethod
     def of(cls, cluster: RowCluster, chunks: list[Chunk], names: Sequence[Hashable]) -> "Tree":
         """Chunks of one type are merged first, so that the types meet once, as files' would."""
-        # A CSV file's column is text throughout if it is so anywhere.
-        texts = {(c.outline.file, name) for c in chunks for name in names if c.kind(name) == TEXT}
         alike: dict[str, list[Tree]] = {}
         for k, chunk in enumerate(chunks):
-            untyped = (name for name in names if not chunk.outline.columns[name].typed)
-            as_text = {name for name in untyped if (chunk.outline.file, name) in texts}
-            task = partial(Distinct.of_piece, names, as_text)
-            kinds = [TEXT if name in as_text else chunk.kind(name) for name in names]
+            task = chunk.guarded(partial(Distinct.of_piece, names, chunk.start))
             leaf = cls(cluster.submit(task, chunk.future, turn=k), [], k)
-            alike.setdefault(str([getattr(kind, "name", None) for kind in kinds]), []).append(leaf)
+            kinds = [getattr(chunk.kind(name), "name", None) for name in names]
+            alike.setdefault(str(kinds), []).append(leaf)
 
         def merged(branches: list[Tree]) -> Tree:
             if len(branches) == 1:
@@ -122,11 +117,18 @@ class Tree(NamedTuple):
 
         return merged([grown(leaves) for leaves in alike.values()])
 
-    def table(self, cluster: RowCluster, notices: list[Notice]) -> Table:
+    def table(self, cluster: RowCluster, chunks: list[Chunk], notices: list[Notice]) -> Table:
         """The distinct values, to which the rules apply as they would to all the rows."""
         (root,) = cluster.results([cluster.submit(partial(replace, places=[]), self.future)])
         notices += root.notices
-        return Table(root.columns, notices)
+
+        def place(entry: int) -> str:
+            row = int(root.first[entry])
+            chunk = next(chunk for chunk in reversed(chunks) if chunk.start <= row)
+            return chunk.place(row - chunk.start)
+
+        own = {"place": place, "counts": root.counts}
+        return Table({name: replace(each, **own) for name, each in root.columns.items()}, notices)
 
     def on_rows(self, cluster: RowCluster, codes: Integers) -> list[Any]:
         """From a code for each row of `table`, the future of those of each chunk's rows."""

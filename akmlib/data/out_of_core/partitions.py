@@ -144,9 +144,13 @@ def _add_roles(recoding: Recoding, roles: Roles) -> tuple[dict[str, pd.Index], I
     if roles.time is not None:
         time = partial(time_in, roles=roles, rows=0)
         labels["period"] = recoding.add_codes("period", [outline[roles.time].name], time).labels
-    recoding.add_numbers("outcome", lambda table: numbers(table[roles.outcome]))
+    recoding.add_numbers(
+        "outcome", outline[roles.outcome].name, lambda table: numbers(table[roles.outcome])
+    )
     if roles.weights is not None:
-        recoding.add_numbers("weights", partial(weights_in, roles=roles))
+        recoding.add_numbers(
+            "weights", outline[roles.weights].name, partial(weights_in, roles=roles)
+        )
     return labels, cuts
 
 

@@ -1,8 +1,8 @@
 """Chunks become frames of plain numbers, which is all that Dask then has to shuffle."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import partial
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ import pandas as pd
 
 from akmlib.arrays import Integers
 from akmlib.data.coding import Coded
+from akmlib.data.columns import Column
 from akmlib.data.out_of_core.chunks import Chunk
 from akmlib.data.out_of_core.distinct import Tree
+from akmlib.data.out_of_core.evidence import below, evidence_of
 from akmlib.data.source import Piece, Table
 from akmlib.data.variables import Use, Variables
 from akmlib.notices import Notice
@@ -31,12 +33,12 @@ class Recoding:
         self.types: dict[str, Any] = {"position": np.int32}
         self._trees: dict[tuple, tuple[Tree, Table]] = {}
         self._codes: dict[str, list[Any]] = {}
-        self._numbers: dict[str, Callable[[Table], Any]] = {}
+        self._numbers: dict[str, Callable[[Piece], Any]] = {}
 
     def distinct(self, names: Sequence[Hashable]) -> Table:
         if (key := tuple(names)) not in self._trees:
             tree = Tree.of(self.cluster, self.chunks, names)
-            self._trees[key] = tree, tree.table(self.cluster, self.notices)
+            self._trees[key] = tree, tree.table(self.cluster, self.chunks, self.notices)
         return self._trees[key][1]
 
     def add_codes(
@@ -48,17 +50,26 @@ class Recoding:
         self.types[key] = np.int32
         return coded
 
-    def add_numbers(self, key: str, rule: Callable[[Table], Any], kind: Any = float) -> None:
-        self._numbers[key] = rule
+    def add_numbers(
+        self, key: str, name: Any, rule: Callable[[Table], Any], kind: Any = float
+    ) -> None:
+        """What the `rule` makes of this column in each chunk."""
+        self._numbers[key] = partial(_read_below, self._evidence(name), name, rule)
         self.types[key] = kind
+
+    def _evidence(self, name: Hashable) -> Column | None:
+        return evidence_of(chunk.outline.columns[name] for chunk in self.chunks)
 
     def add_variable(self, key: str, name: str, use: Use, is_quantity: bool) -> Variables:
         """The values that its codes stand for. If it is kept as numbers, there are none."""
         read = partial(Variables.of, uses={name: use})
         if is_quantity and (kind := self._numeric_type(name)) is not None:
-            self.add_numbers(key, lambda table: read(table).frame[name], kind)
+            self.add_numbers(key, name, lambda table: read(table).frame[name], kind)
             return Variables(pd.DataFrame({name: np.empty(0, kind)}))
-        variables = read(self.distinct([name]))
+        distinct = self.distinct([name])[name]
+        variables = read(Table({name: below(self._evidence(name), distinct)}, self.notices))
+        own = variables.frame.iloc[-len(distinct.values) :].reset_index(drop=True)
+        variables = replace(variables, frame=own)
         each = variables.frame.index
         self.add_codes(key, [name], lambda _: Coded(each.to_numpy(), each))
         return variables
@@ -81,15 +92,18 @@ class Recoding:
         import dask
         import dask.dataframe
 
-        made = dask.delayed(partial(_frame, self._numbers, self.types, cuts))
-        starts = accumulate((chunk.outline.rows for chunk in self.chunks), initial=0)
-        frames = [
-            made(chunk.future, start, {key: codes[k] for key, codes in self._codes.items()})
-            for k, (chunk, start) in enumerate(zip(self.chunks, starts, strict=False))
-        ]
+        made = partial(_frame, self._numbers, self.types, cuts)
+        frames = []
+        for k, chunk in enumerate(self.chunks):
+            codes = {key: futures[k] for key, futures in self._codes.items()}
+            frames.append(dask.delayed(chunk.guarded(made))(chunk.future, chunk.start, codes))
         types = self.types | {"part": np.int32}
         empty = pd.DataFrame({key: np.empty(0, kind) for key, kind in types.items()})
         return dask.dataframe.from_delayed(frames, empty, verify_meta=False)
+
+
+def _read_below(evidence: Column | None, name: Hashable, rule: Callable, piece: Piece) -> Any:
+    return np.asarray(rule(Table({name: below(evidence, piece.columns[name])})))[-piece.rows :]
 
 
 def _frame(
@@ -100,8 +114,7 @@ def _frame(
     start: int,
     codes: dict[str, Integers],
 ) -> pd.DataFrame:
-    table = Table(piece.columns)
-    columns = codes | {key: rule(table) for key, rule in numbers.items()}
+    columns = codes | {key: rule(piece) for key, rule in numbers.items()}
     columns["position"] = position = np.arange(start, start + piece.rows, dtype=np.int32)
     columns = {key: np.asarray(columns[key], kind) for key, kind in types.items()}
     # Rows with no worker may be many, and are dealt out evenly.

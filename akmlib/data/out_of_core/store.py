@@ -35,7 +35,7 @@ class OnCluster:
         raise rows_needed("This analysis")
 
     def run(self, jobs: Iterable[Job]) -> Iterator[Any]:
-        if self.cluster is None or not self.cluster.close.alive:
+        if self.cluster is None or not self.cluster.is_usable:
             raise rows_needed("A copy of a panel, or one whose cluster has stopped,")
         begun = (self.cluster.submit(job, self.futures[k], turn=k) for k, job in jobs)
         results = self.cluster.results(ahead(begun, self.cluster.window))
@@ -48,6 +48,9 @@ class OnCluster:
         for k, job in jobs:
             futures[k] = self.cluster.submit(job, futures[k], turn=k)
         return replace(self, futures=futures)
+
+    def in_blocks_of(self, rows: int) -> Self:
+        return self
 
     def close(self) -> None:
         if self.cluster is not None:

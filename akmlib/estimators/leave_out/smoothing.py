@@ -72,6 +72,9 @@ class SmoothNoise:
 
     @cached_property
     def row(self) -> Floats:
+        return self._on_rows()
+
+    def _on_rows(self) -> Floats:
         rows = self.left_out.regression.blocks.whole
         return self.own.of(rows, self.start) * rows.network.on_rows(self.scale)
 
@@ -121,10 +124,9 @@ class SmoothRows(SmoothNoise):
 
     moving: Floats
 
-    @cached_property
-    def row(self) -> Floats:
+    def _on_rows(self) -> Floats:
         network = self.left_out.network
-        row = super().row
+        row = super()._on_rows()
         row[network.on_rows(network.is_mover[network.worker])] = self.moving
         return row
 

@@ -121,15 +121,14 @@ class _Forms:
         outcome = Outcome(self.regression.outcome, self.regression.controls)
         terms = within_variance.Terms(
             list(self._of_terms(self._products(outcome, effort.FINE, False)).values()),
-            [blocks and blocks.diagonal for blocks in self.blocks.values()],
-            np.array([isinstance(term, OutcomeVariance) for term in self.blocks])
-            / self.regression.network.total,
+            [None if own is None else own.diagonal for own in self.blocks.values()],
         )
+        multiples = within_variance.multiples(terms, self.regression.network.total)
         found = within_variance.moments(self.smooth, terms, list(sums.values()))
         c = np.array([[form.terms.get(term, 0.0) for term in self.blocks] for form in self.forms])
         of_terms, of_sums = np.hsplit(found.first[: len(self.blocks)], [len(self.blocks)])
         first = 4 * np.einsum("fs,st,ft->f", c, of_terms, c)
-        first += (c @ terms.multiples) ** 2 * max(found.cumulants, 0)
+        first += (c @ multiples) ** 2 * max(found.cumulants, 0)
         covariances = {row: 2 * float(c[row] @ w) for row, w in zip(sums, of_sums.T, strict=True)}
         return first, covariances, np.einsum("fs,st,ft->f", c, found.trace, c)
 

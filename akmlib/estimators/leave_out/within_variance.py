@@ -9,7 +9,7 @@ and else zero. k is u² / (1 − u²) for a stayer, whose rows are left out one 
 zero. So Cy and the trace need two passes over the rows, and no random draw.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -36,27 +36,46 @@ class Moments(NamedTuple):
     cumulants: float
 
 
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """For each: C̄ȳ in `products`, b in `diagonals` unless it is zero, and t in `multiples`."""
+class Terms(NamedTuple):
+    """For each: C̄ȳ in `products`, and b in `diagonals`, or None for the outcome's variance."""
 
     products: list[Floats]
     diagonals: list[Floats | None]
-    multiples: Floats
+
+
+class _OfMatches(NamedTuple):
+    """What a block needs of the fit and of the smoothed noise."""
+
+    means: Floats
+    residual: Floats
+    leverage: Floats
+    scale: Floats
+    shock: Floats
+
+
+def multiples(terms: Terms, total: float) -> Floats:
+    """t, where all the rows have the weight `total`."""
+    return np.array([diagonal is None for diagonal in terms.diagonals]) / total
 
 
 def moments(smooth: SmoothNoise, terms: Terms, sums: list[Floats]) -> Moments:
-    """`sums` are weights w on the means. They follow the terms in `first`, each in place of Cy."""
-    regression = smooth.left_out.regression
-    shared = regression.means, terms.products, terms.diagonals
+    """`sums` are weights w on the means. They follow the terms in `first`, each in place of Cy.
+
+    The terms' products are overwritten, to save memory.
+    """
+    left_out = smooth.left_out
+    regression, network = left_out.regression, left_out.network
     controls = None
     if (equations := regression.equations) is not None:
         assert isinstance(equations, FewControls)
         controls = _fit_of_controls(smooth, terms, equations)
-    task = partial(_of_block, terms.multiples, smooth.own, controls, regression.network.total)
-    noise = smooth.scale, smooth.shock, smooth.left_out.leverage, regression.fitted.residual
-    first, trace, cumulants, reach = regression.blocks.add_up(task, *shared, sums, *noise)
-    return Moments(first, trace, cumulants / (reach / regression.network.observations))
+    residual = regression.fitted.residual
+    of_matches = _OfMatches(
+        regression.means, residual, left_out.leverage, smooth.scale, smooth.shock
+    )
+    task = partial(_of_block, network.total, smooth.own, controls)
+    first, trace, cumulants, reach = regression.blocks.add_up(task, of_matches, terms, sums)
+    return Moments(first, trace, cumulants / (reach / network.observations))
 
 
 class _Controls(NamedTuple):
@@ -70,8 +89,8 @@ def _fit_of_controls(smooth: SmoothNoise, terms: Terms, equations: FewControls) 
     """Tᵀ takes MZG⁻Zᵀ(Cy) from Cy. The firms' part of that is taken from `products` here."""
     regression = smooth.left_out.regression
     columns, two_way = equations.columns, regression.two_way
-    task = partial(_control_totals, terms.multiples, columns.conditioning)
-    sums = regression.blocks.add_up(task, regression.means, terms.products, terms.diagonals)
+    task = partial(_control_totals, regression.network.total, columns.conditioning)
+    sums = regression.blocks.add_up(task, regression.means, terms)
     totals = columns.of_kept(sums[:-1, :-1] - np.outer(sums[:-1, -1], sums[-1, :-1] / sums[-1, -1]))
     no_firms = np.zeros((regression.network.firms, totals.shape[1]))
     firm, coefficients = equations.solve_with_firms(no_firms, totals, effort.FINE)
@@ -82,64 +101,55 @@ def _fit_of_controls(smooth: SmoothNoise, terms: Terms, equations: FewControls) 
 
 
 def _control_totals(
-    multiples: Floats,
-    conditioning: Conditioning,
-    block: Block,
-    means: Floats,
-    products: list[Floats],
-    diagonals: list[Floats | None],
+    total: float, conditioning: Conditioning, block: Block, means: Floats, terms: Terms
 ) -> Floats:
     """(Z, √w)ᵀ (Cy, √w), from which the totals of a centred Z follow."""
     design = conditioning.applied(block.design)
     rows = design.cell_rows(block.weights)
-    on_rows = _products(Within(block), means, Terms(products, diagonals, multiples))
+    on_rows = _products(Within(block), means, terms, total)
     on_rows = np.column_stack([on_rows, rows.root])
     return np.vstack([design.table.T @ rows.totals(on_rows), np.einsum("r,rk", rows.root, on_rows)])
 
 
 def _of_block(
-    multiples: Floats,
+    total: float,
     own: RowNoise,
     controls: _Controls | None,
-    total: float,
     block: Block,
-    means: Floats,
-    products: list[Floats],
-    diagonals: list[Floats | None],
+    of_matches: _OfMatches,
+    terms: Terms,
     sums: list[Floats],
-    scale: Floats,
-    shock: Floats,
-    leverage: Floats,
-    residual: Floats,
 ) -> tuple[Floats, Floats, float, float]:
-    within, terms = Within(block), Terms(products, diagonals, multiples)
+    """Its part of the `Moments`. The last is of the share of a cumulant that a residual holds."""
+    means, residual, leverage, scale, shock = of_matches
+    within = Within(block)
     row = own.of(block) * block.network.on_rows(scale)
-    on_rows = _products(within, means, terms)
+    on_rows = _products(within, means, terms, total)
     if controls is not None:
         on_rows -= _within_workers(block, controls)
     on_rows = np.column_stack([on_rows, *map(within.collapse.expand, sums)])
     noise = MatchCovariance(block.network.count, within.loading, row, shock)
     first = on_rows.T @ (noise @ on_rows)
 
-    of_matches = within.mean_of(row) + shock
-    cumulants, reach = fourth_cumulants(within, row, of_matches, leverage, residual)
+    collapsed = within.mean_of(row) + shock
+    cumulants, reach = fourth_cumulants(within, row, collapsed, leverage, residual)
     return first, _traces(within, terms, row, shock, total), cumulants.sum(), reach.sum()
 
 
 def _left_out_alone(within: Within) -> Floats:
-    """k."""
+    """k: the part of a stayer's row in their correction, for each unit of B_ii."""
     network = within.network
     return within.share * within.inflation * network.on_rows(~network.is_mover[network.worker])
 
 
-def _products(within: Within, means: Floats, terms: Terms) -> Floats:
+def _products(within: Within, means: Floats, terms: Terms, total: float) -> Floats:
     """Cy, with a column for each term."""
     k, deviations = _left_out_alone(within), within.deviations
     of_stayers = (k * deviations + within.centred(k * within.outcome(means))) / 2
     columns = []
-    for product, b, t in zip(terms.products, terms.diagonals, terms.multiples, strict=True):
+    for product, b in zip(*terms, strict=True):
         column = within.collapse.expand(product)
-        column += t * deviations if b is None else within.network.on_rows(-b) * of_stayers
+        column += deviations / total if b is None else within.network.on_rows(-b) * of_stayers
         columns.append(column)
     return np.column_stack(columns)
 
@@ -166,13 +176,20 @@ def _traces(within: Within, terms: Terms, row: Floats, shock: Floats, total: flo
     of_both = (added(1 - k, is_staying + of_outcome) - of_b - of_t) / 2
 
     b = np.array([np.zeros(network.matches) if each is None else each for each in terms.diagonals])
-    t = terms.multiples
+    t = multiples(terms, total)
     mixed = np.outer(b @ of_both, t)
     return (b * of_b) @ b.T + mixed + mixed.T + of_t.sum() * np.outer(t, t)
 
 
 def _added_to_trace(within: Within, s: Floats, shock: Floats, e: Floats, own: Floats) -> Floats:
-    """tr(LΩ̃LΩ̃) + 2 C̄_mm uᵀΩ̃LΩ̃u  for each match, where Ω̃ = diag(s) + `shock` uuᵀ."""
+    """tr(LΩ̃LΩ̃) + 2 C̄_mm uᵀΩ̃LΩ̃u  for each match, where Ω̃ = S + `shock` uuᵀ.
+
+    With S = diag(s) and E = diag(e), and since Lu is orthogonal to u, its three parts are
+
+        tr(LSLS),      2 `shock` (Lu)ᵀS(Lu),      (Su)ᵀL(Su) + 2 `shock` (Su)ᵀLu
+
+    Put L = E − (Euuᵀ + uuᵀE) / 2 in each. A name such as `mean_ees` stands for Σ u² e e s.
+    """
     es = e * s
     mean_s, mean_e, mean_es = map(within.mean_of, (s, e, es))
     mean_ees, mean_ess, mean_eess = map(within.mean_of, (e * es, s * es, es**2))
