@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
 
@@ -20,8 +21,10 @@ from payroll import payroll
 import akmlib as akm
 from akmlib.cli import main
 from akmlib.data import files
-from akmlib.data.out_of_core import chunks, formulas, partitions
+from akmlib.data.columns import Column
+from akmlib.data.out_of_core import chunks, evidence, formulas, partitions
 from akmlib.data.source import Asked
+from akmlib.data.text import TEXT
 from akmlib.estimators.leave_out import regression
 from akmlib.runtime import memory
 
@@ -116,6 +119,18 @@ def test_no_number_depends_on_the_partitions_or_the_cores():
     pd.testing.assert_frame_equal(*tables, check_exact=True)
     in_memory = akm.decompose(panel_of(frame, weights="hours"), methods="ridge")
     assert_allclose(tables[0]["var_firm"][0], in_memory["var_firm"][0], rtol=1e-7)
+
+
+@pytest.mark.parametrize("kind", [float, int, TEXT])
+def test_the_outline_that_stays_in_memory_keeps_nothing_for_each_row(kind):
+    rows = 200_000
+    column = Column.of(pd.Series(range(rows)).astype(kind))
+    tracemalloc.start()
+    outline = evidence.telling(column)
+    kept = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert outline.values[0] == column.values[0]
+    assert kept < rows
 
 
 def test_a_csv_file_is_cut_only_between_its_rows(tmp_path):

@@ -24,7 +24,7 @@ AS_SHAPE = np.frombuffer(bytes(range(256)).translate(bytes.maketrans(b"012345678
 def telling(column: Column) -> Column:
     """Those cells of a text column. Of any other, one value shows its type."""
     held = np.flatnonzero(column.values.notna())
-    rows = held[:1]
+    rows = held[:1].copy()  # a view would keep a number for every row
     if column.values.dtype == TEXT and len(held):
         first = np.arange(min(HEAD, len(column.values)))
         rows = np.unique(np.concatenate([first, held[:HEAD], _of_each_shape(column)]))
