@@ -200,7 +200,9 @@ def _sum(one: Any, other: Any) -> Any:
 
 
 def _collapsed(block: Block, rows: Mask | None) -> tuple[Floats, MatchOutcomes | None]:
-    network, outcome, weights = block.network, block.outcome, block.weights
+    network = block.network
+    outcome = block.outcome
+    weights = block.weights
     if rows is not None:
         outcome = outcome[rows]
         weights = None if weights is None else weights[rows]

@@ -61,7 +61,9 @@ def with_shrunk_controls(workspace: Workspace) -> Shrunk:
         )
 
     workspace = workspace.with_rows
-    network, equations, weights = workspace.network, workspace.equations, workspace.panel.weights
+    network = workspace.network
+    equations = workspace.equations
+    weights = workspace.panel.weights
     assert isinstance(equations, FewControls)
     outcome = workspace.panel.outcome
     outcome = outcome - np.average(outcome, weights=weights)

@@ -60,7 +60,10 @@ class CellMatrix:
 
     def above(self, *others: Self) -> Self:
         """Its rows and then those of `others`, which have the same columns and their own tables."""
-        tables, finite, cells, groups = [], [], [], []
+        tables = []
+        finite = []
+        cells = []
+        groups = []
         used = 0
         for group, (_, columns) in enumerate(self.groups):
             first, numbers = used, []

@@ -42,7 +42,9 @@ class Conditioning:
     def of(cls, design: CellMatrix, dropped: Sequence[int] = ()) -> Self:
         """From the design's cells. Its `dropped` columns become zero too."""
         active = np.isin(np.arange(design.table.shape[1]), dropped, invert=True)
-        bases, origins, repeated = [], [], []
+        bases = []
+        origins = []
+        repeated = []
         for cells, columns in design.groups:
             usable = np.arange(cells.start, cells.stop)
             usable = usable if design.finite is None else usable[design.finite[cells]]
